@@ -1,0 +1,72 @@
+"""The ``dbs`` command. Only `commands` imports anything heavy, and only once one is chosen."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from dbs.cli.arguments import build_parser
+from dbs.cli.text import printable
+from dbs.errors import DbsError, DbsWarning, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    try:
+        arguments = build_parser().parse_args(argv)
+        with _stopping_cleanly(), _plain_warnings():
+            from dbs.cli import commands
+
+            status = getattr(commands, arguments.command)(arguments) or 0
+            sys.stdout.flush()
+            return status
+    except DbsError as error:
+        _say("error", error)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted before the work was done.")
+        return 1
+    except BrokenPipeError:
+        # The reader has gone, as `head` does; Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"dbs: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, so that workers and partial outputs are removed."""
+
+    def interrupt(*_: Any) -> NoReturn:
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each of dbs's own warnings once, as one line."""
+    seen: set[str] = set()
+    with warnings.catch_warnings():
+        default = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if not issubclass(category, DbsWarning):
+                default(message, category, *rest, **named)
+            elif str(message) not in seen:
+                seen.add(str(message))
+                _say("warning", message)
+
+        warnings.simplefilter("always", DbsWarning)
+        warnings.showwarning = show
+        yield

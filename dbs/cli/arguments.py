@@ -1,0 +1,121 @@
+"""The command line's grammar."""
+
+import argparse
+from typing import Any, NoReturn
+
+from dbs.errors import InputError
+from dbs.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation would stop working as soon as a later release adds a similar flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dbs", description="Pick the bands of a hyperspectral scene that are worth keeping."
+    )
+    parser.add_argument("--version", action="version", version=f"dbs {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+
+    select = command("select", "choose k bands, and write the reduced scene")
+    select.add_argument("scene", metavar="SCENE", help="a file, a zarr store or a URL")
+    select.add_argument("-k", type=int, required=True, help="how many bands to keep")
+    _add_json(select, "print the selection as JSON, which 'dbs apply' reads")
+    _add_output(select, required=False)
+    _add_method(select)
+    _add_reading(select)
+    _add_cluster(select)
+
+    info = command("info", "describe a scene without reading its pixels")
+    info.add_argument("scene", metavar="SCENE")
+    _add_json(info, "print one JSON object")
+    _add_reading(info)
+
+    apply = command("apply", "write the bands of a saved selection from another scene")
+    apply.add_argument("selection", metavar="SELECTION", help="its JSON, or a reduced scene")
+    apply.add_argument("scene", metavar="SCENE")
+    _add_output(apply, required=True)
+    _add_reading(apply)
+    _add_cluster(apply)
+
+    demo = command("demo", "reduce Indian Pines to 15 bands on a local cluster")
+    demo.add_argument(
+        "-o", "--output", default="dbs-demo", metavar="FOLDER", help="default: dbs-demo"
+    )
+    _add_overwrite(demo)
+    return parser
+
+
+def _add_json(parser: argparse.ArgumentParser, summary: str) -> None:
+    parser.add_argument("--json", action="store_true", help=summary)
+
+
+def _add_overwrite(parser: Any) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+
+
+def _add_output(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "-o", "--output", required=required, metavar="OUT", help="OUT.zarr or OUT.tif"
+    )
+    group.add_argument("--format", help="zarr, zarr3, geotiff or cog; default: by OUT's ending")
+    _add_overwrite(group)
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method")
+    group.add_argument("--method", default="thbscur", help="thbscur (default), max-info or uniform")
+    group.add_argument(
+        "--pick", help="the band that stands for a group: informative (default) or centroid"
+    )
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    group.add_argument("--max-iter", type=int, metavar="N", help="most solver steps")
+    group.add_argument(
+        "--tol", type=float, metavar="X", help="stop once no value of B moves this far"
+    )
+    group.add_argument(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other parameter of the method, such as rank=8; may be repeated",
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--tile", type=int, metavar="PIXELS", help="side of a tile; default: by the file's blocks"
+    )
+
+
+def _add_cluster(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where it runs (default: threads of this process)")
+    group.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
+    group.add_argument("--memory-limit", metavar="SIZE", help="per local worker, such as 2GB")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="join a running dask cluster")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, separator, value = text.partition("=")
+    if not separator:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    for kind in (int, float):
+        try:
+            return name.replace("-", "_"), kind(value)
+        except ValueError:
+            continue
+    return name.replace("-", "_"), value

@@ -1,0 +1,28 @@
+"""Plain-text layout."""
+
+from collections.abc import Sequence
+
+
+def printable(text: object) -> str:
+    """Control characters spelt out, so that a name from a file cannot steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def table(columns: dict[str, Sequence[object]]) -> str:
+    """Right-aligned columns under their headings; a column of only None is left out."""
+    shown = [
+        [heading, *("-" if cell is None else printable(cell) for cell in cells)]
+        for heading, cells in columns.items()
+        if any(cell is not None for cell in cells)
+    ]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in shown]
+    return "\n".join("  ".join(row) for row in zip(*aligned, strict=True))
+
+
+def fields(values: dict[str, object]) -> str:
+    """One labelled value per line."""
+    width = max(map(len, values))
+    return "\n".join(
+        f"{label:<{width}}  {'none' if value is None else printable(value)}"
+        for label, value in values.items()
+    )

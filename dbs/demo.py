@@ -1,0 +1,40 @@
+"""Indian Pines, the public scene that the demo, the notebooks and the tests use.
+
+Baumgardner, Biehl and Landgrebe (2015), doi:10.4231/R7RX991C, CC BY 3.0; shipped by tensorly.
+"""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from affine import Affine
+from rasterio.crs import CRS
+
+from dbs.arrays import Array
+from dbs.errors import require
+from dbs.scene.bands import BandTable
+from dbs.scene.cube import Cube
+from dbs.scene.grid import Grid
+
+# The published cube has no georeferencing. This grid is nominal: 20 m pixels near the site.
+_NOMINAL_GRID = Grid(CRS.from_epsg(32616), Affine(20, 0, 499_000, 0, -20, 4_482_000))
+
+
+def indian_pines() -> xr.DataArray:
+    """The 200 × 145 × 145 AVIRIS scene, in memory, with wavelengths and a nominal grid."""
+    dataset = _load()
+    values = np.ascontiguousarray(np.moveaxis(dataset.tensor, 2, 0), np.uint16)
+    bands = BandTable.numbered(len(values), wavelength=dataset.ticks[1])
+    return (
+        Cube(da.from_array(values, -1, name=False), bands, _NOMINAL_GRID).to_dataarray().compute()
+    )
+
+
+def indian_pines_labels() -> Array:
+    """The 16 land-cover classes as (y, x); 0 is unlabelled."""
+    return np.asarray(_load().ticks[0], np.uint8)
+
+
+def _load() -> Any:
+    return require("tensorly.datasets", "demo", "Indian Pines").load_indian_pines()

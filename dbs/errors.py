@@ -1,0 +1,70 @@
+"""Expected failures: each message names the cause and, where there is one, the mend."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from importlib import import_module
+from numbers import Integral, Real
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+class DbsError(Exception):
+    """Base of every error that dbs raises on purpose."""
+
+
+class InputError(DbsError, ValueError):
+    """A file, option or parameter cannot be used."""
+
+
+class DivergenceError(InputError):
+    """The solver diverged with these parameters."""
+
+
+class DbsWarning(UserWarning):
+    """dbs went on, but made a guess or fell short in a way that you should know of."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DbsWarning`, attributed to the first caller outside dbs."""
+    import inspect
+
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DbsWarning, stacklevel=level)
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the package {module.partition('.')[0]}; install dbs with its "
+            f"'{extra}' extra (in a clone: pip install \".[{extra}]\")."
+        ) from error
+
+
+def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a name that is not among `choices`, suggesting the nearest."""
+    known = list(choices)
+    if value in known:
+        return
+    near = difflib.get_close_matches(str(value), known, n=1)
+    hint = f"did you mean {near[0]!r}? The" if near else "the"
+    raise InputError(f"Unknown {kind} {value!r}; {hint} choices are: {', '.join(known) or 'none'}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> None:
+    """Refuse anything but a finite, positive number."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_real and (0 < value < float("inf") or (zero_allowed and value == 0))):
+        wanted = "zero or a positive number" if zero_allowed else "a positive number"
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Reading and writing scenes: one file per format under `readers` and `writers`."""

@@ -1,0 +1,52 @@
+"""What a reader is, and how the one for a file is found."""
+
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from dbs.io.location import Location
+from dbs.scene.bands import BandTable
+from dbs.scene.grid import Grid
+from dbs.scene.source import Source
+
+_PACKAGE = "dbs.io.readers"
+
+
+@dataclass(frozen=True)
+class Raster:
+    """A scene as a reader finds it, before any pixel is read."""
+
+    source: Source
+    bands: BandTable
+    files: tuple[Location, ...]  #: everything that it is read from, the pixels first
+    grid: Grid = field(default_factory=Grid)
+    nodata: Any = None
+    mask: Source | None = None  #: one band, zero where the file marks a pixel as invalid
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a user may have to say about a file that holds bare arrays."""
+
+    variable: str | None = None
+    band_axis: int | None = None
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Each module of `dbs.io.readers` holds one, as ``READER``."""
+
+    accepts: Callable[[Location, bytes], bool]  #: given the file's first bytes
+    read: Callable[[Location, Hints], Raster]
+    #: Readers are asked in rising order: 0 for those that know their files by signature.
+    order: int = 0
+
+
+def find_reader(location: Location) -> Reader:
+    modules = pkgutil.iter_modules(import_module(_PACKAGE).__path__)
+    readers = [import_module(f"{_PACKAGE}.{module.name}").READER for module in modules]
+    head = location.head(1024)
+    return next(r for r in sorted(readers, key=lambda r: r.order) if r.accepts(location, head))

@@ -1,0 +1,73 @@
+"""GeoTIFF and Cloud Optimized GeoTIFF, with the band metadata inside the file."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.windows import Window
+
+from dbs.graphs import Runner
+from dbs.io.location import Location
+from dbs.io.writer import Writer, stream_tiles
+from dbs.scene.bands import BandTable
+from dbs.scene.cube import Cube
+
+_OPTIONS = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+
+
+def write(runner: Runner, cube: Cube, target: Location) -> None:
+    profile = {
+        "count": len(cube.bands),
+        "height": cube.shape[0],
+        "width": cube.shape[1],
+        "dtype": cube.values.dtype,
+        "nodata": None if cube.nodata is None else cube.nodata.item(),
+        "crs": cube.grid.crs,
+        "transform": cube.grid.transform,
+    }
+    layout = {"tiled": True, "interleave": "band", "zlevel": 1}
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS) as dataset,
+    ):
+        dataset.update_tags(**{k: v for k, v in cube.attributes.items() if isinstance(v, str)})
+        _describe_bands(dataset, cube.bands)
+        for rows, columns, tile in stream_tiles(cube):
+            dataset.write(tile, window=Window(columns.start, rows.start, len(columns), len(rows)))
+
+
+def write_cog(runner: Runner, cube: Cube, target: Location) -> None:
+    # GDAL builds a COG only by copying a finished file.
+    plain = target.sibling(f"plain-{target.name}")
+    write(runner, cube, plain)
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        rasterio.shutil.copy(plain.url, target.url, "COG", resampling="nearest", **_OPTIONS)
+
+
+def _describe_bands(dataset: Any, bands: BandTable) -> None:
+    dataset.scales, dataset.offsets = bands.gains.tolist(), bands.biases.tolist()
+    for at, index in enumerate(dataset.indexes):
+        tags, imagery = {"source_band": str(bands.numbers[at])}, {}
+        for tag, twin, column in (
+            ("wavelength", "CENTRAL_WAVELENGTH_UM", bands.wavelength),
+            ("fwhm", "FWHM_UM", bands.fwhm),
+        ):
+            if column is not None and np.isfinite(column[at]):
+                tags |= {tag: repr(float(column[at])), "wavelength_units": "Nanometers"}
+                imagery[twin] = f"{column[at] / 1000:.15g}"
+        if bands.good is not None:
+            tags["bbl"] = str(int(bands.good[at]))
+        dataset.update_tags(index, **tags)
+        dataset.update_tags(index, ns="IMAGERY", **imagery)
+        if bands.band_name is not None:
+            dataset.set_band_description(index, str(bands.band_name[at]))
+
+
+WRITERS = (
+    Writer("geotiff", (".tif", ".tiff"), write, sidecars=_SIDECARS),
+    Writer("cog", (), write_cog, sidecars=_SIDECARS),
+)

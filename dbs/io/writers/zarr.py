@@ -1,0 +1,96 @@
+"""zarr, laid out so that both GDAL and plain ``xarray.open_zarr`` find its grid."""
+
+import json
+import shutil
+import socket
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dbs.arrays import Array
+from dbs.errors import InputError, warn
+from dbs.graphs import Graph, Runner
+from dbs.io.location import Location
+from dbs.io.writer import Writer
+from dbs.io.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, store_of
+from dbs.scene.cube import Cube
+from dbs.scene.grid import GRID_MAPPING
+
+
+def write(runner: Runner, cube: Cube, target: Location, zarr_format: Any) -> None:
+    if cube.grid.is_rotated:
+        warn(
+            "The grid is rotated. The zarr keeps its transform for dbs and rioxarray, "
+            "but GDAL and QGIS need a GeoTIFF output to place it."
+        )
+    # One chunk per tile, so that no two tasks write to the same chunk.
+    values = cube.values.rechunk(cube.values.chunksize)
+    _write_metadata(replace(cube, values=values, mask=None), target, zarr_format)
+    graph = Graph()
+    written = graph.map_tiles(partial(_write_tile, target, zarr_format), values, None, name="write")
+    runner.compute(graph, graph.reduce(len, written), "Writing")
+
+
+def _write_metadata(cube: Cube, target: Location, zarr_format: Any) -> None:
+    scene = cube.to_dataarray().drop_encoding()
+    scene.attrs = json.loads(json.dumps(scene.attrs, default=_plain))
+    encoding: dict[str, Any] = {"chunks": cube.values.chunksize, "_FillValue": cube.nodata}
+    scene.attrs.pop("_FillValue", None)
+    if cube.nodata is not None and zarr_format == 3:
+        encoding["fill_value"] = cube.nodata  # GDAL reads this one, xarray the other.
+    if GRID_MAPPING in scene.coords:
+        # In the attributes: from the encoding, only decode_coords="all" would bring it back.
+        scene.attrs["grid_mapping"] = GRID_MAPPING
+    if cube.grid.crs is not None:
+        scene.attrs["_CRS"] = {"wkt": cube.grid.crs.to_wkt()}
+    if "band_name" in scene.coords and zarr_format == 2:
+        scene["band_name"] = scene["band_name"].astype(str)  # GDAL lacks the codec for objects.
+    dataset = xr.Dataset({"data": scene}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        dataset.to_zarr(
+            store_of(target, read_only=False),
+            mode="w-",
+            compute=False,
+            consolidated=True,
+            zarr_format=zarr_format,
+            encoding={"data": encoding},
+        )
+
+
+def _write_tile(
+    target: Location, zarr_format: Any, tile: Array, mask: None, corner: tuple[int, int]
+) -> None:
+    import zarr
+
+    metadata = target.child("data").child(".zarray" if zarr_format == 2 else "zarr.json")
+    if not metadata.exists():
+        raise InputError(
+            f"The output folder {target.parent.parent} cannot be found on {socket.gethostname()}; "
+            "every worker must see it at that path."
+        )
+    store = store_of(target, read_only=False)
+    array = zarr.open_array(store, path="data", mode="r+", zarr_format=zarr_format)
+    top, left = corner
+    try:
+        # A missing chunk would read as zeros in some programs and as nodata in others.
+        array = array.with_config({"write_empty_chunks": True})
+        array[:, top : top + tile.shape[1], left : left + tile.shape[2]] = tile
+    finally:
+        if target.is_local and not metadata.exists():
+            # The write was abandoned meanwhile, and this task has made the folder again.
+            shutil.rmtree(target.parent.url, ignore_errors=True)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+WRITERS = (
+    Writer("zarr", (".zarr",), partial(write, zarr_format=2), writes_remotely=True),
+    Writer("zarr3", (), partial(write, zarr_format=3), writes_remotely=True),
+)

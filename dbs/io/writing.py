@@ -1,0 +1,52 @@
+"""`write_scene`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from dbs.graphs import current_runner
+from dbs.io.location import Location, PathOrUrl
+from dbs.io.staging import check_output, staged
+from dbs.io.writer import Writer, find_writer
+from dbs.progress import showing
+from dbs.scene.cube import Cube
+
+
+def write_scene(
+    scene: Any,
+    path: PathOrUrl,
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> None:
+    """Write a scene's stored values, with its grid and band metadata, tile by tile.
+
+    The output appears only when it is whole.
+
+    Parameters
+    ----------
+    path
+        A path or an fsspec URL.
+    format
+        ``zarr`` (format 2), ``zarr3``, ``geotiff``, ``cog`` or ``envi``; by default, what the
+        path's ending suggests.
+    overwrite
+        Replace an existing output, once the new one is whole. Never the scene's own files.
+    """
+    cube, target = Cube.of(scene), Location.of(path, storage_options)
+    writer = check_scene_output(target, format, overwrite=overwrite, inputs=cube.files)
+    files = writer.files(target)
+    stale = [files[0].sibling(files[0].name + ending) for ending in writer.sidecars]
+    with showing(progress), staged(files, stale) as folder:
+        writer.write(current_runner(), cube, folder.child(files[0].name))
+
+
+def check_scene_output(
+    target: Location, format: str | None, *, overwrite: bool, inputs: Iterable[str]
+) -> Writer:
+    """The writer for an output that can be written; to be called before any long work."""
+    writer, inputs = find_writer(target, format), list(inputs)
+    for file in writer.files(target):
+        check_output(file, overwrite=overwrite, inputs=inputs)
+    return writer

@@ -1,0 +1,1 @@
+"""What a cube is: its dimensions, band table, grid, valid pixels and tiling."""

@@ -1,0 +1,118 @@
+"""A scene taken apart into plain values, and put together again as a DataArray."""
+
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
+from dbs.scene.dimensions import DIMENSIONS, standardise
+from dbs.scene.grid import GRID_MAPPING, Grid
+from dbs.scene.source import files_behind, take_bands
+from dbs.scene.tiling import tile_shape
+from dbs.scene.validity import storable_nodata
+
+#: The attribute in which a reduced scene keeps its selection, as JSON.
+SELECTION_ATTRIBUTE = "dbs_selection"
+#: The boolean (y, x) coordinate that limits which pixels count.
+MASK_COORDINATE = "valid"
+
+_NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
+# Held by other fields, or describing single bands and so stale after any subset.
+_NOT_CARRIED = {
+    *CALIBRATION_ATTRIBUTES,
+    *_NODATA_ATTRIBUTES,
+    *("grid_mapping", "coordinates", "_CRS", "long_name", "wavelength", "fwhm", "bbl"),
+}
+
+
+@dataclass(frozen=True)
+class Cube:
+    values: da.Array  #: stored values, (band, y, x), all bands in each chunk
+    bands: BandTable
+    grid: Grid = field(default_factory=Grid)
+    nodata: Any = None  #: a scalar of the values' dtype, or None
+    mask: da.Array | None = None  #: (y, x), True where a pixel counts; chunked like `values`
+    attributes: dict[str, Any] = field(default_factory=dict)
+    files: tuple[str, ...] = ()  #: what it is read from, which no output may replace
+
+    @classmethod
+    def of(cls, scene: Any) -> Self:
+        """From a DataArray in any dimension order, or a bare (y, x, band) array."""
+        scene = standardise(scene)
+        if scene.dtype.kind not in "iuf":
+            raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
+        bands = BandTable.of(scene)
+        values = _tiled(scene)
+        mask = None
+        if MASK_COORDINATE in scene.coords and scene[MASK_COORDINATE].dims == DIMENSIONS[1:]:
+            mask = da.asarray(scene[MASK_COORDINATE].data).astype(bool).rechunk(values.chunks[1:])
+        stated = next((scene.attrs[n] for n in _NODATA_ATTRIBUTES if n in scene.attrs), None)
+        attributes = {
+            name: value
+            for name, value in scene.attrs.items()
+            if name not in _NOT_CARRIED and not str(name).startswith("STATISTICS_")
+        }
+        nodata = storable_nodata(stated, values.dtype)
+        files = files_behind(values) | (set() if mask is None else files_behind(mask))
+        if isinstance(scene.encoding.get("source"), str):
+            files.add(scene.encoding["source"])
+        return cls(values, bands, Grid.of(scene), nodata, mask, attributes, tuple(sorted(files)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        return self.values.shape[1:]
+
+    @property
+    def tile_spans(self) -> tuple[list[range], list[range]]:
+        """The rows of each row of tiles, and the columns of each column."""
+        rows, columns = (
+            [range(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
+            for sizes in self.values.chunks[1:]
+        )
+        return rows, columns
+
+    def take(self, positions: Array) -> Self:
+        """The bands at these zero-based positions."""
+        return replace(
+            self, values=take_bands(self.values, positions), bands=self.bands.take(positions)
+        )
+
+    def to_dataarray(self) -> xr.DataArray:
+        coordinates, attributes = self.bands.coordinates_and_attributes()
+        coordinates |= self.grid.coordinates(*self.shape)
+        if self.mask is not None:
+            coordinates[MASK_COORDINATE] = (DIMENSIONS[1:], self.mask)
+        if self.nodata is not None:
+            attributes["_FillValue"] = self.nodata
+        scene = xr.DataArray(
+            self.values, coordinates, DIMENSIONS, name="data", attrs=self.attributes | attributes
+        )
+        if GRID_MAPPING in coordinates:
+            scene.encoding["grid_mapping"] = GRID_MAPPING
+        if self.files:
+            scene.encoding["source"] = self.files[0]
+        return scene
+
+
+def _tiled(scene: xr.DataArray) -> da.Array:
+    """The values with all bands in each chunk, keeping a tiling that already has that."""
+    if scene.chunks is not None and len(scene.chunks[0]) == 1:
+        return scene.data
+    preferred = scene.encoding.get("preferred_chunks", {})
+    block = preferred.get("y", 1), preferred.get("x", 1)
+    if scene.chunks is not None:
+        block = scene.chunks[1][0], scene.chunks[2][0]
+    elif not all(isinstance(size, int | np.integer) for size in block):
+        block = 1, 1
+    tile = tile_shape((scene.shape[1], scene.shape[2]), block, len(scene) * scene.dtype.itemsize)
+    if scene.variable._in_memory:
+        # A random name: hashing the pixels would take longer than a small solve.
+        return da.from_array(scene.values, (-1, *tile), name=False)
+    return scene.chunk(dict(zip(DIMENSIONS, (-1, *tile), strict=True))).data

@@ -1,0 +1,36 @@
+"""A scene's metadata as plain JSON values."""
+
+import math
+from typing import Any
+
+from dbs.arrays import Array
+from dbs.scene.cube import Cube
+
+
+def describe(cube: Cube) -> dict[str, Any]:
+    bands, grid = cube.bands, cube.grid
+    nodata = None if cube.nodata is None else cube.nodata.item()
+    return {
+        "height": cube.shape[0],
+        "width": cube.shape[1],
+        "band_count": len(bands),
+        "dtype": str(cube.values.dtype),
+        "crs": None if grid.crs is None else grid.crs.to_string(),
+        "transform": None if grid.transform is None else list(grid.transform)[:6],
+        # JSON has no NaN or infinity.
+        "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
+        "wavelengths_nm": _listed(bands.wavelength),
+        "fwhm_nm": _listed(bands.fwhm),
+        "bands": bands.numbers.tolist(),
+        "bad_bands": [] if bands.good is None else bands.numbers[~bands.good].tolist(),
+        "scale": _shared_or_listed(bands.gains),
+        "offset": _shared_or_listed(bands.biases),
+    }
+
+
+def _listed(column: Array | None) -> list[float | None] | None:
+    return None if column is None else [v if math.isfinite(v) else None for v in column.tolist()]
+
+
+def _shared_or_listed(column: Array) -> float | list[float]:
+    return float(column[0]) if len(set(column)) == 1 else column.tolist()

@@ -1,0 +1,97 @@
+"""Find the band, y and x axes of whatever array a user brings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dbs.errors import InputError
+from dbs.scene.units import to_nanometres
+
+DIMENSIONS = ("band", "y", "x")
+
+WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wl", "wvl", "lambda")
+_NAMES = {
+    "band": ("band", "bands", "channel", "channels", "spectral", *WAVELENGTH_NAMES),
+    "y": ("y", "lat", "latitude", "northing", "row", "rows", "line", "lines", "downtrack"),
+    "x": (
+        *("x", "lon", "longitude", "easting", "col", "cols", "column", "columns"),
+        *("sample", "samples", "crosstrack"),
+    ),
+}
+
+
+def identify_axes(names: Sequence[Any]) -> tuple[int, int, int] | None:
+    """The positions of (band, y, x) among three dimension names, or None if that is not plain."""
+    found = {
+        role: position
+        for position, name in enumerate(names)
+        for role, known in _NAMES.items()
+        if str(name).lower() in known
+    }
+    rest = [position for position in range(3) if position not in found.values()]
+    missing = [role for role in DIMENSIONS if role not in found]
+    if "band" in missing and len(missing) > 1:
+        return None
+    found |= dict(zip(missing, rest, strict=True))
+    return found["band"], found["y"], found["x"]
+
+
+def standardise(scene: Any) -> xr.DataArray:
+    """A DataArray with dimensions (band, y, x), band numbers, and wavelengths in nm."""
+    if isinstance(scene, np.ndarray | da.Array):
+        scene = _from_bare_array(scene)
+    if not isinstance(scene, xr.DataArray):
+        raise InputError(
+            f"A scene is an xarray DataArray or a (y, x, band) array, not {type(scene).__name__}; "
+            "open a file with dbs.open_scene, or take one variable of a Dataset."
+        )
+    if scene.ndim > 3:
+        scene = scene.squeeze(
+            [d for d in scene.dims if scene.sizes[d] == 1 and d not in DIMENSIONS], drop=True
+        )
+    axes = identify_axes(scene.dims) if scene.ndim == 3 else None
+    if axes is None:
+        raise InputError(
+            f"A scene has the three dimensions band, y and x, not {scene.dims}; "
+            "rename or select to get them."
+        )
+    if 0 in scene.shape:
+        raise InputError(f"The scene is empty: its sizes are {dict(scene.sizes)}.")
+    names = [scene.dims[axis] for axis in axes]
+    scene = _with_band_coordinates(scene.transpose(*names), names[0])
+    renamed = {old: new for old, new in zip(names[1:], "yx", strict=True) if old != new}
+    return scene.drop_vars(list(renamed.values()), errors="ignore").rename(renamed)
+
+
+def _from_bare_array(array: Any) -> xr.DataArray:
+    if array.ndim != 3:
+        raise InputError(f"A bare array must be (y, x, band); this one has shape {array.shape}.")
+    return xr.DataArray(array, dims=("y", "x", "band"))
+
+
+def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
+    along = {str(n): c for n, c in scene.coords.items() if c.dims == (dimension,)}
+    labels = along.get(str(dimension))
+    numbers = np.arange(1, scene.sizes[dimension] + 1)
+    wavelength = next((c for n, c in along.items() if n.lower() in WAVELENGTH_NAMES), None)
+    if labels is not None and labels is not wavelength and labels.dtype.kind in "iuf":
+        values = labels.values
+        whole = np.array_equal(values, np.round(values)) and "units" not in labels.attrs
+        if whole and values.min() >= 1 and len(set(values)) == len(values):
+            numbers = values.astype(np.int64)
+        elif not whole and wavelength is None:
+            wavelength = labels
+    replaced = [str(dimension), "band"] + ([] if wavelength is None else [wavelength.name])
+    scene = scene.drop_vars(replaced, errors="ignore")
+    scene = scene if dimension == "band" else scene.rename({dimension: "band"})
+    coordinates: dict[str, Any] = {"band": numbers}
+    if wavelength is not None and wavelength.dtype.kind in "iuf":
+        fwhm = along["fwhm"].values if "fwhm" in along else None
+        centres, widths = to_nanometres(wavelength.values, fwhm, wavelength.attrs.get("units"))
+        for name, values in (("wavelength", centres), ("fwhm", widths)):
+            if values is not None:
+                coordinates[name] = ("band", values, {"units": "nm"})
+    return scene.assign_coords(coordinates)

@@ -1,0 +1,1 @@
+"""Band statistics, the selection methods, and their result."""

@@ -1,0 +1,91 @@
+"""`decompose`, and the `Decomposition` that it returns."""
+
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+
+from dbs.graphs import current_runner
+from dbs.progress import showing
+from dbs.scene.cube import Cube
+from dbs.selection.assembly import FittedMethod
+from dbs.selection.method import parse_parameters
+from dbs.selection.methods import thbscur
+from dbs.selection.preparation import studying
+from dbs.selection.result import Selection
+from dbs.solver.components import lazy_components
+from dbs.solver.history import Step
+from dbs.solver.iteration import Solution
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Decomposition:
+    """A scene split into a smooth low-rank part and a sparse one; made by `decompose`.
+
+    The arrays are lazy, hold the usable bands in the scene's own units, and are NaN at
+    invalid pixels.
+    """
+
+    observed: xr.DataArray  #: Y, as stored
+    low_rank: xr.DataArray  #: B
+    sparse: xr.DataArray  #: S
+    _solution: Solution = field(repr=False)
+    _fitted: FittedMethod = field(repr=False)
+
+    @property
+    def history(self) -> list[Step]:
+        """Per step: iteration, objective, fit_residual, split_residual and change."""
+        return self._solution.history
+
+    @property
+    def converged(self) -> bool:
+        """Whether max|ΔB| fell below ``tol``."""
+        return self._solution.converged
+
+    def select(self, k: int, *, pick: str | None = None) -> Selection:
+        """Choose k bands from this solve; nothing is read or solved again."""
+        fitted = self._fitted
+        if pick is not None:
+            parameters = replace(fitted.parameters, pick=pick)
+            fit = thbscur.fit_to_solutions(fitted.study, [self._solution], pick)
+            fitted = replace(fitted, parameters=parameters, fit=fit)
+        return fitted.select(k)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}={size}" for name, size in self.low_rank.sizes.items())
+        return f"Decomposition({sizes}, steps={len(self.history)}, converged={self.converged})"
+
+
+def decompose(
+    scene: Any, *, seed: int = 0, progress: bool | None = None, **parameters: Any
+) -> Decomposition:
+    """Split a scene into a smooth low-rank part B and a sparse part S.
+
+    Takes the arguments of `select_bands`, less ``k`` and ``method``. On a cluster the factors
+    of B stay on the workers, so compute B and S before closing the client.
+    """
+    settings = parse_parameters("thbscur", parameters)
+    cube, outer, started = Cube.of(scene), current_runner(), time.perf_counter()
+    with showing(progress), studying([cube], settings, seed) as (runner, study):
+        (survey,), read = study.surveys, time.perf_counter()
+        solution = thbscur.decompose(runner, study, survey, settings)
+        if type(runner) is not type(outer):
+            solution = replace(solution, factors=solution.factors.fetched(runner))
+    timings = {"read": read - started, "solve": time.perf_counter() - read}
+
+    normaliser = study.normaliser(survey)
+    low_rank, sparse = lazy_components(survey.cube, solution.factors, normaliser, settings)
+    observed = survey.cube.take(normaliser.positions)
+    floats = replace(observed, nodata=None, mask=None)
+    fit = thbscur.fit_to_solutions(study, [solution], settings.pick)
+    return Decomposition(
+        observed=observed.to_dataarray(),
+        low_rank=replace(floats, values=low_rank).to_dataarray(),
+        # S is a difference of two values, so an offset does not apply to it.
+        sparse=replace(
+            floats, values=sparse, bands=replace(floats.bands, offset=None)
+        ).to_dataarray(),
+        _solution=solution,
+        _fitted=FittedMethod("thbscur", settings, study, fit, timings),
+    )

@@ -1,0 +1,67 @@
+"""k-means on band images, from their Gram matrix alone."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from dbs.arrays import Array
+
+_STARTS = 50
+# Directions that hold less than this share of the spread between bands move no band's group.
+_NEGLIGIBLE_SPREAD = 1e-5
+
+
+class Groups(NamedTuple):
+    labels: Array  #: the group of each band
+    central: Array  #: per group, the band nearest its centroid
+
+
+def embed(gram: Array) -> Array:
+    """One point per band, as far apart as the band images are."""
+    centred = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
+    values, vectors = np.linalg.eigh(centred)
+    values = np.maximum(values, 0)
+    kept = np.cumsum(values) >= _NEGLIGIBLE_SPREAD * values.sum()
+    return vectors[:, kept] * np.sqrt(values[kept])
+
+
+def group_bands(points: Array, k: int, seed: int) -> Groups:
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    starts = iter(_seed_centres(points, k, np.random.default_rng(seed)))
+    with warnings.catch_warnings():
+        # Coincident points leave groups empty; those are filled below.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        # KMeans centres the points before it calls `init`, so the starts are taken from its copy.
+        model = KMeans(k, init=lambda x, *_, **__: x[next(starts)], n_init=_STARTS).fit(points)
+    labels = model.labels_.copy()
+    for empty in np.setdiff1d(np.arange(k), labels):
+        labels[np.flatnonzero(labels == np.bincount(labels).argmax())[-1]] = empty
+    return Groups(labels, np.array([_central(points, labels == group) for group in range(k)]))
+
+
+def _seed_centres(points: Array, k: int, random: np.random.Generator) -> Array:
+    """Greedy k-means++ for all starts at once; scikit-learn's loop takes longer than the fits."""
+    squares = squareform(pdist(points, "sqeuclidean"))
+    starts, trials = np.arange(_STARTS), 2 + int(np.log(k))
+    centres = [random.integers(len(points), size=_STARTS)]
+    nearest = squares[centres[0]]
+    for _ in range(1, k):
+        cumulative = nearest.cumsum(axis=1)
+        draws = random.random((_STARTS, trials)) * cumulative[:, -1:]
+        candidates = (cumulative[:, None] < draws[:, :, None]).sum(axis=2)
+        outcomes = np.minimum(nearest[:, None], squares[candidates])
+        best = outcomes.sum(axis=2).argmin(axis=1)
+        centres.append(candidates[starts, best])
+        nearest = outcomes[starts, best]
+    return np.transpose(centres)
+
+
+def _central(points: Array, is_member: Array) -> int:
+    members = np.flatnonzero(is_member)
+    distance = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
+    # Both members of a pair are equally near; rounding must not choose between them.
+    return int(members[(distance <= distance.min() * (1 + 1e-6)).argmax()])

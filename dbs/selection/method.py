@@ -1,0 +1,59 @@
+"""What a selection method is, and how one is found by name."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from dbs.arrays import Array
+from dbs.errors import check_choice
+from dbs.graphs import Runner
+from dbs.selection.study import Study
+
+_PACKAGE = "dbs.selection.methods"
+
+
+class Choice(NamedTuple):
+    chosen: Array  #: positions among the usable bands
+    groups: Array | None = None  #: a label per usable band, for methods that form groups
+
+
+class Fit(NamedTuple):
+    """The costly part of a method, done once for every k."""
+
+    choose: Callable[[int], Choice]
+    solver: dict[str, Any] | None = None  #: how the iteration went, for methods that have one
+
+
+@dataclass(frozen=True)
+class NoParameters:
+    pass
+
+
+@dataclass(frozen=True)
+class Method:
+    """Each module of `dbs.selection.methods` holds one, as ``METHOD``."""
+
+    fit: Callable[[Runner, Study, Any], Fit]
+    parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
+    is_spatial: bool = False  #: whether it needs to know which pixels are neighbours
+
+
+def method_names() -> list[str]:
+    modules = pkgutil.iter_modules(import_module(_PACKAGE).__path__)
+    return sorted(module.name.replace("_", "-") for module in modules)
+
+
+def find_method(name: str) -> Method:
+    check_choice("method", name, method_names())
+    return import_module(f"{_PACKAGE}.{name.replace('-', '_')}").METHOD
+
+
+def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:
+    """A method's parameters from keywords; None stands for the default."""
+    kind = find_method(name).parameters
+    given = {key: value for key, value in given.items() if value is not None}
+    for key in given:
+        check_choice(f"{name} parameter", key, [field.name for field in fields(kind)])
+    return kind(**given)

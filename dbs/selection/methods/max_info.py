@@ -1,0 +1,20 @@
+"""The information score, maximised by greedy choice and exchange over all bands."""
+
+import numpy as np
+
+from dbs.graphs import Runner
+from dbs.selection.information import exchange, grow, in_noise_units
+from dbs.selection.method import Choice, Fit, Method, NoParameters
+from dbs.selection.study import Study
+
+
+def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
+    signal = in_noise_units(study.covariance, study.noise)
+
+    def choose(k: int) -> Choice:
+        return Choice(exchange(signal, grow(signal, k), np.ones((len(signal), k), bool)))
+
+    return Fit(choose)
+
+
+METHOD = Method(fit)

@@ -1,0 +1,65 @@
+"""`select_bands`."""
+
+import time
+from collections.abc import Iterable
+from typing import Any, overload
+
+from dbs.errors import InputError
+from dbs.progress import showing
+from dbs.scene.cube import Cube
+from dbs.selection.assembly import FittedMethod, check_k
+from dbs.selection.method import find_method, parse_parameters
+from dbs.selection.preparation import studying
+from dbs.selection.result import Selection
+
+
+@overload
+def select_bands(scene: Any, k: int, **options: Any) -> Selection: ...
+@overload
+def select_bands(scene: Any, k: Iterable[int], **options: Any) -> list[Selection]: ...
+def select_bands(
+    scene: Any,
+    k: int | Iterable[int],
+    *,
+    method: str = "thbscur",
+    seed: int = 0,
+    progress: bool | None = None,
+    **parameters: Any,
+) -> Selection | list[Selection]:
+    """Choose the k bands worth keeping, without labels.
+
+    The work runs on the active dask client, or on local threads if there is none.
+
+    Parameters
+    ----------
+    scene
+        A DataArray in any dimension order, or a NumPy or dask array as (y, x, band).
+    k
+        How many bands to keep. Several values share one solve and give a list.
+    method
+        See docs/method.md.
+    seed
+        The same seed gives the same bands.
+    progress
+        Whether to show progress bars; by default, in terminals and notebooks only.
+    **parameters
+        The method's own, such as ``pick``, ``rank`` or ``max_iter``.
+    """
+    settings = parse_parameters(method, parameters)
+    cubes = [Cube.of(scene)]
+    is_several = isinstance(k, Iterable) and not isinstance(k, str)
+    counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
+    if not counts:
+        raise InputError("k is empty; give at least one number of bands.")
+    for count in counts:
+        check_k(count, len(cubes[0].bands), len(cubes[0].bands))
+
+    started = time.perf_counter()
+    with showing(progress), studying(cubes, settings, seed) as (runner, study):
+        check_k(max(counts), len(study.bands), len(study.source))
+        read = time.perf_counter()
+        fit = find_method(method).fit(runner, study, settings)
+    timings = {"read": read - started, "solve": time.perf_counter() - read}
+    fitted = FittedMethod(method, settings, study, fit, timings)
+    selections = [fitted.select(count) for count in counts]
+    return selections if is_several else selections[0]

@@ -1,0 +1,1 @@
+"""The ADMM iteration of THBSCUR on the sampled cross; see docs/method.md."""

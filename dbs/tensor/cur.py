@@ -1,0 +1,109 @@
+"""The t-CUR decomposition, C * U⁺ * R, with each face of U truncated to a rank."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.tensor.algebra import adjoint, from_faces, reciprocal_above, to_faces
+
+#: Singular values below this share of U's largest face norm are dropped, not inverted.
+CUT_OFF = 1e-6
+
+_MOST_SWEEPS = 12
+# How far a warm-started subspace may be from invariant, relative to the last singular value.
+_SETTLED = {np.dtype(np.complex64): 1e-1, np.dtype(np.complex128): 1e-11}
+
+
+class CoreInverse(NamedTuple):
+    """U⁺ per face as ``of_columns.mT @ of_rows``, so B is (C · of_columnsᵀ)(of_rows · R)."""
+
+    of_rows: Array  #: Pᴴ, (faces, rank, rows)
+    of_columns: Array  #: (Q Σ⁻¹)ᵀ, (faces, rank, columns)
+
+
+def t_cur(tensor: Array, rows: Array, columns: Array, rank: int) -> Array:
+    """The approximation of tubal rank `rank` built from the given rows and columns."""
+    sampled_rows, sampled_columns = to_faces(tensor[rows]), to_faces(tensor[:, columns])
+    inverse = invert_core(sampled_rows[:, :, columns], rank)
+    faces = (sampled_columns @ inverse.of_columns.mT) @ (inverse.of_rows @ sampled_rows)
+    return from_faces(faces, tensor.shape[2])
+
+
+def invert_core(faces: Array, rank: int, previous: CoreInverse | None = None) -> CoreInverse:
+    """The truncated pseudo-inverse of each face.
+
+    Given the inverse of a nearby core, a few sweeps of subspace iteration replace the SVD,
+    which is the largest cost of a step on a small scene. Faces that do not settle, or that
+    come near the cut-off, still get the SVD.
+    """
+    floor = CUT_OFF * float(np.linalg.norm(faces, axis=(1, 2)).max())
+    if previous is None:
+        return _invert_by_svd(faces, rank, floor)
+    inverse, settled = _invert_by_sweeps(faces, previous.of_rows, floor)
+    if not settled.all():
+        exact = _invert_by_svd(faces[~settled], rank, floor)
+        inverse.of_rows[~settled], inverse.of_columns[~settled] = exact
+    return inverse
+
+
+def _invert_by_svd(faces: Array, rank: int, floor: float) -> CoreInverse:
+    p, values, qh = np.linalg.svd(faces, full_matrices=False)
+    scaled = qh[:, :rank].conj() * reciprocal_above(values[:, :rank, None], floor)
+    return CoreInverse(np.ascontiguousarray(adjoint(p[:, :, :rank])), scaled)
+
+
+def _invert_by_sweeps(faces: Array, start: Array, floor: float) -> tuple[CoreInverse, Array]:
+    """Also returns which faces settled; the inverse of the others means nothing."""
+    count, rank = start.shape[:2]
+    ph, qh = np.zeros_like(start), np.zeros((count, rank, faces.shape[2]), faces.dtype)
+    middle = np.tile(np.eye(rank, dtype=faces.dtype), (count, 1, 1))
+    settled, moving, image = np.zeros(count, bool), np.arange(count), start @ faces
+    for _ in range(_MOST_SWEEPS):
+        right, _ = _orthonormalised(image, floor)
+        left, smallest = _orthonormalised((right.conj() @ faces.mT).conj(), floor)
+        image = left @ faces
+        inner = image @ adjoint(right)
+        leak = np.linalg.norm(image - inner @ right, axis=(1, 2))
+        is_clear = smallest > 10 * floor
+        is_done = is_clear & (leak <= _SETTLED[faces.dtype] * smallest)
+        done, goes_on = moving[is_done], is_clear & ~is_done
+        ph[done], qh[done], middle[done] = left[is_done], right[is_done], inner[is_done]
+        settled[done] = True
+        if not goes_on.any():
+            break
+        moving, faces, image = moving[goes_on], faces[goes_on], image[goes_on]
+    # For any bases of the two leading subspaces, U⁺ = Q (Pᴴ U Q)⁻¹ Pᴴ.
+    return CoreInverse(ph, np.linalg.inv(middle).mT @ qh.conj()), settled
+
+
+def _orthonormalised(rows: Array, floor: float) -> tuple[Array, Array]:
+    """Orthonormal rows per face, and an estimate of each face's smallest singular value."""
+    real, imaginary = rows.real.copy(), rows.imag.copy()
+    norms = np.empty(rows.shape[:2], real.dtype)
+    _gram_schmidt(real, imaginary, norms, floor)
+    return real + 1j * imaginary, norms.min(axis=1)
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _gram_schmidt(real: Array, imaginary: Array, norms: Array, floor: float) -> None:
+    """In place. NumPy's QR would take several times longer, in double precision."""
+    for face in range(real.shape[0]):
+        re, im = real[face], imaginary[face]
+        for i in range(re.shape[0]):
+            for j in range(i + 1):
+                a = b = np.float32(0) * re[0, 0]
+                for x in range(re.shape[1]):
+                    a += re[i, x] * re[j, x] + im[i, x] * im[j, x]
+                    b += im[i, x] * re[j, x] - re[i, x] * im[j, x]
+                if j == i:
+                    norms[face, i] = np.sqrt(a)
+                    break
+                for x in range(re.shape[1]):
+                    re[i, x] -= a * re[j, x] - b * im[j, x]
+                    im[i, x] -= a * im[j, x] + b * re[j, x]
+            scale = 1 / norms[face, i] if norms[face, i] > floor else 0.0
+            for x in range(re.shape[1]):
+                re[i, x] *= scale
+                im[i, x] *= scale

@@ -1,0 +1,62 @@
+"""The proximal step of λ‖·‖₁ᵖ.
+
+It is a soft threshold at the root of θ = pλ (Σ max(|v| − θ, 0))ᵖ⁻¹. Finding θ takes
+only sums over the entries above a trial value, so the entries may lie on many machines.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dbs.arrays import Array
+
+#: Maps a trial θ to the sum and the number of the magnitudes above it.
+Tail = Callable[[float], tuple[float, float]]
+
+_PRECISION = 1e-13
+
+
+def soft_threshold(values: Array, threshold: float) -> Array:
+    """The proximal step of threshold·‖·‖₁."""
+    return values - np.clip(values, -threshold, threshold)
+
+
+def prox_l1_power(values: Array, weight: float, p: int) -> Array:
+    """argmin ½‖x − values‖² + weight·‖x‖₁ᵖ."""
+    return soft_threshold(values, find_threshold(tail_of(np.abs(values)), weight, p))
+
+
+def tail_of(magnitudes: Array) -> Tail:
+    """The `Tail` of magnitudes that are in memory."""
+
+    def tail(threshold: float) -> tuple[float, float]:
+        above = magnitudes > threshold
+        return float((magnitudes * above).sum(dtype=np.float64)), int(np.count_nonzero(above))
+
+    return tail
+
+
+def find_threshold(tail: Tail, weight: float, p: int, guess: float = 0.0) -> float:
+    """θ for the proximal step of weight·‖·‖₁ᵖ.
+
+    Each round solves the equation as if the entries above the trial value were the final
+    ones. That never overshoots, so after the first round θ rises to the root in finitely many.
+    """
+    if p == 1 or weight == 0:
+        return weight
+    threshold = _solve_for_tail(*tail(guess), weight, p)
+    while True:
+        better = _solve_for_tail(*tail(threshold), weight, p)
+        if not better > threshold * (1 + _PRECISION):
+            return threshold
+        threshold = better
+
+
+def _solve_for_tail(total: float, count: float, weight: float, p: int) -> float:
+    if not 0 < total < np.inf:
+        return 0.0
+    # In terms of the share of the tail's mass that survives, the root lies in [0, 1].
+    pull = p * weight * count * total ** (p - 2)
+    share = brentq(lambda s: 1 - s - pull * s ** (p - 1), 0, 1, xtol=1e-300, maxiter=2000)
+    return float(p * weight * (share * total) ** (p - 1))
