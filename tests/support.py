@@ -117,3 +117,28 @@ class Outcome(NamedTuple):
         assert (self.status, self.out) == (2, ""), self
         (line,) = self.err.splitlines()
         return line
+
+
+def write_envi(path, cube, *, interleave="bsq", order=0, offset=0, header=None, extra=""):
+    """Write (y, x, band) with NumPy alone; `extra` is added to the header."""
+    codes = {"u1": 1, "i2": 2, "i4": 3, "f4": 4, "f8": 5, "u2": 12, "u4": 13, "i8": 14, "u8": 15}
+    stored = cube.transpose({"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}[interleave])
+    path.write_bytes(
+        b"\xff" * offset + stored.astype(cube.dtype.newbyteorder("<>"[order])).tobytes()
+    )
+    (header or path.with_suffix(".hdr")).write_text(
+        f"ENVI\nsamples = {cube.shape[1]}\nlines = {cube.shape[0]}\nbands = {cube.shape[2]}\n"
+        f"header offset = {offset}\ndata type = {codes[cube.dtype.str[1:]]}\n"
+        f"interleave = {interleave}\nbyte order = {order}\n{extra}",
+        encoding="utf-8",
+    )
+    return path
+
+
+def braced(values):
+    return "{" + ", ".join(map(str, values)) + "}"
+
+
+def snapshot(folder):
+    """Every file below a folder, with its bytes."""
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}

@@ -1,6 +1,8 @@
 """The command line's grammar."""
 
 import argparse
+import re
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from dbs.errors import InputError
@@ -11,6 +13,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working as soon as a later release adds a similar flag.
         super().__init__(allow_abbrev=False, **options)
+        # Older Pythons take -3.4e38 for a flag.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'.")
@@ -68,9 +72,11 @@ def _add_overwrite(parser: Any) -> None:
 def _add_output(parser: argparse.ArgumentParser, *, required: bool) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
-        "-o", "--output", required=required, metavar="OUT", help="OUT.zarr or OUT.tif"
+        "-o", "--output", required=required, metavar="OUT", help="OUT.zarr, OUT.tif or OUT.bsq"
     )
-    group.add_argument("--format", help="zarr, zarr3, geotiff or cog; default: by OUT's ending")
+    group.add_argument(
+        "--format", help="zarr, zarr3, geotiff, cog or envi; default: by OUT's ending"
+    )
     _add_overwrite(group)
 
 
@@ -81,6 +87,10 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         "--pick", help="the band that stands for a group: informative (default) or centroid"
     )
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    for flag, summary in (("--exclude", "never choose these"), ("--keep", "always choose these")):
+        group.add_argument(
+            flag, action="append", metavar="BANDS", help=f"{summary}: 1-5,1340-1450nm"
+        )
     group.add_argument("--max-iter", type=int, metavar="N", help="most solver steps")
     group.add_argument(
         "--tol", type=float, metavar="X", help="stop once no value of B moves this far"
@@ -97,6 +107,27 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading")
+    group.add_argument("--variable", metavar="NAME", help="the array to read from a container")
+    group.add_argument(
+        "--band-axis", type=int, metavar="N", help="0, 1 or 2, for an array with unnamed axes"
+    )
+    group.add_argument("--wavelengths", metavar="FILE", help="a list or table, one row per band")
+    group.add_argument("--nodata", type=_number, metavar="X", help="replaces the file's own")
+    group.add_argument("--mask", metavar="RASTER", help="only pixels where it is not zero count")
+    group.add_argument(
+        "--window",
+        type=int,
+        nargs=4,
+        metavar=("COL", "ROW", "WIDTH", "HEIGHT"),
+        help="in pixels, from 0",
+    )
+    group.add_argument(
+        "--bbox",
+        type=float,
+        nargs=4,
+        metavar=("XMIN", "YMIN", "XMAX", "YMAX"),
+        help="in the scene's CRS",
+    )
     group.add_argument(
         "--tile", type=int, metavar="PIXELS", help="side of a tile; default: by the file's blocks"
     )
@@ -113,9 +144,14 @@ def _assignment(text: str) -> tuple[str, Any]:
     name, separator, value = text.partition("=")
     if not separator:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    try:
+        return name.replace("-", "_"), _number(value)
+    except argparse.ArgumentTypeError:
+        return name.replace("-", "_"), value
+
+
+def _number(text: str) -> float:
     for kind in (int, float):
-        try:
-            return name.replace("-", "_"), kind(value)
-        except ValueError:
-            continue
-    return name.replace("-", "_"), value
+        with suppress(ValueError):
+            return kind(text)
+    raise argparse.ArgumentTypeError(f"expected a number, not {text!r}")

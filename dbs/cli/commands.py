@@ -31,7 +31,13 @@ def select(arguments: Namespace) -> None:
     _check_output(arguments, scene)
     with _cluster(arguments):
         selection = select_bands(
-            scene, arguments.k, method=arguments.method, seed=arguments.seed, **parameters
+            scene,
+            arguments.k,
+            method=arguments.method,
+            seed=arguments.seed,
+            exclude=arguments.exclude,
+            keep=arguments.keep,
+            **parameters,
         )
         if arguments.output:
             _write(selection.apply(scene), arguments)
@@ -69,7 +75,8 @@ def demo(arguments: Namespace) -> None:
 
 
 def _open(arguments: Namespace) -> xr.DataArray:
-    return open_scene(arguments.scene, tile=arguments.tile)
+    names = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")
+    return open_scene(arguments.scene, **{name: getattr(arguments, name) for name in names})
 
 
 def _method_parameters(arguments: Namespace) -> dict[str, Any]:

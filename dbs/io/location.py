@@ -93,7 +93,9 @@ class Location:
 
     def head(self, size: int) -> bytes:
         """The first bytes of a file; none for a folder."""
-        return bytes(self.filesystem.cat_file(self.path, 0, size)) if self.is_file() else b""
+        return (
+            bytes(self.filesystem.cat_file(self.path, start=0, end=size)) if self.is_file() else b""
+        )
 
     def files(self) -> dict[str, dict[str, Any]]:
         """The details of this file, or of every file below this folder, by path."""

@@ -1,11 +1,13 @@
 """What a reader is, and how the one for a file is found."""
 
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
+from dbs.errors import DbsError, InputError
 from dbs.io.location import Location
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
@@ -25,14 +27,16 @@ class Raster:
     nodata: Any = None
     mask: Source | None = None  #: one band, zero where the file marks a pixel as invalid
     attributes: dict[str, Any] = field(default_factory=dict)
+    loads_whole: bool = False  #: whether reading any part costs as much as reading all
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What a user may have to say about a file that holds bare arrays."""
+    """What a user may have to say about a file."""
 
     variable: str | None = None
     band_axis: int | None = None
+    header: Location | None = None  #: if the scene was named by its header
 
 
 @dataclass(frozen=True)
@@ -50,3 +54,18 @@ def find_reader(location: Location) -> Reader:
     readers = [import_module(f"{_PACKAGE}.{module.name}").READER for module in modules]
     head = location.head(1024)
     return next(r for r in sorted(readers, key=lambda r: r.order) if r.accepts(location, head))
+
+
+@contextmanager
+def opening_errors(location: Location) -> Iterator[None]:
+    """Every library has its own exceptions for a file that it cannot open; users get one."""
+    try:
+        if not location.exists():
+            raise InputError(f"{location} does not exist.")
+        if location.is_file() and not location.size():
+            raise InputError(f"{location} is empty.")
+        yield
+    except (DbsError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"{location} cannot be read: {error} ({type(error).__name__})") from error

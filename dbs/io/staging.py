@@ -3,14 +3,19 @@
 import errno
 import os
 import shutil
+import sys
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dbs.errors import DbsError, InputError
+from dbs.io import object_stores
 from dbs.io.location import Location
 from dbs.io.zarr_stores import is_store
+
+_LONGEST_NAME = 245  # File systems allow 255 bytes, and a sidecar or a draft adds some.
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = ()) -> None:
@@ -24,6 +29,10 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = (
             raise InputError(f"The folder {folder} does not exist; create it first.")
         if not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"The folder {folder} is not writable.")
+        if len(os.fsencode(target.name)) > _LONGEST_NAME:
+            raise InputError(f"The output's name is longer than {_LONGEST_NAME} bytes.")
+    else:
+        object_stores.check_writable(target)
     if not target.exists():
         return
     if not target.is_file() and not is_store(target):
@@ -33,24 +42,39 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = (
 
 
 @contextmanager
-def staged(targets: Sequence[Location], stale: Sequence[Location] = ()) -> Iterator[Location]:
+def staged(
+    targets: Sequence[Location], stale: Sequence[Location] = (), *, remotely: bool = True
+) -> Iterator[Location]:
     """A hidden folder in which to write files named as `targets`, published if all goes well.
 
     The last target is the one that readers start from, and appears last. `stale` files go
-    with the old output.
+    with the old output. Unless `remotely`, the folder is local even if the targets are not.
     """
-    folder = targets[0].sibling(f".dbs-partial-{uuid.uuid4().hex[:12]}")
+    name = f".dbs-partial-{uuid.uuid4().hex[:12]}"
+    is_beside = targets[0].is_local or remotely
+    folder = (
+        targets[0].sibling(name) if is_beside else Location.of(tempfile.gettempdir()).child(name)
+    )
     try:
-        Path(folder.url).mkdir()
+        if folder.is_local:
+            Path(folder.url).mkdir()
         yield folder
-        _publish_locally(
-            Path(folder.url), [Path(t.url) for t in targets], [Path(s.url) for s in stale]
-        )
+        if targets[0].is_local:
+            _publish_locally(Path(folder.url), _paths(targets), _paths(stale))
+        else:
+            object_stores.publish(folder, targets, stale)
     except OSError as error:
         cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error
         raise DbsError(f"{targets[0]} was not written: {cause}.") from error
     finally:
-        _discard(Path(folder.url))
+        if folder.is_local:
+            shutil.rmtree(folder.url, ignore_errors=True)
+        elif not isinstance(sys.exception(), object_stores.PublishingError):
+            object_stores.remove(folder)
+
+
+def _paths(locations: Sequence[Location]) -> list[Path]:
+    return [Path(location.url) for location in locations]
 
 
 def _publish_locally(folder: Path, targets: list[Path], stale: list[Path]) -> None:
@@ -73,13 +97,6 @@ def _publish_locally(folder: Path, targets: list[Path], stale: list[Path]) -> No
             if not os.path.lexists(source):
                 destination.rename(source)
         raise
-
-
-def _discard(folder: Path) -> None:
-    # Renamed first, so that a task which is still writing sees at once that it is gone.
-    with suppress(OSError):
-        folder = folder.rename(folder.with_name(f"{folder.name}-gone"))
-    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _overlaps(target: Location, source: Location) -> bool:

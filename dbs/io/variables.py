@@ -53,6 +53,15 @@ class Variable:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def sizes(self, axes: Axes) -> tuple[int, int, int]:
+        """(bands, rows, columns)."""
+        return self.shape[axes[0]], self.shape[axes[1]], self.shape[axes[2]]
+
+
+def reversed_axes(axes: Axes) -> Axes:
+    """The same axes in a file that stores its arrays column-major."""
+    return 2 - axes[0], 2 - axes[1], 2 - axes[2]
+
 
 def interpret(
     location: Location,
@@ -79,9 +88,7 @@ def interpret(
         _complete_grid(Grid.of(described), {**(file_attributes or {}), **cube.attributes}),
         next((attributes[name] for name in _NODATA_NAMES if name in attributes), None),
         attributes={
-            n: cube.attributes[n]
-            for n in ("units", SELECTION_ATTRIBUTE)
-            if n in attributes and n in cube.attributes
+            n: cube.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in cube.attributes
         },
     )
 
@@ -115,13 +122,18 @@ def read_window(array: Any, axes: Axes, bands: Array, rows: range, columns: rang
     where = [slice(None)] * 3
     for axis, span in zip(axes, spans, strict=True):
         where[axis] = slice(span.start, span.stop)
-    window = np.asarray(array[tuple(where)])
-    if len(bands) <= last - first:
-        window = window.take(bands - first, axis=axes[0])
-    # A view would tie the tile to a mapped file, or to a whole cube.
-    return window.astype(window.dtype.newbyteorder("="), copy=not window.flags.owndata).transpose(
-        axes
-    )
+    window = np.asarray(array[tuple(where)]).transpose(axes)
+    native = window.dtype.newbyteorder("=")
+    # Always a copy, as a view would tie the tile to a mapped file; and along the stored order.
+    if axes[0] == 2 and len(bands) == len(window):
+        return window.astype(native)
+    if axes[0] == 2:
+        return (
+            window.transpose(1, 2, 0)[:, :, bands - first]
+            .astype(native, order="C")
+            .transpose(2, 0, 1)
+        )
+    return window[bands - first].astype(native, order="C", copy=False)
 
 
 def _find_axes(
@@ -173,7 +185,7 @@ def _find_column(
 
 def _describe(cube: Variable, axes: Axes, others: list[Variable]) -> xr.DataArray:
     """A DataArray with the cube's coordinates and calibration, and no pixels behind it."""
-    shape = tuple(cube.shape[axis] for axis in axes)
+    shape = cube.sizes(axes)
     coordinates: dict[str, Any] = {}
     for role, names in _BAND_COLUMNS.items():
         if found := _find_column(cube, others, names, shape[0]):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from dbs.errors import InputError
 from dbs.graphs import current_runner
 from dbs.io.location import Location, PathOrUrl
 from dbs.io.staging import check_output, staged
@@ -37,8 +38,9 @@ def write_scene(
     cube, target = Cube.of(scene), Location.of(path, storage_options)
     writer = check_scene_output(target, format, overwrite=overwrite, inputs=cube.files)
     files = writer.files(target)
-    stale = [files[0].sibling(files[0].name + ending) for ending in writer.sidecars]
-    with showing(progress), staged(files, stale) as folder:
+    sidecars = [files[0].sibling(files[0].name + ending) for ending in writer.sidecars]
+    stale = [file for file in sidecars if file not in files and str(file) not in cube.files]
+    with showing(progress), staged(files, stale, remotely=writer.writes_remotely) as folder:
         writer.write(current_runner(), cube, folder.child(files[0].name))
 
 
@@ -49,4 +51,9 @@ def check_scene_output(
     writer, inputs = find_writer(target, format), list(inputs)
     for file in writer.files(target):
         check_output(file, overwrite=overwrite, inputs=inputs)
+    # Readers take a header beside a raster for that raster's own.
+    headers = {file.url for file in writer.files(target) if file.suffix == ".hdr"}
+    for file in map(Location.of, inputs):
+        if file.sibling(f"{file.stem}.hdr").url in headers:
+            raise InputError(f"The header of {target} would be taken for that of the input {file}.")
     return writer

@@ -40,6 +40,13 @@ class Grid:
             return cls(scene.rio.crs, None if within is None else compose(stated, within))
         return cls(scene.rio.crs, _transform_of(scene, stated))
 
+    @classmethod
+    def of_dataset(cls, dataset: Any) -> Self:
+        """The grid of a rasterio dataset, which reports a missing transform as the identity."""
+        return cls(
+            dataset.crs or None, None if dataset.transform.is_identity else dataset.transform
+        )
+
     @property
     def is_rotated(self) -> bool:
         return self.transform is not None and is_rotated(self.transform)
@@ -74,6 +81,12 @@ class Grid:
 
 def is_rotated(transform: Affine) -> bool:
     return bool(transform.b or transform.d)
+
+
+def same_transform(a: Affine, b: Affine) -> bool:
+    """Equal but for the rounding of a text header."""
+    pixel = max(abs(b.a), abs(b.b), abs(b.d), abs(b.e))
+    return bool(np.allclose(tuple(a), tuple(b), rtol=1e-12, atol=1e-7 * pixel))
 
 
 def compose(outer: Affine, inner: Affine) -> Affine:

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
+from dbs.selection.keeping import with_kept
 from dbs.selection.method import Fit
 from dbs.selection.rebuilding import rebuilt_share
 from dbs.selection.result import Selection
@@ -29,15 +30,20 @@ class FittedMethod:
 
     def select(self, k: int) -> Selection:
         study, started = self.study, time.perf_counter()
-        check_k(k, len(study.bands), len(study.source))
-        # The matrices here are too small to repay a thread pool.
-        with threadpool_limits(1):
-            chosen, groups = self.fit.choose(int(k))
+        check_k(k, len(study.source), len(study.kept))
+        check_usable(k, study)
+        chosen, groups = np.zeros(0, int), None
+        if wanted := int(k) - len(study.kept_unusable):
+            # The matrices here are too small to repay a thread pool.
+            with threadpool_limits(1):
+                chosen, groups = self.fit.choose(wanted)
+            chosen = with_kept(chosen, study.kept_positions, study.covariance)
+        left_out = sorted(set(study.excluded) - set(study.kept))
         return Selection(
             method=self.name,
-            bands=sorted(study.bands.numbers[chosen].tolist()),
-            excluded=[{"band": n, "reason": study.excluded[n]} for n in sorted(study.excluded)],
-            params=asdict(self.parameters) | {"seed": study.seed},
+            bands=sorted(study.bands.numbers[chosen].tolist() + study.kept_unusable),
+            excluded=[{"band": n, "reason": study.excluded[n]} for n in left_out],
+            params=asdict(self.parameters) | {"seed": study.seed, "keep": study.kept},
             solver=self.fit.solver,
             spectrum=_describe_spectrum(study, chosen, groups),
             timings=self.timings | {"choose": time.perf_counter() - started},
@@ -45,11 +51,19 @@ class FittedMethod:
         )
 
 
-def check_k(k: Any, usable: int, total: int) -> None:
+def check_k(k: Any, band_count: int, kept_count: int) -> None:
     check_integer("k", k, 1)
-    if k > usable:
-        of_total = "" if usable == total else f" usable of its {total}"
-        raise InputError(f"k={k} is more than the scene's {usable} bands{of_total}.")
+    if k > band_count:
+        raise InputError(f"k={k} is more than the scene's {band_count} bands.")
+    if k < kept_count:
+        raise InputError(f"k={k} is fewer than the {kept_count} bands to keep.")
+
+
+def check_usable(k: int, study: Study) -> None:
+    if k > (usable := len(study.bands) + len(study.kept_unusable)):
+        raise InputError(
+            f"k={k} is more than the {usable} usable bands of the scene's {len(study.source)}."
+        )
 
 
 def _describe_spectrum(study: Study, chosen: Array, groups: Array | None) -> dict[str, list[Any]]:

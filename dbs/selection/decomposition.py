@@ -8,6 +8,7 @@ import xarray as xr
 
 from dbs.graphs import current_runner
 from dbs.progress import showing
+from dbs.scene.band_lists import BandList
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod
 from dbs.selection.method import parse_parameters
@@ -58,7 +59,13 @@ class Decomposition:
 
 
 def decompose(
-    scene: Any, *, seed: int = 0, progress: bool | None = None, **parameters: Any
+    scene: Any,
+    *,
+    seed: int = 0,
+    exclude: BandList = None,
+    keep: BandList = None,
+    progress: bool | None = None,
+    **parameters: Any,
 ) -> Decomposition:
     """Split a scene into a smooth low-rank part B and a sparse part S.
 
@@ -67,7 +74,7 @@ def decompose(
     """
     settings = parse_parameters("thbscur", parameters)
     cube, outer, started = Cube.of(scene), current_runner(), time.perf_counter()
-    with showing(progress), studying([cube], settings, seed) as (runner, study):
+    with showing(progress), studying([cube], settings, seed, exclude, keep) as (runner, study):
         (survey,), read = study.surveys, time.perf_counter()
         solution = thbscur.decompose(runner, study, survey, settings)
         if type(runner) is not type(outer):

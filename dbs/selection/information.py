@@ -32,7 +32,7 @@ def grow(signal: Array, k: int) -> Array:
 
 
 def exchange(signal: Array, chosen: Array, allowed: Array) -> Array:
-    """Make the best swap until none raises the score; `allowed` is a (band, slot) mask."""
+    """Make the best swap until none raises the score; `allowed` broadcasts to (band, slot)."""
     chosen = chosen.copy()
     # The score rises with each swap; the bound only guards against rounding.
     for _ in range(len(signal) * len(chosen)):

@@ -54,7 +54,7 @@ def find_derived(covariance: Array, pixels: int) -> list[int]:
     """Positions of bands that were computed from others, as by interpolation.
 
     Such a band has no noise of its own and would look infinitely informative. Its sources look
-    quiet too, but less so, and recover once it is gone; hence one band at a time.
+    quiet too, and recover once it is gone; hence one band at a time.
     """
     remaining, derived = np.arange(len(covariance)), []
     while len(remaining) > 2:
@@ -64,10 +64,18 @@ def find_derived(covariance: Array, pixels: int) -> list[int]:
         is_suspect = _is_too_quiet(noise) & _is_too_quiet(noise / np.diag(part))
         if not is_suspect.any():
             break
-        quietest = int(np.where(is_suspect, noise, np.inf).argmin())
-        derived.append(int(remaining[quietest]))
-        remaining = np.delete(remaining, quietest)
+        suspects = np.flatnonzero(is_suspect)
+        culprit = suspects[np.argmin([_off_its_neighbours(part, band) for band in suspects])]
+        derived.append(int(remaining[culprit]))
+        remaining = np.delete(remaining, culprit)
     return derived
+
+
+def _off_its_neighbours(covariance: Array, band: int) -> float:
+    """The variance that the two adjacent bands leave: nil if interpolated, not if a source."""
+    beside = [other for other in (band - 1, band + 1) if 0 <= other < len(covariance)]
+    weights = np.linalg.lstsq(covariance[np.ix_(beside, beside)], covariance[beside, band])[0]
+    return float(covariance[band, band] - weights @ covariance[beside, band])
 
 
 def _is_too_quiet(values: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from dbs.cluster import running
 from dbs.errors import InputError, check_integer
 from dbs.graphs import Runner
+from dbs.scene.band_lists import BandList, format_bands, parse_bands
 from dbs.scene.bands import check_same_bands
 from dbs.scene.cube import Cube
 from dbs.selection.study import Study
@@ -18,7 +19,9 @@ from dbs.solver.parameters import SolverParameters
 
 
 @contextmanager
-def studying(cubes: Sequence[Cube], parameters: Any, seed: int) -> Iterator[tuple[Runner, Study]]:
+def studying(
+    cubes: Sequence[Cube], parameters: Any, seed: int, exclude: BandList, keep: BandList
+) -> Iterator[tuple[Runner, Study]]:
     check_integer("seed", seed, 0)
     source = cubes[0].bands
     for cube in cubes[1:]:
@@ -29,6 +32,10 @@ def studying(cubes: Sequence[Cube], parameters: Any, seed: int) -> Iterator[tupl
         if cube.bands.good is not None
         for number in source.numbers[~cube.bands.good]
     }
+    unwanted, kept = parse_bands(exclude, source, "exclude"), parse_bands(keep, source, "keep")
+    if both := sorted(unwanted & kept):
+        raise InputError(f"Bands {format_bands(both)} are both excluded and kept.")
+    excluded |= dict.fromkeys(unwanted, "excluded on request")
     candidates = np.flatnonzero([number not in excluded for number in source.numbers])
     if not len(candidates):
         raise InputError("Every band is excluded or flagged bad, so none is left to choose.")
@@ -41,4 +48,4 @@ def studying(cubes: Sequence[Cube], parameters: Any, seed: int) -> Iterator[tupl
             cross = Cross.draw(cubes[0].shape, len(candidates), parameters, seed)
     with running(state_bytes) as runner:
         surveys = [survey(runner, cube.take(candidates), cross) for cube in cubes]
-        yield runner, Study.of(source, surveys, excluded, int(seed))
+        yield runner, Study.of(source, surveys, excluded, sorted(kept), int(seed))

@@ -6,8 +6,9 @@ from typing import Any, overload
 
 from dbs.errors import InputError
 from dbs.progress import showing
+from dbs.scene.band_lists import BandList, parse_bands
 from dbs.scene.cube import Cube
-from dbs.selection.assembly import FittedMethod, check_k
+from dbs.selection.assembly import FittedMethod, check_k, check_usable
 from dbs.selection.method import find_method, parse_parameters
 from dbs.selection.preparation import studying
 from dbs.selection.result import Selection
@@ -23,6 +24,8 @@ def select_bands(
     *,
     method: str = "thbscur",
     seed: int = 0,
+    exclude: BandList = None,
+    keep: BandList = None,
     progress: bool | None = None,
     **parameters: Any,
 ) -> Selection | list[Selection]:
@@ -40,6 +43,9 @@ def select_bands(
         See docs/method.md.
     seed
         The same seed gives the same bands.
+    exclude, keep
+        Bands never to choose, and bands to choose in any case, which count toward k: source
+        numbers, or text such as ``"1-5, 1340-1450nm"``.
     progress
         Whether to show progress bars; by default, in terminals and notebooks only.
     **parameters
@@ -52,11 +58,11 @@ def select_bands(
     if not counts:
         raise InputError("k is empty; give at least one number of bands.")
     for count in counts:
-        check_k(count, len(cubes[0].bands), len(cubes[0].bands))
+        check_k(count, len(cubes[0].bands), len(parse_bands(keep, cubes[0].bands, "keep")))
 
     started = time.perf_counter()
-    with showing(progress), studying(cubes, settings, seed) as (runner, study):
-        check_k(max(counts), len(study.bands), len(study.source))
+    with showing(progress), studying(cubes, settings, seed, exclude, keep) as (runner, study):
+        check_usable(max(counts), study)
         read = time.perf_counter()
         fit = find_method(method).fit(runner, study, settings)
     timings = {"read": read - started, "solve": time.perf_counter() - read}

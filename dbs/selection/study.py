@@ -22,12 +22,18 @@ class Study:
     positions: Array  #: of the usable bands in `source`; all statistics are of these
     moments: Moments  #: of physical values
     excluded: dict[int, str]  #: the reason, by band number
+    kept: list[int]  #: numbers of the bands that must be chosen, usable or not
     surveys: Sequence[Survey]
     seed: int
 
     @classmethod
     def of(
-        cls, source: BandTable, surveys: Sequence[Survey], excluded: dict[int, str], seed: int
+        cls,
+        source: BandTable,
+        surveys: Sequence[Survey],
+        excluded: dict[int, str],
+        kept: list[int],
+        seed: int,
     ) -> Self:
         """Pool the surveys over the bands that all can use, less those computed from others."""
         for survey in surveys:
@@ -41,11 +47,22 @@ class Study:
         redundant = _find_redundant(moments, numbers)
         usable = np.flatnonzero([number not in redundant for number in numbers])
         positions = _places(source, numbers[usable])
-        return cls(source, positions, moments.take(usable), excluded | redundant, surveys, seed)
+        return cls(
+            source, positions, moments.take(usable), excluded | redundant, kept, surveys, seed
+        )
 
     @cached_property
     def bands(self) -> BandTable:
         return self.source.take(self.positions)
+
+    @cached_property
+    def kept_positions(self) -> Array:
+        """Of the kept bands that are usable, among the usable ones."""
+        return _places(self.bands, np.array(self.kept))
+
+    @property
+    def kept_unusable(self) -> list[int]:
+        return [number for number in self.kept if number in self.excluded]
 
     @cached_property
     def covariance(self) -> Array:

@@ -52,10 +52,9 @@ def read(location: Location, hints: Hints) -> Raster:
 
     def make_source(cube: Variable, axes: Axes) -> ZarrSource:
         array = arrays[cube.name]
-        bands, rows, columns = (array.shape[axis] for axis in axes)
         block = array.chunks[axes[1]], array.chunks[axes[2]]
         dtype, kind = array.dtype.newbyteorder("="), array.metadata.zarr_format
-        return ZarrSource(location, cube.name, kind, axes, (bands, rows, columns), dtype, block)
+        return ZarrSource(location, cube.name, kind, axes, cube.sizes(axes), dtype, block)
 
     variables = {name: _variable(name, array) for name, array in arrays.items()}
     return interpret(location, variables, hints, make_source, dict(root.attrs))

@@ -1,16 +1,16 @@
 """GeoTIFF and Cloud Optimized GeoTIFF, with the band metadata inside the file."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio.errors import NotGeoreferencedWarning
-from rasterio.windows import Window
 
+from dbs.errors import InputError
 from dbs.graphs import Runner
 from dbs.io.location import Location
+from dbs.io.rasterio_access import open_dataset, quietly, window_of
+from dbs.io.truncation import check_tiff_is_whole
 from dbs.io.writer import Writer, stream_tiles
 from dbs.scene.bands import BandTable
 from dbs.scene.cube import Cube
@@ -30,22 +30,31 @@ def write(runner: Runner, cube: Cube, target: Location) -> None:
         "transform": cube.grid.transform,
     }
     layout = {"tiled": True, "interleave": "band", "zlevel": 1}
-    with (
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS) as dataset,
-    ):
+    with quietly():
+        opened = rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS)
+    with opened as dataset:
         dataset.update_tags(**{k: v for k, v in cube.attributes.items() if isinstance(v, str)})
         _describe_bands(dataset, cube.bands)
         for rows, columns, tile in stream_tiles(cube):
-            dataset.write(tile, window=Window(columns.start, rows.start, len(columns), len(rows)))
+            dataset.write(tile, window=window_of(rows, columns))
+    _confirm_written(target)
 
 
 def write_cog(runner: Runner, cube: Cube, target: Location) -> None:
     # GDAL builds a COG only by copying a finished file.
     plain = target.sibling(f"plain-{target.name}")
     write(runner, cube, plain)
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        rasterio.shutil.copy(plain.url, target.url, "COG", resampling="nearest", **_OPTIONS)
+    with open_dataset(plain) as dataset:
+        rasterio.shutil.copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
+    _confirm_written(target)
+
+
+def _confirm_written(target: Location) -> None:
+    """GDAL only logs what goes wrong as it closes a file, a full disk included."""
+    try:
+        check_tiff_is_whole(target, gaps_allowed=False)
+    except InputError as error:
+        raise OSError("GDAL could not finish the file; the disk may be full") from error
 
 
 def _describe_bands(dataset: Any, bands: BandTable) -> None:

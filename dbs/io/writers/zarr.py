@@ -1,7 +1,6 @@
 """zarr, laid out so that both GDAL and plain ``xarray.open_zarr`` find its grid."""
 
 import json
-import shutil
 import socket
 import warnings
 from dataclasses import replace
@@ -32,7 +31,7 @@ def write(runner: Runner, cube: Cube, target: Location, zarr_format: Any) -> Non
     _write_metadata(replace(cube, values=values, mask=None), target, zarr_format)
     graph = Graph()
     written = graph.map_tiles(partial(_write_tile, target, zarr_format), values, None, name="write")
-    runner.compute(graph, graph.reduce(len, written), "Writing")
+    runner.perform(graph, graph.reduce(len, written), "Writing")
 
 
 def _write_metadata(cube: Cube, target: Location, zarr_format: Any) -> None:
@@ -76,14 +75,9 @@ def _write_tile(
     store = store_of(target, read_only=False)
     array = zarr.open_array(store, path="data", mode="r+", zarr_format=zarr_format)
     top, left = corner
-    try:
-        # A missing chunk would read as zeros in some programs and as nodata in others.
-        array = array.with_config({"write_empty_chunks": True})
-        array[:, top : top + tile.shape[1], left : left + tile.shape[2]] = tile
-    finally:
-        if target.is_local and not metadata.exists():
-            # The write was abandoned meanwhile, and this task has made the folder again.
-            shutil.rmtree(target.parent.url, ignore_errors=True)
+    # A missing chunk would read as zeros in some programs and as nodata in others.
+    array = array.with_config({"write_empty_chunks": True})
+    array[:, top : top + tile.shape[1], left : left + tile.shape[2]] = tile
 
 
 def _plain(value: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 
 from dbs.graphs import Runner
 from dbs.selection.information import exchange, grow, in_noise_units
+from dbs.selection.keeping import with_kept
 from dbs.selection.method import Choice, Fit, Method, NoParameters
 from dbs.selection.study import Study
 
@@ -12,7 +13,8 @@ def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
     signal = in_noise_units(study.covariance, study.noise)
 
     def choose(k: int) -> Choice:
-        return Choice(exchange(signal, grow(signal, k), np.ones((len(signal), k), bool)))
+        start = with_kept(grow(signal, k), study.kept_positions, study.covariance)
+        return Choice(exchange(signal, start, ~np.isin(start, study.kept_positions)))
 
     return Fit(choose)
 

@@ -13,6 +13,7 @@ from dbs.errors import check_choice
 from dbs.graphs import Graph, Runner
 from dbs.selection.grouping import embed, group_bands
 from dbs.selection.information import exchange, in_noise_units
+from dbs.selection.keeping import with_kept
 from dbs.selection.method import Choice, Fit, Method
 from dbs.selection.study import Study
 from dbs.selection.survey import Survey
@@ -69,7 +70,9 @@ def fit_to_solutions(study: Study, solutions: Sequence[Solution], pick: str) -> 
         labels, central = group_bands(points, k, study.seed)
         if pick == "centroid":
             return Choice(central, labels)
-        return Choice(exchange(signal, central, labels[:, None] == np.arange(k)), labels)
+        start = with_kept(central, study.kept_positions, study.covariance)
+        allowed = (labels[:, None] == np.arange(k)) & ~np.isin(start, study.kept_positions)
+        return Choice(exchange(signal, start, allowed), labels)
 
     slowest = max(solutions, key=lambda solution: (not solution.converged, len(solution.history)))
     report = {

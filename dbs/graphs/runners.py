@@ -1,118 +1,30 @@
-"""Build dask graphs and run them, on local threads or on a cluster, through one interface.
+"""Run a `Graph`: in this process, or on a cluster."""
 
-Graphs are plain task dictionaries: ``dask.delayed`` costs more per solver step than
-the step itself does on a small scene.
-"""
-
-import uuid
+import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
-import dask.array as da
 import dask.threaded
-import numpy as np
 from dask.callbacks import Callback
-from dask.core import flatten
-from dask.task_spec import Alias, List, Task, TaskRef
+from dask.system import CPU_COUNT
+from dask.task_spec import TaskRef
 
 from dbs import progress
 from dbs.errors import DbsError
+from dbs.graphs.graph import Graph, Handle
 
 if TYPE_CHECKING:
     from distributed import Client
 
-#: A value that tasks can take: a task of the same graph, a future, or the value itself.
-Handle = Any
-
-_FAN_IN = 8
-_MOST_PROGRESS_TICKS = 100
+_SECONDS_FOR_STRAGGLERS = 20
 
 
 class StateLostError(DbsError):
     """A worker left with the only copy of a value whose lineage had been cut."""
-
-
-class Graph:
-    """Pure tasks, to be run together."""
-
-    def __init__(self) -> None:
-        self.tasks: dict[Any, Any] = {}
-        self._token = uuid.uuid4().hex
-        self._tiles: list[TaskRef] = []
-        # Futures must outlive the graph's submission, or the scheduler forgets their values.
-        self._borrowed: list[Any] = []
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        """Add ``function(*arguments)``; handles may stand alone or in a list."""
-        name = getattr(function, "__name__", "task").strip("_")
-        key = (f"{name}-{self._token}", len(self.tasks))
-        self.tasks[key] = Task(key, function, *map(self._argument, arguments))
-        return TaskRef(key)
-
-    def map_tiles(
-        self, function: Callable[..., Any], values: da.Array, mask: da.Array | None, name: str
-    ) -> list[TaskRef]:
-        """Add ``function(tile, mask tile or None, (row, column) of its corner)`` per tile.
-
-        Each call is fused with its read, so a tile never waits in memory or changes worker.
-        """
-        starts = [np.cumsum((0, *sizes[:-1])) for sizes in values.chunks[1:]]
-        results = da.map_blocks(
-            _OnTile(function, *starts),
-            values,
-            *([] if mask is None else [mask[None]]),
-            name=f"{name}-{uuid.uuid4().hex}",
-            chunks=(1, 1, 1),
-            meta=np.empty((0, 0, 0), object),
-        )
-        keys = list(flatten(results.__dask_keys__()))
-        self.tasks.update(results.__dask_optimize__(results.dask, keys))
-        self._borrowed.append(results)
-        tiles = [TaskRef(key) for key in keys]
-        self._tiles += tiles
-        return tiles
-
-    def reduce(self, merge: Callable[[list[Any]], Any], parts: Sequence[Handle]) -> TaskRef:
-        """Merge `parts` in a tree whose shape, and so whose rounding, is the same on every run."""
-        level = list(parts)
-        while True:
-            level = [
-                self.call(merge, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
-            ]
-            if len(level) == 1:
-                return level[0]
-
-    def to_array(self, tiles: Sequence[TaskRef], like: da.Array, dtype: Any) -> da.Array:
-        """A lazy array of these tasks' results, one per chunk of `like`, row by row."""
-        name = f"array-{self._token}"
-        keys = [(name, *index) for index in np.ndindex(like.numblocks)]
-        aliases = {key: Alias(key, tile.key) for key, tile in zip(keys, tiles, strict=True)}
-        # As in a persisted collection, the futures stand in the graph and so live as long.
-        futures = {item.key: item for item in self._borrowed if item.key not in self.tasks}
-        meta = np.empty((0,) * like.ndim, dtype)
-        return da.Array(self.tasks | futures | aliases, name, like.chunks, meta=meta)
-
-    def milestones(self) -> list[TaskRef]:
-        """Evenly spaced tile tasks, whose ends measure progress."""
-        return self._tiles[:: -(-len(self._tiles) // _MOST_PROGRESS_TICKS) or 1]
-
-    def _argument(self, value: Any) -> Any:
-        if isinstance(value, TaskRef):
-            self._borrowed.append(value)
-            return TaskRef(value.key)
-        if isinstance(value, list) and any(isinstance(item, TaskRef) for item in value):
-            return List(*map(self._argument, value))
-        return value
-
-
-class _OnTile:
-    def __init__(self, function: Callable[..., Any], tops: Any, lefts: Any) -> None:
-        self.function, self.tops, self.lefts = function, tops, lefts
-
-    def __call__(self, tile: Any, mask: Any = None, block_id: Any = None) -> Any:
-        corner = int(self.tops[block_id[1]]), int(self.lefts[block_id[2]])
-        return self.function(np.asarray(tile), None if mask is None else mask[0], corner)
 
 
 class Runner:
@@ -138,6 +50,13 @@ class Runner:
 
     def compute(self, graph: Graph, wanted: TaskRef, stage: str = "") -> Any:
         return self.fetch(self.persist(graph, [wanted], stage)[0])
+
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
+        """`compute` for tasks that write files: on any failure, none is left running."""
+        if self._get is not dask.threaded.get:
+            return self.compute(graph, last, stage)
+        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+            return Runner(partial(self._get, pool=pool)).compute(graph, last, stage)
 
     def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
         """The same values, with no memory of the tasks that made them."""
@@ -165,6 +84,23 @@ class ClusterRunner(Runner):
 
     def fetch(self, handle: Handle) -> Any:
         return handle.result()
+
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
+        from distributed import Future
+
+        try:
+            return self.compute(graph, last, stage)
+        except BaseException:
+            # The cluster may be the very thing that failed.
+            with suppress(OSError, RuntimeError):
+                mine = [key for key in graph.tasks if key in self.client.futures]
+                self.client.cancel([Future(key, self.client) for key in mine], force=True)
+                deadline, keys = time.monotonic() + _SECONDS_FOR_STRAGGLERS, set(graph.tasks)
+                while time.monotonic() < deadline:
+                    time.sleep(0.2)
+                    if not any(self.client.run(_is_running_any, keys, on_error="ignore").values()):
+                        break
+            raise
 
     def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
         """Replace each future by a task with no dependencies that adopts its value in place.
@@ -208,6 +144,10 @@ def _adopt(boxed: _Boxed) -> Any:
         raise StateLostError(
             "A worker left with part of the solver's state; run the decomposition again."
         ) from None
+
+
+def _is_running_any(keys: set[Any], dask_worker: Any) -> bool:
+    return any(task.key in keys for task in dask_worker.state.executing)
 
 
 def _tick(_: Any) -> None:

@@ -1,0 +1,102 @@
+"""Build a dask graph.
+
+Graphs are plain task dictionaries: ``dask.delayed`` costs more per solver step than
+the step itself does on a small scene.
+"""
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.task_spec import Alias, List, Task, TaskRef
+
+#: A value that tasks can take: a task of the same graph, a future, or the value itself.
+Handle = Any
+
+_FAN_IN = 8
+_MOST_PROGRESS_TICKS = 100
+
+
+class Graph:
+    """Pure tasks, to be run together."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._token = uuid.uuid4().hex
+        self._tiles: list[TaskRef] = []
+        # Futures must outlive the graph's submission, or the scheduler forgets their values.
+        self._borrowed: list[Any] = []
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """Add ``function(*arguments)``; handles may stand alone or in a list."""
+        name = getattr(function, "__name__", "task").strip("_")
+        key = (f"{name}-{self._token}", len(self.tasks))
+        self.tasks[key] = Task(key, function, *map(self._argument, arguments))
+        return TaskRef(key)
+
+    def map_tiles(
+        self, function: Callable[..., Any], values: da.Array, mask: da.Array | None, name: str
+    ) -> list[TaskRef]:
+        """Add ``function(tile, mask tile or None, (row, column) of its corner)`` per tile.
+
+        Each call is fused with its read, so a tile never waits in memory or changes worker.
+        """
+        starts = [np.cumsum((0, *sizes[:-1])) for sizes in values.chunks[1:]]
+        results = da.map_blocks(
+            _OnTile(function, *starts),
+            values,
+            *([] if mask is None else [mask[None]]),
+            name=f"{name}-{uuid.uuid4().hex}",
+            chunks=(1, 1, 1),
+            meta=np.empty((0, 0, 0), object),
+        )
+        keys = list(flatten(results.__dask_keys__()))
+        self.tasks.update(results.__dask_optimize__(results.dask, keys))
+        self._borrowed.append(results)
+        tiles = [TaskRef(key) for key in keys]
+        self._tiles += tiles
+        return tiles
+
+    def reduce(self, merge: Callable[[list[Any]], Any], parts: Sequence[Handle]) -> TaskRef:
+        """Merge `parts` in a tree whose shape, and so whose rounding, is the same on every run."""
+        level = list(parts)
+        while True:
+            level = [
+                self.call(merge, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+            ]
+            if len(level) == 1:
+                return level[0]
+
+    def to_array(self, tiles: Sequence[TaskRef], like: da.Array, dtype: Any) -> da.Array:
+        """A lazy array of these tasks' results, one per chunk of `like`, row by row."""
+        name = f"array-{self._token}"
+        keys = [(name, *index) for index in np.ndindex(like.numblocks)]
+        aliases = {key: Alias(key, tile.key) for key, tile in zip(keys, tiles, strict=True)}
+        # As in a persisted collection, the futures stand in the graph and so live as long.
+        futures = {item.key: item for item in self._borrowed if item.key not in self.tasks}
+        meta = np.empty((0,) * like.ndim, dtype)
+        return da.Array(self.tasks | futures | aliases, name, like.chunks, meta=meta)
+
+    def milestones(self) -> list[TaskRef]:
+        """Evenly spaced tile tasks, whose ends measure progress."""
+        return self._tiles[:: -(-len(self._tiles) // _MOST_PROGRESS_TICKS) or 1]
+
+    def _argument(self, value: Any) -> Any:
+        if isinstance(value, TaskRef):
+            self._borrowed.append(value)
+            return TaskRef(value.key)
+        if isinstance(value, list) and any(isinstance(item, TaskRef) for item in value):
+            return List(*map(self._argument, value))
+        return value
+
+
+class _OnTile:
+    def __init__(self, function: Callable[..., Any], tops: Any, lefts: Any) -> None:
+        self.function, self.tops, self.lefts = function, tops, lefts
+
+    def __call__(self, tile: Any, mask: Any = None, block_id: Any = None) -> Any:
+        corner = int(self.tops[block_id[1]]), int(self.lefts[block_id[2]])
+        return self.function(np.asarray(tile), None if mask is None else mask[0], corner)

@@ -1,0 +1,130 @@
+"""A one-band layer, such as a mask or labels, on a scene's grid. Its nodata reads as zero."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from rasterio.vrt import WarpedVRT
+from rasterio.warp import Resampling
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.io.location import Location
+from dbs.io.metadata.envi_header import find_data
+from dbs.io.rasterio_access import open_dataset, window_of
+from dbs.io.reader import Hints, opening_errors
+from dbs.io.readers import envi, matlab, npy
+from dbs.io.truncation import check_tiff_is_whole
+from dbs.scene.grid import Grid, same_transform
+from dbs.scene.source import Origin, lazy_array
+from dbs.scene.validity import measured
+
+
+@dataclass(frozen=True)
+class AlignedSource:
+    location: Location
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    own_crs: Any
+    onto: Grid | None  #: None if the layer already matches pixel for pixel
+    block: tuple[int, int] = (1, 1)
+
+    def read(self, bands: Array, rows: range, columns: range) -> Array:
+        with open_dataset(self.location) as dataset:
+            if self.onto is None:
+                values = dataset.read([1], window=window_of(rows, columns))
+            else:
+                part = self.onto.shifted(rows.start, columns.start)
+                with WarpedVRT(
+                    dataset,
+                    src_crs=self.own_crs,
+                    crs=part.crs,
+                    transform=part.transform,
+                    height=len(rows),
+                    width=len(columns),
+                    resampling=Resampling.nearest,
+                    tolerance=1e-6,
+                ) as warped:
+                    values = warped.read([1])
+            return np.where(measured(values, dataset.nodata), values, values.dtype.type(0))
+
+
+def open_layer(
+    layer: Any,
+    role: str,
+    grid: Grid,
+    shape: tuple[int, int],
+    tiles: tuple[list[range], list[range]],
+    storage_options: dict[str, Any] | None = None,
+) -> da.Array:
+    """A path or an array, as a lazy (y, x) array on these tiles of the scene."""
+    if not isinstance(layer, np.ndarray | da.Array | xr.DataArray):
+        location = Location.of(layer, storage_options)
+        with opening_errors(location):
+            if not location.head(6).startswith((npy.SIGNATURE, matlab.SIGNATURE)):
+                source = _open_raster(location, role, grid, shape)
+                origin = Origin((str(source.location),), repr((source.location.stamp(), grid)))
+                return lazy_array(source, origin, np.arange(1), *tiles)[0]
+            layer = _load_array(location, role, shape)
+    if isinstance(layer, xr.DataArray):
+        layer = _unwrap(layer, role, grid)
+    _check_shape(layer.shape, role, shape)
+    if layer.dtype.kind not in "biuf":
+        raise InputError(f"The {role} must hold numbers, not {layer.dtype}.")
+    rows, columns = tiles
+    part = da.asarray(layer[rows[0].start : rows[-1].stop, columns[0].start : columns[-1].stop])
+    part = part.rechunk(tuple(tuple(map(len, spans)) for spans in tiles))
+    return da.where(da.isfinite(part), part, 0) if part.dtype.kind == "f" else part
+
+
+def _open_raster(
+    location: Location, role: str, grid: Grid, shape: tuple[int, int]
+) -> AlignedSource:
+    location = find_data(location) if location.suffix == ".hdr" else location
+    if envi.READER.accepts(location, location.head(64)):
+        envi.read(location, Hints())  # Refuses a short file, which GDAL would pad.
+    check_tiff_is_whole(location)
+    with open_dataset(location) as dataset:
+        if dataset.count != 1:
+            raise InputError(f"The {role} {location} has {dataset.count} bands; it must have one.")
+        own, size, dtype = Grid.of_dataset(dataset), dataset.shape, np.dtype(dataset.dtypes[0])
+    if own.transform is None or grid.transform is None or (own == grid and size == shape):
+        _check_shape(size, f"{role} {location}", shape)
+        return AlignedSource(location, (1, *shape), dtype, None, None)
+    # Where either has no CRS, both are taken to share one; which one makes no difference.
+    crs = grid.crs or own.crs or "EPSG:3857"
+    return AlignedSource(location, (1, *shape), dtype, own.crs or crs, Grid(crs, grid.transform))
+
+
+def _load_array(location: Location, role: str, shape: tuple[int, int]) -> Array:
+    if location.head(6) == npy.SIGNATURE:
+        return npy.load(location)
+    with matlab.variables_of(location) as variables:
+        fitting = [variable for variable in variables.values() if variable.shape == shape]
+        if len(fitting) != 1:
+            raise InputError(
+                f"The {role} {location} must hold one {shape} array, and has {len(fitting)}."
+            )
+        return fitting[0].load()
+
+
+def _unwrap(layer: xr.DataArray, role: str, grid: Grid) -> Any:
+    layer = layer.squeeze([d for d in layer.dims if d not in ("y", "x") and layer.sizes[d] == 1])
+    if set(layer.dims) == {"y", "x"}:
+        layer, own = layer.transpose("y", "x"), Grid.of(layer)
+        if own.transform and grid.transform and not same_transform(own.transform, grid.transform):
+            raise InputError(
+                f"The {role} is on another grid than the scene; give its file, which dbs aligns."
+            )
+    fill = layer.attrs.get("_FillValue")
+    return (layer if fill is None else layer.where(layer != fill, 0)).data
+
+
+def _check_shape(found: tuple[int, ...], role: str, shape: tuple[int, int]) -> None:
+    if tuple(found) != shape:
+        raise InputError(
+            f"The {role} has shape {tuple(found)} and the scene {shape}; "
+            "unless both are georeferenced, they must match."
+        )

@@ -1,0 +1,1 @@
+"""Where wavelengths, flags and grids are written down: headers, tags, sidecars and lists."""

@@ -1,0 +1,89 @@
+"""ENVI's ``map info``, translated by GDAL by way of a one-pixel file."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import replace
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import rasterio
+from affine import Affine
+from rasterio.crs import CRS
+from rasterio.io import MemoryFile
+
+from dbs.errors import InputError, warn
+from dbs.io.location import Location
+from dbs.io.metadata.claims import parse_numbers, split_list
+from dbs.io.metadata.envi_header import read_header
+from dbs.io.rasterio_access import quietly
+from dbs.scene.grid import Grid, same_transform
+
+_KEYS = ("map info", "projection info", "coordinate system string")
+#: dbs's own key: ``map info`` holds no shear, and rounds the rest.
+_EXACT_KEY = "geotransform"
+_ONE_PIXEL = (
+    "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
+)
+
+
+def read_grid(fields: Mapping[str, str], name: object) -> Grid:
+    grid = Grid()
+    if "map info" in fields:
+        numbers = parse_numbers(",".join(split_list(fields["map info"])[1:7]))
+        if (
+            numbers is None
+            or len(numbers) != 6
+            or not np.isfinite(numbers).all()
+            or not numbers[4:].all()
+        ):
+            raise InputError(f"'map info' in {name} does not give a tie point and a pixel size.")
+        grid = _through_gdal(fields)
+    if grid.crs is None and "coordinate system string" in fields:
+        try:
+            with rasterio.Env():
+                grid = replace(grid, crs=CRS.from_wkt(fields["coordinate system string"]))
+        except ValueError:
+            warn(f"The coordinate system in {name} cannot be read; the scene has no CRS.")
+    exact = parse_numbers(fields.get(_EXACT_KEY, ""))
+    if exact is not None and len(exact) == 6:
+        transform = Affine.from_gdal(*exact.tolist())
+        # If they disagree, another program has changed map info since.
+        if grid.transform is None or same_transform(grid.transform, transform):
+            grid = replace(grid, transform=transform)
+    return grid
+
+
+def grid_fields(grid: Grid) -> dict[str, str]:
+    """Header fields, without their braces, from which `read_grid` gives `grid` back."""
+    fields: dict[str, str] = {}
+    if grid.transform is not None:
+        with TemporaryDirectory() as folder, quietly():
+            rasterio.open(
+                f"{folder}/a.img", "w", "ENVI", 1, 1, 1, grid.crs, grid.transform, "uint8"
+            ).close()
+            header = read_header(Location.of(f"{folder}/a.hdr"))
+        fields = {key: header[key] for key in _KEYS if key in header}
+        placed = _through_gdal(fields).transform
+        if placed is None or not same_transform(placed, grid.transform):
+            warn("ENVI cannot state this grid. dbs will find it; other programs need a GeoTIFF.")
+            fields.pop("map info", None)
+        fields[_EXACT_KEY] = ", ".join(repr(float(term)) for term in grid.transform.to_gdal())
+    if grid.crs is not None and "coordinate system string" not in fields:
+        fields["coordinate system string"] = grid.crs.to_wkt()
+    return fields
+
+
+def _through_gdal(fields: Mapping[str, str]) -> Grid:
+    lines = [f"{key} = {{{' '.join(fields[key].split())}}}\n" for key in _KEYS if key in fields]
+    header, folder = _ONE_PIXEL + "".join(lines), uuid.uuid4().hex
+    with (
+        MemoryFile(header.encode(errors="replace"), dirname=folder, filename="a.hdr"),
+        MemoryFile(b"\0\0", dirname=folder, filename="a.img") as data,
+        quietly(),
+        data.open() as dataset,
+    ):
+        grid = Grid.of_dataset(dataset)
+    # GDAL invents a local CRS for the projection "Arbitrary", which means that there is none.
+    return (
+        grid if grid.crs is None or '"Arbitrary"' not in grid.crs.wkt else replace(grid, crs=None)
+    )

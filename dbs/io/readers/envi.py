@@ -1,0 +1,76 @@
+"""ENVI: BSQ, BIL and BIP. Read here, as GDAL drops long header lines and pads short files."""
+
+from contextlib import suppress
+
+from rasterio.errors import RasterioIOError
+
+from dbs.errors import warn
+from dbs.io.location import Location
+from dbs.io.metadata.claims import Claims, band_table, claims_of_fields, claims_of_names, split_list
+from dbs.io.metadata.envi_header import Layout, find_header, has_own_format, is_envi, read_header
+from dbs.io.metadata.gdal_tags import claims_of_dataset
+from dbs.io.metadata.map_info import read_grid
+from dbs.io.metadata.sidecars import ignore_value, products_beside
+from dbs.io.rasterio_access import open_dataset
+from dbs.io.raw import RawSource
+from dbs.io.reader import Hints, Raster, Reader
+from dbs.scene.bands import check_band_count
+
+
+def accepts(location: Location, head: bytes) -> bool:
+    if has_own_format(head) or not location.is_file():
+        return False
+    header = find_header(location)
+    return header is not None and is_envi(header)
+
+
+def read(location: Location, hints: Hints) -> Raster:
+    header = hints.header or find_header(location)
+    assert header is not None
+    fields = read_header(header)
+    layout = Layout.of(fields, header)
+    count = layout.shape[0]
+    check_band_count(count)
+
+    # The first bytes decide: a header often keeps its flag after the file is unpacked.
+    may_be_gzipped = fields.get("file compression", "0") != "0" or location.suffix == ".gz"
+    is_gzipped = may_be_gzipped and location.head(3) == b"\x1f\x8b\x08"
+    source = RawSource(location, layout.shape, layout.dtype, layout.axes, layout.offset, is_gzipped)
+    if not is_gzipped:
+        source.check_size(size := location.size())
+        if size > source.expected_size:
+            warn(
+                f"{location} has {size} bytes and its header describes {source.expected_size}; "
+                "the rest was ignored. Check that the header belongs to it."
+            )
+
+    names, sidecars = (
+        split_list(fields.get("band names", "")),
+        list(products_beside(location, count)),
+    )
+    names = names if len(names) == count else []
+    claims = [claims_of_fields(fields, count, header), *(sidecar.claims for sidecar in sidecars)]
+    if all(source.wavelength is None for source in (*claims, claims_of_names(names))):
+        claims += _claims_of_aux_file(location)
+    fills = [ignore_value(fields, header), *(sidecar.nodata for sidecar in sidecars)]
+    return Raster(
+        source,
+        band_table(count, claims, names),
+        (location, header, *(sidecar.file for sidecar in sidecars)),
+        read_grid(fields, header),
+        next((fill for fill in fills if fill is not None), None),
+        loads_whole=is_gzipped,
+    )
+
+
+def _claims_of_aux_file(location: Location) -> list[Claims]:
+    """Wavelengths only, and only where the header has none: an .aux.xml is often stale."""
+    if location.sibling(f"{location.name}.aux.xml").is_file():
+        with suppress(RasterioIOError), open_dataset(location) as dataset:
+            return [
+                Claims(c.wavelength, c.fwhm, c.unit) for c in claims_of_dataset(dataset, location)
+            ]
+    return []
+
+
+READER = Reader(accepts, read, order=5)

@@ -1,0 +1,20 @@
+"""HDF5 and NetCDF-4 that follow CF's conventions, as AVIRIS's do, or none."""
+
+from dbs.io.hdf5_files import Hdf5Source, attributes_of, is_hdf5, list_variables, open_file
+from dbs.io.location import Location
+from dbs.io.reader import Hints, Raster, Reader
+from dbs.io.variables import interpret
+
+
+def read(location: Location, hints: Hints) -> Raster:
+    with open_file(location) as file:
+        return interpret(
+            location,
+            list_variables(file),
+            hints,
+            lambda cube, axes: Hdf5Source.of(location, file[cube.name], axes),
+            attributes_of(file),
+        )
+
+
+READER = Reader(lambda location, head: is_hdf5(head), read, order=1)

@@ -1,0 +1,69 @@
+"""Classic NetCDF."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.io.hdf5_files import plain
+from dbs.io.location import Location
+from dbs.io.reader import Hints, Raster, Reader
+from dbs.io.variables import Axes, Variable, interpret, read_window
+
+
+@dataclass(frozen=True)
+class ClassicSource:
+    location: Location
+    name: str
+    axes: Axes
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+
+    @property
+    def block(self) -> tuple[int, int]:
+        return 1, self.shape[2]
+
+    def read(self, bands: Array, rows: range, columns: range) -> Array:
+        with _open(self.location) as file:
+            window = read_window(file.variables[self.name].data, self.axes, bands, rows, columns)
+        return window.view(self.dtype)
+
+
+def read(location: Location, hints: Hints) -> Raster:
+    def make_source(cube: Variable, axes: Axes) -> ClassicSource:
+        # The format has no unsigned types; an attribute says when one is meant.
+        is_unsigned = str(cube.attributes.get("_Unsigned")).lower() == "true"
+        dtype = np.dtype(f"{'u' if is_unsigned else cube.dtype.kind}{cube.dtype.itemsize}")
+        return ClassicSource(location, cube.name, axes, cube.sizes(axes), dtype)
+
+    with _open(location) as file:
+        variables = {name: _variable(name, stored) for name, stored in file.variables.items()}
+    raster = interpret(location, variables, hints, make_source)
+    if raster.nodata is not None and raster.source.dtype.kind == "u":
+        raster = replace(
+            raster, nodata=np.asarray(raster.nodata).astype(raster.source.dtype).item()
+        )
+    return replace(raster, loads_whole=not location.is_local)
+
+
+def _open(location: Location) -> Any:
+    from scipy.io import netcdf_file
+
+    return netcdf_file(location.url if location.is_local else location.open())
+
+
+def _variable(name: str, stored: Any) -> Variable:
+    # Copied now, as nothing may refer to the mapped file once it is closed.
+    values = (
+        stored.data.astype(stored.data.dtype.newbyteorder("="))
+        if stored.data.ndim < 2
+        else np.empty(0)
+    )
+    attributes = {key: plain(value) for key, value in stored._attributes.items()}
+    return Variable(
+        name, stored.shape, stored.data.dtype, values.copy, stored.dimensions, attributes
+    )
+
+
+READER = Reader(lambda location, head: head.startswith((b"CDF\1", b"CDF\2")), read)

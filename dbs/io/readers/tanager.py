@@ -1,0 +1,50 @@
+"""Planet's Tanager, in HDF-EOS5. Swaths have no affine grid."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from affine import Affine
+from rasterio.crs import CRS
+
+from dbs.errors import InputError
+from dbs.io.hdf5_files import holds, open_file, plain
+from dbs.io.location import Location
+from dbs.io.metadata.claims import NUMBER
+from dbs.io.reader import Hints, Raster, Reader
+from dbs.io.readers import hdf5
+from dbs.scene.grid import Grid
+
+_GRID = "HDFEOS/GRIDS/HYP"
+_CUBES = [
+    f"{group}/Data Fields/{name}"
+    for group in (_GRID, "HDFEOS/SWATHS/HYP")
+    for name in ("surface_reflectance", "toa_radiance")
+]
+_FILL = -9999
+
+
+def read(location: Location, hints: Hints) -> Raster:
+    with open_file(location) as file:
+        name = hints.variable or next(name for name in _CUBES if name in file)
+        raster = hdf5.read(location, Hints(name, band_axis=0))
+        grid = _grid(location, file, *raster.source.shape[1:]) if _GRID in file else Grid()
+    return replace(raster, grid=grid, nodata=_FILL if raster.nodata is None else raster.nodata)
+
+
+def _grid(location: Location, file: Any, height: int, width: int) -> Grid:
+    text = plain(file["HDFEOS INFORMATION/StructMetadata.0"][()])
+
+    def corner(name: str) -> tuple[float, float]:
+        found = re.search(rf"{name}\s*=\s*\(\s*({NUMBER})\s*,\s*({NUMBER})", text)
+        if found is None:
+            raise InputError(f"The StructMetadata of {location} does not give {name}.")
+        return float(found[1]), float(found[2])
+
+    (left, top), (right, bottom) = corner("UpperLeftPointMtrs"), corner("LowerRightMtrs")
+    codes = [plain(m.attrs["epsg_code"]) for m in (file[_GRID], file) if "epsg_code" in m.attrs]
+    transform = Affine((right - left) / width, 0, left, 0, (bottom - top) / height, top)
+    return Grid(CRS.from_epsg(int(codes[0])) if codes else None, transform)
+
+
+READER = Reader(lambda location, head: holds(location, head, *_CUBES), read)

@@ -1,0 +1,83 @@
+"""ENVI: band-sequential, little-endian, with a header beside it."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from dbs.errors import InputError
+from dbs.graphs import Runner
+from dbs.io.location import Location
+from dbs.io.metadata.envi_header import DATA_TYPES
+from dbs.io.metadata.map_info import grid_fields
+from dbs.io.writer import Writer, stream_tiles
+from dbs.scene.cube import Cube
+
+# GDAL silently drops a header line of over 10,000 characters, and every key after it.
+_VALUES_PER_LINE = 8
+
+
+def files(target: Location) -> list[Location]:
+    data = target.sibling(f"{target.stem}.bsq") if target.suffix == ".hdr" else target
+    return [data, data.sibling(f"{data.stem}.hdr")]
+
+
+def write(runner: Runner, cube: Cube, target: Location) -> None:
+    dtype, (height, width) = cube.values.dtype.newbyteorder("<"), cube.shape
+    header = _header(cube, dtype)
+    # Plain writes: through a memory map, a full disk would kill the process.
+    with Path(target.url).open("wb") as file:
+        for rows, columns, tile in stream_tiles(cube):
+            for band, image in enumerate(tile.astype(dtype, order="C", copy=False)):
+                runs = [image] if len(columns) == width else image
+                for row, run in zip(rows, runs, strict=False):
+                    file.seek(((band * height + row) * width + columns.start) * dtype.itemsize)
+                    file.write(run.data)
+    Path(files(target)[1].url).write_text(header, encoding="utf-8")
+
+
+def _header(cube: Cube, dtype: Any) -> str:
+    code = next((code for code, name in DATA_TYPES.items() if name == dtype.str[1:]), None)
+    if code is None:
+        raise InputError(f"ENVI cannot hold {dtype.name}; write zarr instead.")
+    bands = cube.bands
+    names = [f"Band {n}" for n in bands.numbers] if bands.band_name is None else bands.band_name
+    scalars = {
+        "samples": cube.shape[1],
+        "lines": cube.shape[0],
+        "bands": len(bands),
+        "header offset": 0,
+        "file type": "ENVI Standard",
+        "data type": code,
+        "interleave": "bsq",
+        "byte order": 0,
+        "data ignore value": None if cube.nodata is None else repr(cube.nodata.item()),
+        "wavelength units": None if bands.wavelength is None else "Nanometers",
+    }
+    lists = {
+        # The format has no escapes, so a name must lose the characters that would end it.
+        "band names": [
+            " ".join(re.sub("[{},;=]", " ", name).split()) or "unnamed" for name in names
+        ],
+        "source bands": bands.numbers,
+        "wavelength": bands.wavelength,
+        "fwhm": bands.fwhm,
+        "bbl": None if bands.good is None else bands.good.astype(int),
+        "data gain values": bands.scale,
+        "data offset values": bands.offset,
+    }
+    lines = ["ENVI", *(f"{key} = {value}" for key, value in scalars.items() if value is not None)]
+    lines += [f"{key} = {{{value}}}" for key, value in grid_fields(cube.grid).items()]
+    lines += [
+        f"{key} = {{\n{_wrapped(values)}}}" for key, values in lists.items() if values is not None
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _wrapped(values: Any) -> str:
+    starts = range(0, len(values), _VALUES_PER_LINE)
+    return ",\n".join(", ".join(map(str, values[s : s + _VALUES_PER_LINE])) for s in starts)
+
+
+WRITERS = (
+    Writer("envi", (".bsq", ".img", ".dat", ".hdr"), write, files, (".aux.xml", ".ovr", ".hdr")),
+)

@@ -1,0 +1,68 @@
+"""The part of a scene that a pixel window or a bounding box names."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from affine import Affine
+
+from dbs.errors import InputError
+from dbs.scene.grid import Grid, compose
+
+# A box that ends on a pixel's edge must not take in the next pixel through rounding.
+_SNAP = 1e-6
+
+
+def find_extent(
+    shape: tuple[int, int], grid: Grid, window: Sequence[int] | None, bbox: Sequence[float] | None
+) -> tuple[range, range]:
+    """The rows and the columns."""
+    if window is not None and bbox is not None:
+        raise InputError("Give a window or a bounding box, not both.")
+    if window is not None:
+        return _of_window(shape, window)
+    return (range(shape[0]), range(shape[1])) if bbox is None else _of_box(shape, grid, bbox)
+
+
+def _of_window(shape: tuple[int, int], window: Any) -> tuple[range, range]:
+    if np.shape(window) != (4,) or not all(isinstance(n, Integral) for n in window):
+        raise InputError(
+            f"A window is four whole numbers (column, row, width, height), not {window}."
+        )
+    column, row, width, height = map(int, window)
+    if not (0 <= row < row + height <= shape[0] and 0 <= column < column + width <= shape[1]):
+        raise InputError(
+            f"The window (column {column}, row {row}, width {width}, height {height}) is not "
+            f"within the scene's {shape[1]} columns and {shape[0]} rows."
+        )
+    return range(row, row + height), range(column, column + width)
+
+
+def _of_box(shape: tuple[int, int], grid: Grid, bbox: Any) -> tuple[range, range]:
+    if grid.transform is None:
+        raise InputError(
+            "The scene is not georeferenced, so it has no bounding box; give a window."
+        )
+    box = np.asarray(bbox)
+    if (
+        box.shape != (4,)
+        or box.dtype.kind not in "iuf"
+        or not (np.isfinite(box).all() and (box[:2] < box[2:]).all())
+    ):
+        raise InputError(
+            f"A bounding box is (least x, least y, greatest x, greatest y), not {bbox}."
+        )
+    corners = [
+        compose(~grid.transform, Affine.translation(x, y)) for x in box[::2] for y in box[1::2]
+    ]
+    rows, columns = (
+        range(max(0, math.floor(min(at) + _SNAP)), min(size, math.ceil(max(at) - _SNAP)))
+        for at, size in zip(([c.f for c in corners], [c.c for c in corners]), shape, strict=True)
+    )
+    if not (rows and columns):
+        raise InputError(
+            f"The bounding box {bbox} misses the scene; give it in the scene's CRS ({grid.crs})."
+        )
+    return rows, columns
