@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from numbers import Integral, Real
 from pathlib import Path
@@ -26,10 +28,26 @@ class DbsWarning(UserWarning):
     """dbs went on, but made a guess or fell short in a way that you should know of."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("dbs_warnings", default=None)
+
+
+@contextmanager
+def collecting_warnings(messages: list[str]) -> Iterator[None]:
+    """Add this thread's warnings to `messages` in place of issuing them."""
+    token = _collected.set(messages)
+    try:
+        yield
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `DbsWarning`, attributed to the first caller outside dbs."""
     import inspect
 
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

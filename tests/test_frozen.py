@@ -1,5 +1,7 @@
 """What a release stored must open whole in every later one. Never rewrite these samples."""
 
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +9,10 @@ import pytest
 
 import dbs
 from dbs.scene.grid import Grid
-from tests.support import CRS, TRANSFORM
+from tests.support import CRS, TRANSFORM, pixels
 
 FROZEN = Path(__file__).parent / "frozen"
+FROZEN_PARAMETERS = {"rank": 2, "rows": 4, "columns": 4, "max_iter": 3, "tol": 0}
 
 
 @pytest.mark.parametrize("name", ["selection-1.json", "reduced-1.zarr", "reduced-1-v3.zarr"])
@@ -35,3 +38,23 @@ def test_reduced_zarr(name):
         1e-4,
     )
     assert (reduced.rio.crs, Grid.of(reduced).transform) == (CRS, TRANSFORM)
+
+
+def test_checkpoint(tmp_path):
+    shutil.copytree(FROZEN / "checkpoint-1", tmp_path / "saved")
+    scene = pixels(dbs.open_scene(FROZEN / "scene.tif"))
+    resumed = dbs.select_bands(scene, 2, checkpoint=tmp_path / "saved", **FROZEN_PARAMETERS)
+    fresh = dbs.select_bands(scene, 2, **FROZEN_PARAMETERS)
+    assert (resumed.solver["resumed_from"], resumed.bands) == (1, fresh.bands)
+    assert resumed.solver["history"][-1] == pytest.approx(fresh.solver["history"][-1], rel=1e-3)
+
+
+def test_job_file_and_manifest(run, tmp_path):
+    for name in ("job-1.toml", "scene.tif"):
+        shutil.copy(FROZEN / name, tmp_path)
+    (tmp_path / "out").mkdir()
+    shutil.copy(FROZEN / "manifest-1.json", tmp_path / "out" / "manifest.json")
+    assert run("run", tmp_path / "job-1.toml").status == 0
+    assert dbs.Selection.load(tmp_path / "out" / "selection.json").bands == [2, 5]
+    kept = json.loads((tmp_path / "out" / "manifest.json").read_text())["scenes"][0]
+    assert kept.items() >= json.loads((FROZEN / "manifest-1.json").read_text())["scenes"][0].items()

@@ -40,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_method(select)
     _add_reading(select)
     _add_cluster(select)
+    select.add_argument("--checkpoint", metavar="DIR", help="save work here, and resume from it")
 
     info = command("info", "describe a scene without reading its pixels")
     info.add_argument("scene", metavar="SCENE")
@@ -52,6 +53,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(apply, required=True)
     _add_reading(apply)
     _add_cluster(apply)
+
+    run = command("run", "run a batch job over many scenes")
+    run.add_argument("job", metavar="JOB.toml", help="see docs/jobs.md")
+    run.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
+    _add_json(run, "print each scene's outcome as JSON")
+    _add_overwrite(run)
+    _add_cluster(run)
 
     demo = command("demo", "reduce Indian Pines to 15 bands on a local cluster")
     demo.add_argument(
@@ -138,6 +146,13 @@ def _add_cluster(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
     group.add_argument("--memory-limit", metavar="SIZE", help="per local worker, such as 2GB")
     group.add_argument("--scheduler", metavar="ADDRESS", help="join a running dask cluster")
+    group.add_argument(
+        "--wait", type=float, metavar="SECONDS", help="for it and its first worker; default: 10"
+    )
+    for flag, what in (("ca-file", "authority"), ("cert", "certificate"), ("key", "private key")):
+        group.add_argument(
+            f"--tls-{flag}", metavar="PEM", help=f"the {what} for a tls:// scheduler"
+        )
 
 
 def _assignment(text: str) -> tuple[str, Any]:

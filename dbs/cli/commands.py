@@ -4,6 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from contextlib import AbstractContextManager
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,12 @@ from dbs.cli.text import printable
 from dbs.cluster import ClusterOptions, connected
 from dbs.demo import indian_pines
 from dbs.errors import InputError
+from dbs.graphs import ClusterRunner, current_runner
 from dbs.io.location import Location
 from dbs.io.opening import open_scene
 from dbs.io.writing import check_scene_output, write_scene
+from dbs.jobs.job import read_job
+from dbs.jobs.running import preview_job, run_job
 from dbs.scene.cube import Cube
 from dbs.scene.description import describe
 from dbs.selection.method import parse_parameters
@@ -30,6 +34,7 @@ def select(arguments: Namespace) -> None:
     scene = _open(arguments)
     _check_output(arguments, scene)
     with _cluster(arguments):
+        scene = _retiled(scene, arguments)
         selection = select_bands(
             scene,
             arguments.k,
@@ -37,6 +42,7 @@ def select(arguments: Namespace) -> None:
             seed=arguments.seed,
             exclude=arguments.exclude,
             keep=arguments.keep,
+            checkpoint=arguments.checkpoint,
             **parameters,
         )
         if arguments.output:
@@ -50,10 +56,29 @@ def info(arguments: Namespace) -> None:
 
 
 def apply(arguments: Namespace) -> None:
-    reduced = Selection.load(arguments.selection).apply(_open(arguments))
-    _check_output(arguments, reduced, arguments.selection)
+    selection, scene = Selection.load(arguments.selection), _open(arguments)
+    _check_output(arguments, selection.apply(scene), arguments.selection)
     with _cluster(arguments):
-        _write(reduced, arguments)
+        _write(selection.apply(_retiled(scene, arguments)), arguments)
+
+
+def run(arguments: Namespace) -> int:
+    job = read_job(arguments.job)
+    cluster = _cluster_options(arguments, job.cluster)
+    job = replace(job, cluster=cluster, overwrite=job.overwrite or arguments.overwrite)
+    if arguments.dry_run:
+        outcomes = preview_job(job)
+    else:
+        outcomes = run_job(job, lambda outcome: _note(summaries.of_outcome(outcome)))
+    if arguments.json:
+        print(json.dumps({"scenes": [asdict(outcome) for outcome in outcomes]}))
+    else:
+        print(
+            summaries.of_plan(job, outcomes)
+            if arguments.dry_run
+            else summaries.of_job(job, outcomes)
+        )
+    return int(any(outcome.status == "failed" for outcome in outcomes))
 
 
 def demo(arguments: Namespace) -> None:
@@ -79,13 +104,23 @@ def _open(arguments: Namespace) -> xr.DataArray:
     return open_scene(arguments.scene, **{name: getattr(arguments, name) for name in names})
 
 
+def _retiled(scene: xr.DataArray, arguments: Namespace) -> xr.DataArray:
+    """Opened again on a cluster, now that its workers' memory is known."""
+    return _open(arguments) if isinstance(current_runner(), ClusterRunner) else scene
+
+
 def _method_parameters(arguments: Namespace) -> dict[str, Any]:
     flags = {name: getattr(arguments, name) for name in ("pick", "max_iter", "tol")}
     return dict(arguments.set) | {name: value for name, value in flags.items() if value is not None}
 
 
 def _cluster(arguments: Namespace) -> AbstractContextManager[None]:
-    return connected(ClusterOptions(arguments.scheduler, arguments.workers, arguments.memory_limit))
+    return connected(_cluster_options(arguments, ClusterOptions()))
+
+
+def _cluster_options(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions:
+    flags = {field.name: getattr(arguments, field.name, None) for field in fields(ClusterOptions)}
+    return defaults.overridden({name: value for name, value in flags.items() if value is not None})
 
 
 def _check_output(arguments: Namespace, scene: xr.DataArray, *other_inputs: str) -> None:

@@ -1,8 +1,11 @@
 """What the commands print for people."""
 
+from collections import Counter
 from typing import Any
 
 from dbs.cli.text import fields, printable, table
+from dbs.jobs.job import Job
+from dbs.jobs.manifest import FILE_NAME, Outcome
 from dbs.scene.band_lists import format_bands
 from dbs.selection.result import Selection
 
@@ -63,3 +66,24 @@ def of_scene(info: dict[str, Any]) -> str:
             "transform": transform and ", ".join(f"{term:.12g}" for term in transform),
         }
     )
+
+
+def of_outcome(outcome: Outcome) -> str:
+    detail = outcome.error or (
+        "" if outcome.bands is None else f"bands {format_bands(outcome.bands)}"
+    )
+    notes = [f"warning: {message}" for message in dict.fromkeys(outcome.warnings)]
+    head = f"{outcome.status}: {outcome.scene} -> {outcome.name}"
+    return "; ".join(filter(None, [head, detail, *notes]))
+
+
+def of_plan(job: Job, outcomes: list[Outcome]) -> str:
+    scope = "one selection for all scenes" if job.shared else "one selection per scene"
+    head = f"{job.method}, k={job.k}, {scope}, {job.format} under {job.folder}"
+    return "\n".join(map(printable, [head, *map(of_outcome, outcomes)]))
+
+
+def of_job(job: Job, outcomes: list[Outcome]) -> str:
+    counts = Counter(outcome.status for outcome in outcomes)
+    tally = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+    return printable(f"{tally}; see {job.folder.child(FILE_NAME)}")

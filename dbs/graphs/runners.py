@@ -15,12 +15,15 @@ from dask.task_spec import TaskRef
 
 from dbs import progress
 from dbs.errors import DbsError
+from dbs.graphs.drivers import check_not_stopped
 from dbs.graphs.graph import Graph, Handle
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _SECONDS_FOR_STRAGGLERS = 20
+_MOST_SCENES_AT_ONCE = 32
+_ADOPTION_WAVES = 4
 
 
 class StateLostError(DbsError):
@@ -33,15 +36,24 @@ class Runner:
     def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
         self._get = get
 
+    @property
+    def scenes_at_once(self) -> int:
+        """How many scenes to drive together, so that one's serial stretches leave no core idle."""
+        return 2
+
     def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
         """Start computing `wanted` and keep the results; `stage` labels a progress bar."""
+        check_not_stopped()
         keys = [task.key for task in wanted]
         if not stage:
             return list(self._get(graph.tasks, keys))
         watched = {task.key for task in graph.milestones()}
         with progress.bar(stage, len(watched), "part") as bar:
             # Passed by argument: dask's global callbacks are shared between threads.
-            counter = Callback(posttask=lambda key, *_: bar.update(key in watched))
+            counter = Callback(
+                pretask=lambda *_: check_not_stopped(),
+                posttask=lambda key, *_: bar.update(key in watched),
+            )
             return list(self._get(graph.tasks, keys, callbacks=[counter._callback]))
 
     def fetch(self, handle: Handle) -> Any:
@@ -69,15 +81,21 @@ class ClusterRunner(Runner):
     def __init__(self, client: "Client") -> None:
         self.client = client
 
+    @property
+    def scenes_at_once(self) -> int:
+        return min(_MOST_SCENES_AT_ONCE, max(2, len(self.client.nthreads()) // 2))
+
     def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
         from distributed import as_completed
 
+        check_not_stopped()
         ticks = [graph.call(_tick, task) for task in graph.milestones()] if stage else []
         futures = self.client.get(graph.tasks, [t.key for t in (*wanted, *ticks)], sync=False)
         if ticks:
             with progress.bar(stage, len(ticks), "part") as bar:
                 for tick in as_completed(futures[len(wanted) :], loop=self.client.loop):
-                    if tick.status == "error":
+                    check_not_stopped()
+                    if tick.status != "finished":
                         tick.result()
                     bar.update()
         return futures[: len(wanted)]
@@ -110,24 +128,25 @@ class ClusterRunner(Runner):
         from distributed import wait
 
         wait(handles)
-        holders = self.client.who_has(handles)
-        adopted = [
-            self.client.submit(
-                _adopt,
-                # Boxed, or dask would take the key for a dependency.
-                _Boxed(future.key),
-                workers=list(holders.get(future.key, ())) or None,
-                allow_other_workers=bool(holders.get(future.key)),
-                pure=False,
-            )
-            for future in handles
-        ]
-        wait(adopted)
-        # An adoption that landed on another worker fails; that value keeps its lineage for now.
-        return [
-            new if new.status == "finished" else old
-            for new, old in zip(adopted, handles, strict=True)
-        ]
+        holders, result = self.client.who_has(handles), list(handles)
+        # In waves, since a worker counts a value twice until its old name is released.
+        for wave in range(_ADOPTION_WAVES):
+            places = range(wave, len(handles), _ADOPTION_WAVES)
+            adopted = [self._adopt(handles[at].key, holders.get(handles[at].key)) for at in places]
+            with suppress(TimeoutError):
+                wait(adopted, timeout=_SECONDS_FOR_STRAGGLERS)
+            for at, new in zip(places, adopted, strict=True):
+                # One that landed on another worker fails; that value keeps its lineage for now.
+                if new.status == "finished":
+                    result[at] = new
+                    handles[at].release()
+        self.client.run_on_scheduler(_free_placement, [future.key for future in result])
+        return result
+
+    def _adopt(self, key: Any, holders: Any) -> Handle:
+        placement = {"workers": list(holders), "allow_other_workers": True} if holders else {}
+        # Boxed, or dask would take the key for a dependency.
+        return self.client.submit(_adopt, _Boxed(key), pure=False, **placement)
 
 
 class _Boxed:
@@ -144,6 +163,11 @@ def _adopt(boxed: _Boxed) -> Any:
         raise StateLostError(
             "A worker left with part of the solver's state; run the decomposition again."
         ) from None
+
+
+def _free_placement(keys: list[Any], dask_scheduler: Any) -> None:
+    """Even a loose restriction keeps a task from new workers, if it was left with none at all."""
+    dask_scheduler.set_restrictions({key: set() for key in keys if key in dask_scheduler.tasks})
 
 
 def _is_running_any(keys: set[Any], dask_worker: Any) -> bool:

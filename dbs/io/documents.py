@@ -21,26 +21,29 @@ _MARKS = (
 )
 
 
-def decode(data: bytes) -> str:
-    """By byte-order mark, else UTF-8, else Windows-1252; with plain line ends."""
+def decode(data: bytes, *, guess: bool = True) -> str:
+    """By byte-order mark, else UTF-8; with plain line ends.
+
+    Other bytes are read as Windows-1252 or, with no `guess`, become U+FFFD.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", errors="replace")
+        text = data.decode(encoding or ("cp1252" if guess else "utf-8-sig"), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
-def read_text(location: Location) -> str:
+def read_text(location: Location, *, guess: bool = True) -> str:
     if not location.is_file():
         raise InputError(f"{location} {'is a folder' if location.exists() else 'does not exist'}.")
     if (size := location.size()) > MOST_TEXT_BYTES:
         raise InputError(f"{location} has {size} bytes; a text file may have {MOST_TEXT_BYTES}.")
     try:
         with location.open() as file:
-            return decode(file.read())
+            return decode(file.read(), guess=guess)
     except OSError as error:
         raise InputError(f"{location} cannot be read: {error.strerror or error}.") from error
 

@@ -12,6 +12,7 @@ from dbs import progress
 from dbs.arrays import Array
 from dbs.errors import InputError, check_choice
 from dbs.graphs import Runner
+from dbs.graphs.drivers import check_not_stopped
 from dbs.io.location import Location
 from dbs.scene.cube import Cube
 
@@ -24,7 +25,8 @@ class Writer:
     """Each module of `dbs.io.writers` lists its own, as ``WRITERS``."""
 
     name: str
-    suffixes: tuple[str, ...]  #: the endings for which it is the default
+    suffix: str  #: the usual ending
+    default_for: tuple[str, ...]  #: endings that imply it
     write: Callable[[Runner, Cube, Location], None]
     #: The files of an output; the one that readers start from comes last.
     files: Callable[[Location], list[Location]] = lambda target: [target]
@@ -34,13 +36,21 @@ class Writer:
     writes_remotely: bool = False
 
 
-def find_writer(target: Location, name: str | None) -> Writer:
+def _writers() -> dict[str, Writer]:
     modules = pkgutil.iter_modules(import_module(_PACKAGE).__path__)
-    writers = {w.name: w for m in modules for w in import_module(f"{_PACKAGE}.{m.name}").WRITERS}
+    return {w.name: w for m in modules for w in import_module(f"{_PACKAGE}.{m.name}").WRITERS}
+
+
+def writer_names() -> list[str]:
+    return sorted(_writers())
+
+
+def find_writer(target: Location, name: str | None) -> Writer:
+    writers = _writers()
     if name is not None:
         check_choice("format", name, sorted(writers))
         return writers[name]
-    by_suffix = {suffix: writer for writer in writers.values() for suffix in writer.suffixes}
+    by_suffix = {suffix: writer for writer in writers.values() for suffix in writer.default_for}
     if target.suffix not in by_suffix:
         raise InputError(
             f"The format of {target} is not plain from its name; end it in one of "
@@ -58,6 +68,7 @@ def stream_tiles(cube: Cube) -> Iterator[tuple[range, range, Array]]:
     size = max(1, _BYTES_PER_BATCH // tile_bytes)
     with progress.bar("Writing", len(places), "tile") as bar:
         for start in range(0, len(places), size):
+            check_not_stopped()
             batch = places[start : start + size]
             computed = dask.compute(*(tiles[place] for place in batch))
             for (row, column), values in zip(batch, computed, strict=True):

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from dbs.cluster import running
 from dbs.errors import InputError
-from dbs.graphs import current_runner
 from dbs.io.location import Location, PathOrUrl
 from dbs.io.staging import check_output, staged
 from dbs.io.writer import Writer, find_writer
@@ -40,8 +40,12 @@ def write_scene(
     files = writer.files(target)
     sidecars = [files[0].sibling(files[0].name + ending) for ending in writer.sidecars]
     stale = [file for file in sidecars if file not in files and str(file) not in cube.files]
-    with showing(progress), staged(files, stale, remotely=writer.writes_remotely) as folder:
-        writer.write(current_runner(), cube, folder.child(files[0].name))
+    with (
+        showing(progress),
+        staged(files, stale, remotely=writer.writes_remotely) as folder,
+        running() as runner,
+    ):
+        writer.write(runner, cube, folder.child(files[0].name))
 
 
 def check_scene_output(

@@ -75,6 +75,15 @@ def take_bands(values: da.Array, positions: Array) -> da.Array:
     return values[positions].rechunk({0: -1})
 
 
+def describe_reads(values: da.Array) -> list[Any] | None:
+    """What `values` reads, whatever its tiles; None unless it comes straight from a file."""
+    layer = values.dask.layers.get(values.name)
+    if not isinstance(layer, _Reads):
+        return None
+    _, origin, bands, rows, columns = layer.arguments
+    return [origin.stamp, bands.tolist(), rows[0].start, columns[0].start]
+
+
 def files_behind(values: da.Array) -> set[str]:
     """The files that computing `values` would read."""
     reads = [layer for layer in values.dask.layers.values() if isinstance(layer, _Reads)]
@@ -84,15 +93,12 @@ def files_behind(values: da.Array) -> set[str]:
 def _read(source: Source, name: str, bands: Array, rows: range, columns: range) -> Array:
     try:
         return source.read(bands, rows, columns)
-    except FileNotFoundError as error:
-        raise InputError(
-            f"{name} cannot be found on {socket.gethostname()}; every worker must see the scene "
-            "at that path."
-        ) from error
+    except FileNotFoundError:
+        problem = f"cannot be found on {socket.gethostname()}; every worker must see that path."
     except (DbsError, MemoryError):
         raise
     except Exception as error:  # Each codec has exceptions of its own for damaged data.
-        raise InputError(
-            f"{name} cannot be read at row {rows.start}, column {columns.start}: "
-            f"{error.__cause__ or error}"
-        ) from error
+        cause = error.__cause__ or error
+        problem = f"cannot be read at row {rows.start}, column {columns.start}: {cause}"
+    # Unchained, as GDAL's exceptions do not survive the way back from a worker.
+    raise InputError(f"{name} {problem}")

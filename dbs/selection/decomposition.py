@@ -7,13 +7,14 @@ from typing import Any
 import xarray as xr
 
 from dbs.graphs import current_runner
+from dbs.io.location import PathOrUrl
 from dbs.progress import showing
 from dbs.scene.band_lists import BandList
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod
 from dbs.selection.method import parse_parameters
 from dbs.selection.methods import thbscur
-from dbs.selection.preparation import studying
+from dbs.selection.preparation import Request, studying
 from dbs.selection.result import Selection
 from dbs.solver.components import lazy_components
 from dbs.solver.history import Step
@@ -64,6 +65,7 @@ def decompose(
     seed: int = 0,
     exclude: BandList = None,
     keep: BandList = None,
+    checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
     **parameters: Any,
 ) -> Decomposition:
@@ -74,15 +76,19 @@ def decompose(
     """
     settings = parse_parameters("thbscur", parameters)
     cube, outer, started = Cube.of(scene), current_runner(), time.perf_counter()
-    with showing(progress), studying([cube], settings, seed, exclude, keep) as (runner, study):
+    with (
+        showing(progress),
+        studying([cube], settings, Request(seed, exclude, keep, checkpoint)) as (runner, study),
+    ):
         (survey,), read = study.surveys, time.perf_counter()
         solution = thbscur.decompose(runner, study, survey, settings)
-        if type(runner) is not type(outer):
-            solution = replace(solution, factors=solution.factors.fetched(runner))
+        assert solution.factors is not None
+        is_temporary = type(runner) is not type(outer)
+        factors = solution.factors.fetched(runner) if is_temporary else solution.factors
     timings = {"read": read - started, "solve": time.perf_counter() - read}
 
     normaliser = study.normaliser(survey)
-    low_rank, sparse = lazy_components(survey.cube, solution.factors, normaliser, settings)
+    low_rank, sparse = lazy_components(survey.cube, factors, normaliser, settings)
     observed = survey.cube.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
     fit = thbscur.fit_to_solutions(study, [solution], settings.pick)

@@ -65,7 +65,7 @@ def find_derived(covariance: Array, pixels: int) -> list[int]:
         if not is_suspect.any():
             break
         suspects = np.flatnonzero(is_suspect)
-        culprit = suspects[np.argmin([_off_its_neighbours(part, band) for band in suspects])]
+        culprit = suspects[np.argmin([_off_its_neighbours(part, int(band)) for band in suspects])]
         derived.append(int(remaining[culprit]))
         remaining = np.delete(remaining, culprit)
     return derived

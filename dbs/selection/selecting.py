@@ -1,16 +1,17 @@
 """`select_bands`."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, overload
 
 from dbs.errors import InputError
+from dbs.io.location import PathOrUrl
 from dbs.progress import showing
 from dbs.scene.band_lists import BandList, parse_bands
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod, check_k, check_usable
 from dbs.selection.method import find_method, parse_parameters
-from dbs.selection.preparation import studying
+from dbs.selection.preparation import Request, studying
 from dbs.selection.result import Selection
 
 
@@ -26,6 +27,7 @@ def select_bands(
     seed: int = 0,
     exclude: BandList = None,
     keep: BandList = None,
+    checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
     **parameters: Any,
 ) -> Selection | list[Selection]:
@@ -36,7 +38,8 @@ def select_bands(
     Parameters
     ----------
     scene
-        A DataArray in any dimension order, or a NumPy or dask array as (y, x, band).
+        A DataArray in any dimension order, or a NumPy or dask array as (y, x, band). A list of
+        scenes with the same bands gets one selection for all.
     k
         How many bands to keep. Several values share one solve and give a list.
     method
@@ -46,26 +49,43 @@ def select_bands(
     exclude, keep
         Bands never to choose, and bands to choose in any case, which count toward k: source
         numbers, or text such as ``"1-5, 1340-1450nm"``.
+    checkpoint
+        A folder, seen by every worker, in which work is saved and from which it resumes.
     progress
         Whether to show progress bars; by default, in terminals and notebooks only.
     **parameters
         The method's own, such as ``pick``, ``rank`` or ``max_iter``.
     """
-    settings = parse_parameters(method, parameters)
-    cubes = [Cube.of(scene)]
+    scenes = scene if isinstance(scene, list | tuple) and scene else [scene]
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
+    request = Request(seed, exclude, keep, checkpoint)
+    with showing(progress):
+        selections = select_from_cubes(
+            list(map(Cube.of, scenes)), counts, method, parameters, request
+        )
+    return selections if is_several else selections[0]
+
+
+def select_from_cubes(
+    cubes: Sequence[Cube],
+    counts: Sequence[Any],
+    method: str,
+    parameters: Mapping[str, Any],
+    request: Request,
+) -> list[Selection]:
+    """One selection per k in `counts`, for all of `cubes` together."""
+    settings, bands = parse_parameters(method, parameters), cubes[0].bands
     if not counts:
         raise InputError("k is empty; give at least one number of bands.")
     for count in counts:
-        check_k(count, len(cubes[0].bands), len(parse_bands(keep, cubes[0].bands, "keep")))
+        check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
 
     started = time.perf_counter()
-    with showing(progress), studying(cubes, settings, seed, exclude, keep) as (runner, study):
+    with studying(cubes, settings, request) as (runner, study):
         check_usable(max(counts), study)
         read = time.perf_counter()
         fit = find_method(method).fit(runner, study, settings)
     timings = {"read": read - started, "solve": time.perf_counter() - read}
     fitted = FittedMethod(method, settings, study, fit, timings)
-    selections = [fitted.select(count) for count in counts]
-    return selections if is_several else selections[0]
+    return [fitted.select(count) for count in counts]

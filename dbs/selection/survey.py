@@ -13,6 +13,7 @@ from dbs.errors import InputError
 from dbs.graphs import Graph, Handle, Runner
 from dbs.scene.cube import Cube
 from dbs.selection.moments import Moments, Summary, merge_summaries, summarise_tile
+from dbs.solver.checkpoints import Checkpoints
 from dbs.solver.cross import Cross
 from dbs.solver.panels import add_strips, cut_pieces
 
@@ -30,9 +31,12 @@ class Survey:
     excluded: dict[int, str]  #: the reason, by band number
     cross: Cross | None = None
     strips: list[Handle] | None = None  #: a `StoredStrip` for each strip of `cross`
+    checkpoints: Checkpoints | None = None  #: where this scene's solver state is saved
 
 
-def survey(runner: Runner, cube: Cube, cross: Cross | None = None) -> Survey:
+def survey(
+    runner: Runner, cube: Cube, cross: Cross | None = None, checkpoints: Checkpoints | None = None
+) -> Survey:
     """Read `cube` once; twice if a band that is left out had masked pixels of the others."""
     excluded: dict[int, str] = {}
     while True:
@@ -48,7 +52,7 @@ def survey(runner: Runner, cube: Cube, cross: Cross | None = None) -> Survey:
         )
     moments = summary.moments.calibrated(cube.bands.gains, cube.bands.biases)
     counts = summary.row_counts, summary.column_counts
-    return Survey(cube, moments, counts, excluded, cross, strips)
+    return Survey(cube, moments, counts, excluded, cross, strips, checkpoints)
 
 
 def _read(runner: Runner, cube: Cube, cross: Cross | None) -> tuple[Summary, list[Handle]]:

@@ -37,9 +37,18 @@ def record(iteration: int, tally: Tally, smoothness: float, p: int) -> Step:
     )
 
 
-def check_progress(step: Step, start: float, parameters: SolverParameters, is_last: bool) -> None:
+def has_converged(history: list[Step], parameters: SolverParameters) -> bool:
+    return bool(history) and history[-1]["change"] < parameters.tol
+
+
+def is_last(history: list[Step], parameters: SolverParameters) -> bool:
+    return has_converged(history, parameters) or len(history) >= parameters.max_iter
+
+
+def check_progress(history: list[Step], start: float, parameters: SolverParameters) -> None:
     """Raise if the objective has run away from `start`, or ends well above it."""
-    allowed = (_WORSE_AT_THE_END if is_last else _RUNAWAY) * max(start, _NEGLIGIBLE_OBJECTIVE)
+    step, factor = history[-1], _WORSE_AT_THE_END if is_last(history, parameters) else _RUNAWAY
+    allowed = factor * max(start, _NEGLIGIBLE_OBJECTIVE)
     if not step["objective"] <= allowed:
         rise = f"its objective rose from {start:.3g} to {step['objective']:.3g}"
         raise divergence(f"by step {step['iteration']} {rise}", parameters)

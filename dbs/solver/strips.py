@@ -29,7 +29,7 @@ class Tally(NamedTuple):
 
 class State(NamedTuple):
     slots: Array  #: (line, slot, band, position); see `kernels`
-    tally: Tally
+    tally: Tally | None  #: None once read back from a checkpoint
 
 
 def transform_observed(observed: Array, mean: Array) -> Array:
@@ -122,7 +122,7 @@ def advance(
     return State(new, Tally(bands * int(np.count_nonzero(_valid(observed))), totals, sample))
 
 
-def tally_of(state: State) -> Tally:
+def tally_of(state: State) -> Tally | None:
     return state.tally
 
 

@@ -79,5 +79,7 @@ def _wrapped(values: Any) -> str:
 
 
 WRITERS = (
-    Writer("envi", (".bsq", ".img", ".dat", ".hdr"), write, files, (".aux.xml", ".ovr", ".hdr")),
+    Writer(
+        "envi", ".bsq", (".bsq", ".img", ".dat", ".hdr"), write, files, (".aux.xml", ".ovr", ".hdr")
+    ),
 )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import rasterio
 import rasterio.shutil
+from rasterio._err import CPLE_BaseError
 
 from dbs.errors import InputError
 from dbs.graphs import Runner
@@ -44,8 +45,11 @@ def write_cog(runner: Runner, cube: Cube, target: Location) -> None:
     # GDAL builds a COG only by copying a finished file.
     plain = target.sibling(f"plain-{target.name}")
     write(runner, cube, plain)
-    with open_dataset(plain) as dataset:
-        rasterio.shutil.copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
+    try:
+        with open_dataset(plain) as dataset:
+            rasterio.shutil.copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
+    except (CPLE_BaseError, SystemError) as error:
+        raise OSError(f"GDAL could not finish the file ({error})") from error
     _confirm_written(target)
 
 
@@ -77,6 +81,6 @@ def _describe_bands(dataset: Any, bands: BandTable) -> None:
 
 
 WRITERS = (
-    Writer("geotiff", (".tif", ".tiff"), write, sidecars=_SIDECARS),
-    Writer("cog", (), write_cog, sidecars=_SIDECARS),
+    Writer("geotiff", ".tif", (".tif", ".tiff"), write, sidecars=_SIDECARS),
+    Writer("cog", ".tif", (), write_cog, sidecars=_SIDECARS),
 )

@@ -85,6 +85,6 @@ def _plain(value: Any) -> Any:
 
 
 WRITERS = (
-    Writer("zarr", (".zarr",), partial(write, zarr_format=2), writes_remotely=True),
-    Writer("zarr3", (), partial(write, zarr_format=3), writes_remotely=True),
+    Writer("zarr", ".zarr", (".zarr",), partial(write, zarr_format=2), writes_remotely=True),
+    Writer("zarr3", ".zarr", (), partial(write, zarr_format=3), writes_remotely=True),
 )

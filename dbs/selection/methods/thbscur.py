@@ -5,12 +5,13 @@ Tensor CUR Decomposition".
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dbs.errors import check_choice
 from dbs.graphs import Graph, Runner
+from dbs.graphs.drivers import side_by_side
 from dbs.selection.grouping import embed, group_bands
 from dbs.selection.information import exchange, in_noise_units
 from dbs.selection.keeping import with_kept
@@ -34,7 +35,11 @@ class Parameters(SolverParameters):
 
 
 def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    solutions = [decompose(runner, study, survey, parameters) for survey in study.surveys]
+    def solve_one(survey: Survey) -> Solution:
+        # Without the factors, which would fill the workers over a large collection.
+        return replace(decompose(runner, study, survey, parameters), factors=None)
+
+    solutions = side_by_side(solve_one, study.surveys, runner.scenes_at_once, "Decomposing")
     return fit_to_solutions(study, solutions, parameters.pick)
 
 
@@ -53,8 +58,8 @@ def decompose(
     scaled = [graph.call(panels.observe, strip, normaliser, parameters.dtype) for strip in stored]
     observed = runner.persist(graph, scaled)
     del graph, stored
-    mean = study.scaled_mean(survey)
-    return solve(runner, Problem(cross, observed, mean, survey.moments.pixels, parameters))
+    problem = Problem(cross, observed, study.scaled_mean(survey), survey.moments.pixels, parameters)
+    return solve(runner, problem, survey.checkpoints)
 
 
 def fit_to_solutions(study: Study, solutions: Sequence[Solution], pick: str) -> Fit:

@@ -1,0 +1,1 @@
+"""Batch jobs: a TOML file, its plan, its manifest, and the run."""

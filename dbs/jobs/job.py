@@ -1,0 +1,154 @@
+"""The job file."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from typing import Any
+
+from dbs.cluster import ClusterOptions
+from dbs.errors import InputError, check_choice, check_integer
+from dbs.io.documents import read_text
+from dbs.io.location import Location, PathOrUrl
+from dbs.io.writer import writer_names
+from dbs.selection.method import parse_parameters
+
+FORMAT_VERSION = 1
+
+_NUMBER, _BANDS = int | float, str | list | int
+_SCHEMA: dict[str, Any] = {
+    "format_version": int,
+    "scenes": str | list,
+    "shared": bool,
+    "k": int,
+    "method": str,
+    "seed": int,
+    "exclude": _BANDS,
+    "keep": _BANDS,
+    "parameters": dict,
+    "reading": {
+        **dict.fromkeys(("variable", "wavelengths", "mask"), str),
+        **dict.fromkeys(("band_axis", "tile"), int),
+        **dict.fromkeys(("window", "bbox"), list),
+        "nodata": _NUMBER,
+    },
+    "output": {"folder": str, "format": str, "overwrite": bool, "checkpoint": str},
+    "cluster": {
+        **dict.fromkeys(("scheduler", "memory_limit", "tls_ca_file", "tls_cert", "tls_key"), str),
+        **dict.fromkeys(("workers", "scenes_at_once"), int),
+        "wait": _NUMBER,
+        "slurm": dict,
+    },
+}
+_PATHS = {
+    "reading": ("wavelengths", "mask"),
+    "output": ("folder", "checkpoint"),
+    "cluster": ("tls_ca_file", "tls_cert", "tls_key"),
+}
+_TYPE_NAMES = {
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    bool: "true or false",
+    list: "a list",
+    dict: "a table",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    file: Location
+    patterns: list[str]
+    folder: Location
+    cluster: ClusterOptions
+    reading: dict[str, Any]  #: keywords of `open_scene`
+    k: int
+    method: str = "thbscur"
+    seed: int = 0
+    exclude: Any = None
+    keep: Any = None
+    parameters: dict[str, Any] | None = None
+    shared: bool = False
+    format: str = "zarr"  #: or "none", for selections only
+    overwrite: bool = False
+    checkpoint: str | None = None
+    scenes_at_once: int | None = None
+
+    def resolve(self, path: str) -> Location:
+        return _resolve(self.file, path)
+
+
+def read_job(path: PathOrUrl) -> Job:
+    file = Location.of(path)
+    try:
+        document = tomllib.loads(read_text(file, guess=False))
+    except tomllib.TOMLDecodeError as error:
+        hint = (
+            "; write Windows paths in 'single quotes'"
+            if re.search("(?i)escape|hex", str(error))
+            else ""
+        )
+        raise InputError(f"{file} is not valid TOML: {error}{hint}.") from error
+    # A guessed code page is harmless in a comment, but would name the wrong folder.
+    if "\ufffd" in repr(document):
+        raise InputError(f"{file} has letters in an unknown encoding; save it as UTF-8.")
+    try:
+        return _to_job(file, document)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+
+
+def _to_job(file: Location, document: dict[str, Any]) -> Job:
+    version = document.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(f"format_version is {version!r}, and this dbs reads {FORMAT_VERSION}.")
+    _check_table(document, _SCHEMA, "")
+    tables = {name: document.pop(name, {}) for name in _PATHS}
+    for name, table in (("scenes", document), ("k", document), ("folder", tables["output"])):
+        if name not in table:
+            raise InputError(f"{'output.' * (name == 'folder')}{name} is missing.")
+    for name, keys in _PATHS.items():
+        tables[name] |= {
+            key: _resolve(file, tables[name][key]).url for key in keys if key in tables[name]
+        }
+
+    scenes = document.pop("scenes")
+    patterns = [scenes] if isinstance(scenes, str) else scenes
+    if not patterns or not all(isinstance(pattern, str) and pattern for pattern in patterns):
+        raise InputError("scenes must be a path or pattern, or a list of them.")
+    at_once = tables["cluster"].pop("scenes_at_once", None)
+    job = Job(
+        file,
+        patterns,
+        Location.of(tables["output"].pop("folder")),
+        ClusterOptions(**tables["cluster"]),
+        tables["reading"],
+        scenes_at_once=at_once,
+        **document,
+        **tables["output"],
+    )
+    check_integer("k", job.k, 1)
+    check_integer("seed", job.seed, 0)
+    check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
+    check_choice("format", job.format, [*writer_names(), "none"])
+    parse_parameters(job.method, job.parameters or {})
+    return job
+
+
+def _check_table(table: dict[str, Any], schema: dict[str, Any], prefix: str) -> None:
+    for key, value in table.items():
+        check_choice("key", prefix + key, [prefix + name for name in schema])
+        kind = dict if isinstance(schema[key], dict) else schema[key]
+        if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
+            wanted = " or ".join(_TYPE_NAMES[each] for each in getattr(kind, "__args__", [kind]))
+            raise InputError(f"{prefix}{key} must be {wanted}, not {value!r}.")
+        if isinstance(schema[key], dict):
+            _check_table(value, schema[key], f"{key}.")
+
+
+def _resolve(file: Location, path: str) -> Location:
+    """Relative to the job file, so that a job means the same from any working folder."""
+    if "://" in path:
+        return Location.of(path)
+    path = path.replace("\\", "/")
+    is_absolute = path.startswith(("/", "~")) or re.match("[A-Za-z]:/", path)
+    return Location.of(path if is_absolute else file.sibling(path).url)

@@ -1,0 +1,130 @@
+"""Which scenes a job means, what their outputs are called, and which are already finished."""
+
+import glob
+import os
+from collections import Counter
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from dbs.errors import InputError
+from dbs.io.location import Location
+from dbs.io.metadata.envi_header import find_data
+from dbs.io.opening import open_scene
+from dbs.io.writer import find_writer
+from dbs.jobs.job import Job
+from dbs.jobs.manifest import Manifest, Outcome
+from dbs.scene.cube import Cube
+from dbs.scene.identity import digest
+from dbs.selection.method import parse_parameters
+
+SHARED_NAME = "selection"
+
+_RESERVED = (SHARED_NAME, "manifest", "index")
+_SIDECARS = (".xml", ".json", ".ovr", ".msk", ".prj", ".sta", ".properties")
+
+
+@dataclass(frozen=True)
+class Item:
+    """One scene of a job."""
+
+    job: Job
+    location: Location
+    previous: Outcome  #: as the manifest had it when the run began
+
+    @cached_property
+    def scene(self) -> xr.DataArray:
+        return open_scene(self.location.url, **self.job.reading)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        return Cube.of(self.scene).files
+
+    @cached_property
+    def stamp(self) -> str:
+        """Changes with the scene, its sidecars, its mask or its wavelength list."""
+        named = [
+            self.job.reading[key] for key in ("mask", "wavelengths") if key in self.job.reading
+        ]
+        urls = [self.location.url, *named, *(set(self.inputs) - {str(self.location)})]
+        return digest(sorted({Location.of(url).stamp() for url in urls}))
+
+    @property
+    def rasters(self) -> list[Location]:
+        """The files of the reduced scene; none if the job writes only selections."""
+        if self.job.format == "none":
+            return []
+        writer = find_writer(self.location, self.job.format)
+        return writer.files(self.job.folder.child(self.previous.name + writer.suffix))
+
+    @property
+    def documents(self) -> list[Location]:
+        return [] if self.job.shared else documents_of(self.job, self.previous.name)
+
+    def fingerprint(self, collection: str | None) -> str:
+        basis = [self.stamp, collection, self.job.format]
+        return fingerprint(self.job, basis, [*self.rasters, *self.documents])
+
+
+def documents_of(job: Job, name: str) -> list[Location]:
+    return [job.folder.child(f"{name}.json")]
+
+
+def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
+    """Equal to the recorded one only if the settings, `basis` and the outputs are all unchanged."""
+    reading = {key: value for key, value in job.reading.items() if key != "tile"}
+    parameters = asdict(parse_parameters(job.method, job.parameters or {}))
+    settings = [job.k, job.method, job.seed, job.exclude, job.keep, parameters, reading]
+    return digest([basis, settings, [file.stamp() if file.exists() else None for file in outputs]])
+
+
+def plan(job: Job, manifest: Manifest) -> list[Item]:
+    """A scene keeps the name that an earlier run gave it; new scenes that clash get a suffix."""
+    scenes, known = find_scenes(job), manifest.outcomes
+    stems = [scene.stem for scene in scenes if str(scene) not in known]
+    # Folded, as many file systems take Scene and scene for one name.
+    uses = Counter(
+        name.casefold() for name in (*stems, *_RESERVED, *(o.name for o in known.values()))
+    )
+
+    def outcome(scene: Location) -> Outcome:
+        suffix = "" if uses[scene.stem.casefold()] == 1 else f"-{digest(str(scene))[:8]}"
+        return known.get(str(scene)) or Outcome(str(scene), scene.stem + suffix)
+
+    return [Item(job, scene, outcome(scene)) for scene in scenes]
+
+
+def find_scenes(job: Job) -> list[Location]:
+    found: dict[str, Location] = {}
+    for pattern in job.patterns:
+        matches = _expand(job, pattern)
+        # The job's own outputs must not become its inputs on the next run.
+        scenes = [match for match in matches if not match.url.startswith(f"{job.folder.url}/")]
+        if not scenes:
+            where = " outside the output folder" if matches else ""
+            raise InputError(f"{job.file}: the pattern {pattern!r} matches no scene{where}.")
+        for scene in scenes:
+            if scene.suffix == ".hdr":
+                with suppress(InputError, OSError):
+                    scene = find_data(scene)
+            found.setdefault(os.path.realpath(scene.url) if scene.is_local else scene.url, scene)
+    return list(found.values())
+
+
+def _expand(job: Job, pattern: str) -> list[Location]:
+    location = job.resolve(pattern)
+    if not glob.has_magic(pattern) or location.exists():
+        return [location]
+    if location.is_local:
+        # The job file's own folder may have brackets in its name.
+        base = os.path.commonpath([job.file.parent.url, location.url])
+        escaped = glob.escape(base) + location.url.removeprefix(base)
+        urls = glob.glob(escaped, recursive=True)  # noqa: PTH207 - pathlib takes no absolute pattern
+    else:
+        filesystem = location.filesystem
+        urls = list(map(filesystem.unstrip_protocol, filesystem.glob(location.path)))
+    matches = map(Location.of, sorted(urls))
+    return [m for m in matches if m.suffix not in _SIDECARS and m not in (job.file, job.folder)]
