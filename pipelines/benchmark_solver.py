@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
+from whole_cube import low_rank_part
 
 import dbs
 from dbs.arrays import Array
@@ -22,8 +23,6 @@ from dbs.selection.grouping import embed, group_bands
 from dbs.solver.cross import Cross
 from dbs.solver.parameters import SolverParameters
 from dbs.tensor.cur import t_cur
-from dbs.tensor.proximal import find_threshold, tail_of
-from dbs.tensor.variation import difference, difference_adjoint
 
 STEPS, K, TARGET = 20, 15, 5.0
 
@@ -31,25 +30,7 @@ STEPS, K, TARGET = 20, 15, 5.0
 def whole_cube(cube: Array) -> Array:
     settings = SolverParameters()
     rows, columns = Cross.draw(cube.shape[:2], cube.shape[2], settings, seed=0).lines
-    y = (cube.astype(np.float32) - cube.min()) / np.float32(np.ptp(cube))
-    weight = settings.smoothness_for(y.size) / settings.beta / y.size
-    b = np.ascontiguousarray(t_cur(y, rows, columns, settings.rank))
-    gradients = [difference(b, axis) for axis in range(3)]
-    splits, thresholds = [gradient.copy() for gradient in gradients], [0.0] * 3
-    for _ in range(STEPS):
-        descent = np.clip(b - y, -settings.lambda1, settings.lambda1)
-        for axis, split in enumerate(splits):
-            theta = find_threshold(tail_of(np.abs(split)), weight, 2, thresholds[axis])
-            thresholds[axis], splits[axis] = theta, np.clip(split, -theta, theta)
-            pull = gradients[axis] - split + 2 * splits[axis]
-            descent += settings.beta * difference_adjoint(pull, axis)
-        last = b
-        b = np.ascontiguousarray(t_cur(b - settings.step * descent, rows, columns, settings.rank))
-        for axis in range(3):
-            gradients[axis] = difference(b, axis)
-            splits[axis] += gradients[axis]
-        if np.abs(b - last).max() < 0:  # The stopping test's cost, at dbs's tol=0.
-            break
+    b = low_rank_part(cube, lambda tensor: t_cur(tensor, rows, columns, settings.rank), STEPS)
     spectra = b.reshape(-1, b.shape[2])
     return group_bands(embed((spectra.T @ spectra).astype(np.float64)), K, seed=0).central
 

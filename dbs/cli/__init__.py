@@ -1,4 +1,4 @@
-"""The ``dbs`` command. Only `commands` imports anything heavy, and only once one is chosen."""
+"""The ``dbs`` command. Nothing heavy is imported until a command has been chosen."""
 
 import os
 import signal
@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, NoReturn
 
 from dbs.cli.arguments import build_parser
@@ -18,9 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         with _stopping_cleanly(), _plain_warnings():
-            from dbs.cli import commands
-
-            status = getattr(commands, arguments.command)(arguments) or 0
+            module = "judging" if arguments.command in ("evaluate", "tune") else "commands"
+            status = getattr(import_module(f"dbs.cli.{module}"), arguments.command)(arguments) or 0
             sys.stdout.flush()
             return status
     except DbsError as error:

@@ -2,11 +2,15 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
 from dbs.errors import InputError
+from dbs.settings import parse_value
 from dbs.version import __version__
+
+_LABELS = "a raster, .npy or .mat of classes, with 0 for unlabelled"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +38,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     select = command("select", "choose k bands, and write the reduced scene")
     select.add_argument("scene", metavar="SCENE", help="a file, a zarr store or a URL")
-    select.add_argument("-k", type=int, required=True, help="how many bands to keep")
+    select.add_argument(
+        "-k",
+        type=parse_value,
+        required=True,
+        help="how many bands to keep; 'auto' for the fewest that rebuild 99.5%% of the signal",
+    )
     _add_json(select, "print the selection as JSON, which 'dbs apply' reads")
     _add_output(select, required=False)
     _add_method(select)
@@ -61,6 +70,48 @@ def build_parser() -> argparse.ArgumentParser:
     _add_overwrite(run)
     _add_cluster(run)
 
+    evaluate = command("evaluate", "compare methods or saved selections on identical splits")
+    evaluate.add_argument("scene", metavar="SCENE")
+    evaluate.add_argument(
+        "labels",
+        metavar="LABELS",
+        nargs="?",
+        help=f"{_LABELS}; without it, only the rebuilding of the spectrum is measured",
+    )
+    evaluate.add_argument(
+        "-k", type=_counts, nargs="+", help="such as 5 10 15, or 3:30:3 (the default)"
+    )
+    evaluate.add_argument(
+        "--method",
+        "--methods",
+        nargs="+",
+        action="extend",
+        metavar="M",
+        help="such as onr, thbscur:pick=centroid, or all; default: thbscur",
+    )
+    evaluate.add_argument(
+        "--selection",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="saved selections or reduced scenes",
+    )
+    _add_judging(evaluate, train=0.2, repeats=5)
+
+    tune = command("tune", "search a method's parameters on validation pixels")
+    tune.add_argument("scene", metavar="SCENE")
+    tune.add_argument("labels", metavar="LABELS", help=_LABELS)
+    tune.add_argument("-k", type=int, required=True, help="how many bands to keep")
+    tune.add_argument("--method", default="thbscur", help="default: thbscur")
+    tune.add_argument(
+        "--grid",
+        nargs="+",
+        action="extend",
+        metavar="NAME=A,B",
+        help="such as lambda1=0.01,0.1 beta=0.1,1; or paper; or near (the default)",
+    )
+    _add_judging(tune, train=0.5, repeats=3)
+
     demo = command("demo", "reduce Indian Pines to 15 bands on a local cluster")
     demo.add_argument(
         "-o", "--output", default="dbs-demo", metavar="FOLDER", help="default: dbs-demo"
@@ -69,7 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_json(parser: argparse.ArgumentParser, summary: str) -> None:
+def _add_json(parser: Any, summary: str) -> None:
     parser.add_argument("--json", action="store_true", help=summary)
 
 
@@ -90,7 +141,12 @@ def _add_output(parser: argparse.ArgumentParser, *, required: bool) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
-    group.add_argument("--method", default="thbscur", help="thbscur (default), max-info or uniform")
+    group.add_argument(
+        "--method",
+        default="thbscur",
+        help="thbscur (default), max-info, uniform, e-fdpc, fngbs, sr-ssim, mgsr, mhbscur, "
+        "ocf or onr",
+    )
     group.add_argument(
         "--pick", help="the band that stands for a group: informative (default) or centroid"
     )
@@ -105,12 +161,47 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--set",
-        type=_assignment,
         action="append",
         default=[],
         metavar="NAME=VALUE",
         help="any other parameter of the method, such as rank=8; may be repeated",
     )
+
+
+def _add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) -> None:
+    group = parser.add_argument_group("classification")
+    group.add_argument(
+        "--classifier",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="svm (default), knn, or any of scikit-learn's, such as SVC:C=1e4,gamma=0.5",
+    )
+    group.add_argument("--split", default="random", help="random (default) or blocks")
+    group.add_argument(
+        "--train", type=float, default=train, metavar="SHARE", help=f"default: {train}"
+    )
+    group.add_argument(
+        "--repeats", type=int, default=repeats, metavar="N", help=f"default: {repeats}"
+    )
+    group.add_argument(
+        "--block", type=int, metavar="PIXELS", help="side of a block; default: by the labelled area"
+    )
+    group.add_argument(
+        "--max-pixels",
+        type=int,
+        default=20_000,
+        metavar="N",
+        help="most labelled pixels to use; default: 20000",
+    )
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    group.add_argument("--exclude", action="append", metavar="BANDS", help="as for 'dbs select'")
+    group = parser.add_argument_group("output")
+    _add_json(group, "print the results as JSON")
+    group.add_argument("-o", "--output", metavar="OUT", help="OUT.csv or OUT.json")
+    _add_overwrite(group)
+    _add_reading(parser)
+    _add_cluster(parser)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -155,14 +246,12 @@ def _add_cluster(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def _assignment(text: str) -> tuple[str, Any]:
-    name, separator, value = text.partition("=")
-    if not separator:
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    try:
-        return name.replace("-", "_"), _number(value)
-    except argparse.ArgumentTypeError:
-        return name.replace("-", "_"), value
+def _counts(text: str) -> Sequence[int]:
+    if re.fullmatch(r"\d+(,\d+)*", text):
+        return list(map(int, text.split(",")))
+    if found := re.fullmatch(r"(\d{1,4})[:-](\d{1,4})(?::([1-9]\d*))?", text):
+        return range(int(found[1]), int(found[2]) + 1, int(found[3] or 1))
+    raise argparse.ArgumentTypeError(f"expected numbers or FIRST:LAST:STEP, not {text!r}")
 
 
 def _number(text: str) -> float:

@@ -1,21 +1,19 @@
-"""One function per command: arguments in, text out."""
+"""The commands that describe and reduce scenes: arguments in, text out."""
 
 import json
-import sys
 from argparse import Namespace
-from contextlib import AbstractContextManager
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from dbs.cli import summaries
-from dbs.cli.text import printable
+from dbs.cli.options import cluster_of, on_cluster, scene_of
+from dbs.cli.text import note
 from dbs.cluster import ClusterOptions, connected
 from dbs.demo import indian_pines
 from dbs.errors import InputError
-from dbs.graphs import ClusterRunner, current_runner
 from dbs.io.location import Location
 from dbs.io.opening import open_scene
 from dbs.io.writing import check_scene_output, write_scene
@@ -26,15 +24,15 @@ from dbs.scene.description import describe
 from dbs.selection.method import parse_parameters
 from dbs.selection.result import Selection
 from dbs.selection.selecting import select_bands
+from dbs.settings import parse_setting
 
 
 def select(arguments: Namespace) -> None:
     parameters = _method_parameters(arguments)
     parse_parameters(arguments.method, parameters)
-    scene = _open(arguments)
+    scene = scene_of(arguments)
     _check_output(arguments, scene)
-    with _cluster(arguments):
-        scene = _retiled(scene, arguments)
+    with on_cluster(scene, arguments) as scene:
         selection = select_bands(
             scene,
             arguments.k,
@@ -51,25 +49,25 @@ def select(arguments: Namespace) -> None:
 
 
 def info(arguments: Namespace) -> None:
-    description = describe(Cube.of(_open(arguments)))
+    description = describe(Cube.of(scene_of(arguments)))
     print(json.dumps(description) if arguments.json else summaries.of_scene(description))
 
 
 def apply(arguments: Namespace) -> None:
-    selection, scene = Selection.load(arguments.selection), _open(arguments)
+    selection, scene = Selection.load(arguments.selection), scene_of(arguments)
     _check_output(arguments, selection.apply(scene), arguments.selection)
-    with _cluster(arguments):
-        _write(selection.apply(_retiled(scene, arguments)), arguments)
+    with on_cluster(scene, arguments) as scene:
+        _write(selection.apply(scene), arguments)
 
 
 def run(arguments: Namespace) -> int:
     job = read_job(arguments.job)
-    cluster = _cluster_options(arguments, job.cluster)
+    cluster = cluster_of(arguments, job.cluster)
     job = replace(job, cluster=cluster, overwrite=job.overwrite or arguments.overwrite)
     if arguments.dry_run:
         outcomes = preview_job(job)
     else:
-        outcomes = run_job(job, lambda outcome: _note(summaries.of_outcome(outcome)))
+        outcomes = run_job(job, lambda outcome: note(summaries.of_outcome(outcome)))
     if arguments.json:
         print(json.dumps({"scenes": [asdict(outcome) for outcome in outcomes]}))
     else:
@@ -90,37 +88,20 @@ def demo(arguments: Namespace) -> None:
         raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
     check_scene_output(Location.of(reduced), None, overwrite=arguments.overwrite, inputs=())
     write_scene(cube, geotiff, overwrite=arguments.overwrite)
-    _note(f"Wrote {geotiff}; selecting 15 bands on a local cluster of two workers.")
+    note(f"Wrote {geotiff}; selecting 15 bands on a local cluster of two workers.")
     with connected(ClusterOptions(workers=2)):
         scene = open_scene(geotiff)
         selection = select_bands(scene, 15)
         write_scene(selection.apply(scene), reduced, overwrite=arguments.overwrite)
     print(summaries.of_selection(selection))
-    _note(f"Wrote {reduced}")
-
-
-def _open(arguments: Namespace) -> xr.DataArray:
-    names = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")
-    return open_scene(arguments.scene, **{name: getattr(arguments, name) for name in names})
-
-
-def _retiled(scene: xr.DataArray, arguments: Namespace) -> xr.DataArray:
-    """Opened again on a cluster, now that its workers' memory is known."""
-    return _open(arguments) if isinstance(current_runner(), ClusterRunner) else scene
+    note(f"Wrote {reduced}")
 
 
 def _method_parameters(arguments: Namespace) -> dict[str, Any]:
     flags = {name: getattr(arguments, name) for name in ("pick", "max_iter", "tol")}
-    return dict(arguments.set) | {name: value for name, value in flags.items() if value is not None}
-
-
-def _cluster(arguments: Namespace) -> AbstractContextManager[None]:
-    return connected(_cluster_options(arguments, ClusterOptions()))
-
-
-def _cluster_options(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions:
-    flags = {field.name: getattr(arguments, field.name, None) for field in fields(ClusterOptions)}
-    return defaults.overridden({name: value for name, value in flags.items() if value is not None})
+    return dict(map(parse_setting, arguments.set)) | {
+        name: value for name, value in flags.items() if value is not None
+    }
 
 
 def _check_output(arguments: Namespace, scene: xr.DataArray, *other_inputs: str) -> None:
@@ -133,8 +114,4 @@ def _check_output(arguments: Namespace, scene: xr.DataArray, *other_inputs: str)
 
 def _write(scene: xr.DataArray, arguments: Namespace) -> None:
     write_scene(scene, arguments.output, format=arguments.format, overwrite=arguments.overwrite)
-    _note(f"Wrote {arguments.output}")
-
-
-def _note(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    note(f"Wrote {arguments.output}")

@@ -1,6 +1,7 @@
 """Plain-text layout."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 
 
 def printable(text: object) -> str:
@@ -8,7 +9,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
-def table(columns: dict[str, Sequence[object]]) -> str:
+def note(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def table(columns: Mapping[str, Sequence[object]]) -> str:
     """Right-aligned columns under their headings; a column of only None is left out."""
     shown = [
         [heading, *("-" if cell is None else printable(cell) for cell in cells)]

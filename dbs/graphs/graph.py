@@ -26,7 +26,7 @@ class Graph:
     def __init__(self) -> None:
         self.tasks: dict[Any, Any] = {}
         self._token = uuid.uuid4().hex
-        self._tiles: list[TaskRef] = []
+        self._watched: list[TaskRef] = []
         # Futures must outlive the graph's submission, or the scheduler forgets their values.
         self._borrowed: list[Any] = []
 
@@ -57,7 +57,7 @@ class Graph:
         self.tasks.update(results.__dask_optimize__(results.dask, keys))
         self._borrowed.append(results)
         tiles = [TaskRef(key) for key in keys]
-        self._tiles += tiles
+        self.watch(tiles)
         return tiles
 
     def reduce(self, merge: Callable[[list[Any]], Any], parts: Sequence[Handle]) -> TaskRef:
@@ -80,9 +80,13 @@ class Graph:
         meta = np.empty((0,) * like.ndim, dtype)
         return da.Array(self.tasks | futures | aliases, name, like.chunks, meta=meta)
 
+    def watch(self, tasks: Sequence[TaskRef]) -> None:
+        """Measure progress by the ends of these tasks, as by those of tiles."""
+        self._watched += tasks
+
     def milestones(self) -> list[TaskRef]:
-        """Evenly spaced tile tasks, whose ends measure progress."""
-        return self._tiles[:: -(-len(self._tiles) // _MOST_PROGRESS_TICKS) or 1]
+        """An evenly spaced choice of the watched tasks."""
+        return self._watched[:: -(-len(self._watched) // _MOST_PROGRESS_TICKS) or 1]
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, TaskRef):

@@ -60,6 +60,10 @@ class Runner:
         """Wait for a persisted value and bring it here."""
         return handle
 
+    def share(self, values: Sequence[Any]) -> list[Handle]:
+        """Send values that many tasks need to the workers once, and not with each task."""
+        return list(values)
+
     def compute(self, graph: Graph, wanted: TaskRef, stage: str = "") -> Any:
         return self.fetch(self.persist(graph, [wanted], stage)[0])
 
@@ -102,6 +106,9 @@ class ClusterRunner(Runner):
 
     def fetch(self, handle: Handle) -> Any:
         return handle.result()
+
+    def share(self, values: Sequence[Any]) -> list[Handle]:
+        return self.client.scatter(list(values), broadcast=True, hash=False)
 
     def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
         from distributed import Future

@@ -10,6 +10,7 @@ from dbs.errors import InputError, check_choice, check_integer
 from dbs.io.documents import read_text
 from dbs.io.location import Location, PathOrUrl
 from dbs.io.writer import writer_names
+from dbs.selection.assembly import AUTO
 from dbs.selection.method import parse_parameters
 
 FORMAT_VERSION = 1
@@ -19,7 +20,7 @@ _SCHEMA: dict[str, Any] = {
     "format_version": int,
     "scenes": str | list,
     "shared": bool,
-    "k": int,
+    "k": int | str,
     "method": str,
     "seed": int,
     "exclude": _BANDS,
@@ -61,7 +62,7 @@ class Job:
     folder: Location
     cluster: ClusterOptions
     reading: dict[str, Any]  #: keywords of `open_scene`
-    k: int
+    k: int | str
     method: str = "thbscur"
     seed: int = 0
     exclude: Any = None
@@ -126,7 +127,8 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
         **document,
         **tables["output"],
     )
-    check_integer("k", job.k, 1)
+    if job.k != AUTO:
+        check_integer("k", job.k, 1)
     check_integer("seed", job.seed, 0)
     check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
     check_choice("format", job.format, [*writer_names(), "none"])

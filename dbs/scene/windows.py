@@ -22,11 +22,11 @@ def find_extent(
     if window is not None and bbox is not None:
         raise InputError("Give a window or a bounding box, not both.")
     if window is not None:
-        return _of_window(shape, window)
+        return pixel_window(shape, window)
     return (range(shape[0]), range(shape[1])) if bbox is None else _of_box(shape, grid, bbox)
 
 
-def _of_window(shape: tuple[int, int], window: Any) -> tuple[range, range]:
+def pixel_window(shape: tuple[int, int], window: Any) -> tuple[range, range]:
     if np.shape(window) != (4,) or not all(isinstance(n, Integral) for n in window):
         raise InputError(
             f"A window is four whole numbers (column, row, width, height), not {window}."

@@ -1,8 +1,8 @@
 """`decompose`, and the `Decomposition` that it returns."""
 
 import time
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -18,7 +18,6 @@ from dbs.selection.preparation import Request, studying
 from dbs.selection.result import Selection
 from dbs.solver.components import lazy_components
 from dbs.solver.history import Step
-from dbs.solver.iteration import Solution
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,25 +31,30 @@ class Decomposition:
     observed: xr.DataArray  #: Y, as stored
     low_rank: xr.DataArray  #: B
     sparse: xr.DataArray  #: S
-    _solution: Solution = field(repr=False)
+    _outcome: thbscur.Outcome = field(repr=False)
     _fitted: FittedMethod = field(repr=False)
 
     @property
     def history(self) -> list[Step]:
         """Per step: iteration, objective, fit_residual, split_residual and change."""
-        return self._solution.history
+        return self._outcome.solution.history
 
     @property
     def converged(self) -> bool:
         """Whether max|ΔB| fell below ``tol``."""
-        return self._solution.converged
+        return self._outcome.solution.converged
 
-    def select(self, k: int, *, pick: str | None = None) -> Selection:
+    @property
+    def params(self) -> dict[str, Any]:
+        """The solver's parameters, defaults included."""
+        return asdict(self._fitted.parameters)
+
+    def select(self, k: int | Literal["auto"], *, pick: str | None = None) -> Selection:
         """Choose k bands from this solve; nothing is read or solved again."""
         fitted = self._fitted
         if pick is not None:
             parameters = replace(fitted.parameters, pick=pick)
-            fit = thbscur.fit_to_solutions(fitted.study, [self._solution], pick)
+            fit = thbscur.fit_to_outcomes(fitted.study, [self._outcome], pick)
             fitted = replace(fitted, parameters=parameters, fit=fit)
         return fitted.select(k)
 
@@ -81,17 +85,18 @@ def decompose(
         studying([cube], settings, Request(seed, exclude, keep, checkpoint)) as (runner, study),
     ):
         (survey,), read = study.surveys, time.perf_counter()
-        solution = thbscur.decompose(runner, study, survey, settings)
-        assert solution.factors is not None
-        is_temporary = type(runner) is not type(outer)
-        factors = solution.factors.fetched(runner) if is_temporary else solution.factors
+        outcome = thbscur.decompose(runner, study, survey, settings)
+        factors = outcome.solution.factors
+        assert factors is not None
+        if type(runner) is not type(outer):  # A temporary cluster, about to close.
+            factors = factors.fetched(runner)
     timings = {"read": read - started, "solve": time.perf_counter() - read}
 
     normaliser = study.normaliser(survey)
     low_rank, sparse = lazy_components(survey.cube, factors, normaliser, settings)
     observed = survey.cube.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
-    fit = thbscur.fit_to_solutions(study, [solution], settings.pick)
+    fit = thbscur.fit_to_outcomes(study, [outcome], settings.pick)
     return Decomposition(
         observed=observed.to_dataarray(),
         low_rank=replace(floats, values=low_rank).to_dataarray(),
@@ -99,6 +104,6 @@ def decompose(
         sparse=replace(
             floats, values=sparse, bands=replace(floats.bands, offset=None)
         ).to_dataarray(),
-        _solution=solution,
+        _outcome=outcome,
         _fitted=FittedMethod("thbscur", settings, study, fit, timings),
     )

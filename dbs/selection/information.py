@@ -31,12 +31,17 @@ def grow(signal: Array, k: int) -> Array:
     return np.array(chosen, int)
 
 
-def exchange(signal: Array, chosen: Array, allowed: Array) -> Array:
-    """Make the best swap until none raises the score; `allowed` broadcasts to (band, slot)."""
+def exchange(signal: Array, chosen: Array, allowed: Array, nuisance: Array | None = None) -> Array:
+    """Make the best swap until none raises the score; `allowed` broadcasts to (band, slot).
+
+    With a `nuisance` covariance, in noise units, its log-determinant is taken off the score.
+    """
     chosen = chosen.copy()
     # The score rises with each swap; the bound only guards against rounding.
     for _ in range(len(signal) * len(chosen)):
         gains = swap_gains(signal, chosen) * allowed
+        if nuisance is not None:
+            np.divide(gains, swap_gains(nuisance, chosen), out=gains, where=gains > 0)
         band, slot = np.unravel_index(gains.argmax(), gains.shape)
         if gains[band, slot] <= _LEAST_GAIN:
             break

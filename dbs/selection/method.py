@@ -12,11 +12,12 @@ from dbs.graphs import Runner
 from dbs.selection.study import Study
 
 _PACKAGE = "dbs.selection.methods"
+NO_GROUP = -1
 
 
 class Choice(NamedTuple):
     chosen: Array  #: positions among the usable bands
-    groups: Array | None = None  #: a label per usable band, for methods that form groups
+    groups: Array | None = None  #: per usable band, a label or `NO_GROUP`; if the method groups
 
 
 class Fit(NamedTuple):
@@ -24,6 +25,7 @@ class Fit(NamedTuple):
 
     choose: Callable[[int], Choice]
     solver: dict[str, Any] | None = None  #: how the iteration went, for methods that have one
+    faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
 
 
 @dataclass(frozen=True)

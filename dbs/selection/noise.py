@@ -42,11 +42,16 @@ def correlation_of(covariance: Array) -> Array:
     return covariance / np.outer(deviation, deviation)
 
 
+def mean_square_differences(mean: Array, covariance: Array) -> Array:
+    """Between each pair of bands."""
+    variance = np.diag(covariance)
+    return variance[:, None] + variance - 2 * covariance + (mean[:, None] - mean) ** 2
+
+
 def find_copies(mean: Array, covariance: Array) -> dict[int, int]:
     """For each band that repeats an earlier one, the position of the first."""
-    variance = np.diag(covariance)
-    distance = variance[:, None] + variance - 2 * covariance + (mean[:, None] - mean) ** 2
-    first = (distance <= _COPY_TOLERANCE * variance).argmax(axis=1)
+    is_same = mean_square_differences(mean, covariance) <= _COPY_TOLERANCE * np.diag(covariance)
+    first = is_same.argmax(axis=1)
     return {band: int(original) for band, original in enumerate(first) if original < band}
 
 

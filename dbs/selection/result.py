@@ -33,7 +33,7 @@ class Selection:
     #: ``iterations``, ``converged``, ``resumed_from`` and ``history``; None without a solver.
     solver: dict[str, Any] | None = None
     #: Lists with an entry per band of the source: ``band``, ``wavelength_nm``, ``mean``,
-    #: ``deviation``, ``noise``, ``rebuilt`` and ``group``; None where there is no value.
+    #: ``deviation``, ``noise``, ``rebuilt``, ``group`` and ``fault``; None where there is no value.
     spectrum: dict[str, list[Any]]
     versions: dict[str, str] = field(default_factory=dict, compare=False)
 
@@ -55,9 +55,7 @@ class Selection:
     def apply(self, scene: Any) -> xr.DataArray:
         """The chosen bands of `scene`, lazily. It must have the same bands as the source."""
         cube = Cube.of(scene)
-        wavelengths = np.array(self.spectrum["wavelength_nm"], float)
-        expected = BandTable(np.array(self.spectrum["band"]), wavelengths)
-        check_same_bands(expected, cube.bands, "the scene that the selection was made from")
+        check_source(self, cube)
         attributes = cube.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
         return replace(cube.take(np.array(self.indices)), attributes=attributes).to_dataarray()
 
@@ -91,6 +89,13 @@ class Selection:
 
     def __repr__(self) -> str:
         return f"Selection(method={self.method!r}, bands={self.bands})"
+
+
+def check_source(selection: Selection, cube: Cube) -> None:
+    """Refuse a scene whose bands are not those that the selection was made from."""
+    wavelengths = np.array(selection.spectrum["wavelength_nm"], float)
+    expected = BandTable(np.array(selection.spectrum["band"]), wavelengths)
+    check_same_bands(expected, cube.bands, "the scene that the selection was made from")
 
 
 def _saved_text(path: str | PathLike[str]) -> str:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 from dbs.errors import InputError
 from dbs.io.location import PathOrUrl
@@ -10,18 +10,18 @@ from dbs.progress import showing
 from dbs.scene.band_lists import BandList, parse_bands
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod, check_k, check_usable
-from dbs.selection.method import find_method, parse_parameters
+from dbs.selection.method import parse_parameters
 from dbs.selection.preparation import Request, studying
 from dbs.selection.result import Selection
 
 
 @overload
-def select_bands(scene: Any, k: int, **options: Any) -> Selection: ...
+def select_bands(scene: Any, k: int | Literal["auto"], **options: Any) -> Selection: ...
 @overload
 def select_bands(scene: Any, k: Iterable[int], **options: Any) -> list[Selection]: ...
 def select_bands(
     scene: Any,
-    k: int | Iterable[int],
+    k: int | Literal["auto"] | Iterable[int],
     *,
     method: str = "thbscur",
     seed: int = 0,
@@ -41,9 +41,11 @@ def select_bands(
         A DataArray in any dimension order, or a NumPy or dask array as (y, x, band). A list of
         scenes with the same bands gets one selection for all.
     k
-        How many bands to keep. Several values share one solve and give a list.
+        How many bands to keep. Several values share one solve and give a list. ``"auto"`` takes
+        the fewest that rebuild 99.5% of the scene's signal.
     method
-        See docs/method.md.
+        ``"thbscur"``, ``"max-info"``, ``"uniform"``, ``"e-fdpc"``, ``"fngbs"``, ``"sr-ssim"``,
+        ``"mgsr"``, ``"mhbscur"``, ``"ocf"`` or ``"onr"``; see docs/method.md.
     seed
         The same seed gives the same bands.
     exclude, keep
@@ -83,9 +85,9 @@ def select_from_cubes(
 
     started = time.perf_counter()
     with studying(cubes, settings, request) as (runner, study):
-        check_usable(max(counts), study)
-        read = time.perf_counter()
-        fit = find_method(method).fit(runner, study, settings)
-    timings = {"read": read - started, "solve": time.perf_counter() - read}
-    fitted = FittedMethod(method, settings, study, fit, timings)
+        for count in counts:
+            check_usable(count, study)
+        fitted = FittedMethod.of(
+            runner, study, method, settings, read=time.perf_counter() - started
+        )
     return [fitted.select(count) for count in counts]

@@ -12,7 +12,7 @@ from dbs.errors import InputError
 from dbs.scene.bands import BandTable
 from dbs.scene.validity import Normaliser
 from dbs.selection.moments import Moments
-from dbs.selection.noise import estimate_noise, find_copies, find_derived
+from dbs.selection.noise import estimate_noise, find_copies, find_derived, mean_square_differences
 from dbs.selection.survey import Survey
 
 
@@ -72,6 +72,18 @@ class Study:
     def noise(self) -> Array:
         """Variance per band."""
         return estimate_noise(self.covariance, self.moments.pixels)
+
+    @cached_property
+    def gram(self) -> Array:
+        """YᵀY over the valid pixels, for Y scaled to [0, 1]."""
+        mean = self.scaled(self.moments.mean)
+        return self.moments.scatter / self.extent**2 + self.moments.pixels * np.outer(mean, mean)
+
+    @cached_property
+    def distances(self) -> Array:
+        """Between the band images of the scaled Y."""
+        squares = mean_square_differences(self.moments.mean, self.covariance)
+        return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.extent
 
     def normaliser(self, survey: Survey) -> Normaliser:
         """Scales one scene by the range that the usable bands have over all scenes."""

@@ -22,9 +22,9 @@ def test_select_prints_a_table(run, geotiff):
     assert (status, err) == (0, "")
     assert [line.split()[:2] for line in out.splitlines()[2:]] == [
         ["band", "nm"],
-        ["1", "420.5"],
+        ["5", "764.8"],
         ["13", "1453.4"],
-        ["24", "2400.2"],
+        ["21", "2142.0"],
     ]
 
 

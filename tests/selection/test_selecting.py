@@ -21,8 +21,8 @@ def test_gives_k_rising_source_numbers(cube, variant, k):
     assert selection.indices == [band - 1 for band in selection.bands]
 
 
-def test_uniform_is_evenly_spaced(cube):
-    assert dbs.select_bands(cube[:, :, :21], 5, method="uniform").bands == [1, 6, 11, 16, 21]
+def test_uniform_takes_the_middles_of_equal_stretches():
+    assert dbs.select_bands(make_cube(bands=25), 5, method="uniform").bands == [3, 8, 13, 18, 23]
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
@@ -64,7 +64,7 @@ def test_numbers_stay_those_of_the_source(geotiff):
     selection = dbs.select_bands(
         dbs.open_scene(geotiff).sel(band=slice(11, 20)), 2, method="uniform"
     )
-    assert (selection.bands, selection.indices) == ([11, 20], [0, 9])
+    assert (selection.bands, selection.indices) == ([13, 18], [2, 7])
 
 
 def test_the_scene_is_read_once(tmp_path, monkeypatch):

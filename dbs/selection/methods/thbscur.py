@@ -6,20 +6,20 @@ Tensor CUR Decomposition".
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dbs.errors import check_choice
 from dbs.graphs import Graph, Runner
 from dbs.graphs.drivers import side_by_side
-from dbs.selection.grouping import embed, group_bands
-from dbs.selection.information import exchange, in_noise_units
-from dbs.selection.keeping import with_kept
-from dbs.selection.method import Choice, Fit, Method
+from dbs.selection.inspection import Inspection, inspect, merge_inspections
+from dbs.selection.method import Fit, Method
+from dbs.selection.picking import Picker
 from dbs.selection.study import Study
 from dbs.selection.survey import Survey
 from dbs.solver import panels
-from dbs.solver.cross import Cross
+from dbs.solver.cross import COLUMNS, ROWS, Cross
 from dbs.solver.iteration import Solution, solve
 from dbs.solver.parameters import SolverParameters
 from dbs.solver.step import Problem
@@ -34,18 +34,26 @@ class Parameters(SolverParameters):
         check_choice("pick", self.pick, ("informative", "centroid"))
 
 
-def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    def solve_one(survey: Survey) -> Solution:
-        # Without the factors, which would fill the workers over a large collection.
-        return replace(decompose(runner, study, survey, parameters), factors=None)
+class Outcome(NamedTuple):
+    """Of one scene."""
 
-    solutions = side_by_side(solve_one, study.surveys, runner.scenes_at_once, "Decomposing")
-    return fit_to_solutions(study, solutions, parameters.pick)
+    solution: Solution
+    inspection: Inspection
+
+
+def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
+    def solve_one(survey: Survey) -> Outcome:
+        solution, inspection = decompose(runner, study, survey, parameters)
+        # Without the factors, which would fill the workers over a large collection.
+        return Outcome(replace(solution, factors=None), inspection)
+
+    outcomes = side_by_side(solve_one, study.surveys, runner.scenes_at_once, "Decomposing")
+    return fit_to_outcomes(study, outcomes, parameters.pick)
 
 
 def decompose(
     runner: Runner, study: Study, survey: Survey, parameters: SolverParameters
-) -> Solution:
+) -> Outcome:
     """Solve for one scene, on the strips of its survey unless nodata calls for other lines."""
     cube, graph = survey.cube, Graph()
     cross = Cross.draw(cube.shape, len(cube.bands), parameters, study.seed, survey.valid_counts)
@@ -59,26 +67,20 @@ def decompose(
     observed = runner.persist(graph, scaled)
     del graph, stored
     problem = Problem(cross, observed, study.scaled_mean(survey), survey.moments.pixels, parameters)
-    return solve(runner, problem, survey.checkpoints)
-
-
-def fit_to_solutions(study: Study, solutions: Sequence[Solution], pick: str) -> Fit:
-    # Each scene weighs as its valid pixels do, not as its sampled ones.
-    gram = sum(
-        solution.gram * survey.moments.pixels
-        for solution, survey in zip(solutions, study.surveys, strict=True)
+    inspection = inspect(
+        runner, [observed[n] for n in cross.sampled(ROWS) + cross.sampled(COLUMNS)]
     )
-    points = embed(np.asarray(gram))
-    signal = in_noise_units(study.covariance, study.noise)
+    return Outcome(solve(runner, problem, survey.checkpoints), inspection)
 
-    def choose(k: int) -> Choice:
-        labels, central = group_bands(points, k, study.seed)
-        if pick == "centroid":
-            return Choice(central, labels)
-        start = with_kept(central, study.kept_positions, study.covariance)
-        allowed = (labels[:, None] == np.arange(k)) & ~np.isin(start, study.kept_positions)
-        return Choice(exchange(signal, start, allowed), labels)
 
+def fit_to_outcomes(study: Study, outcomes: Sequence[Outcome], pick: str) -> Fit:
+    solutions = [outcome.solution for outcome in outcomes]
+    # Each scene weighs as its valid pixels do, not as its sampled ones.
+    gram = np.average(
+        [solution.gram for solution in solutions], 0, [s.moments.pixels for s in study.surveys]
+    )
+    inspection = merge_inspections([outcome.inspection for outcome in outcomes])
+    picker = Picker(study, gram, inspection)
     slowest = max(solutions, key=lambda solution: (not solution.converged, len(solution.history)))
     report = {
         "iterations": len(slowest.history),
@@ -86,7 +88,9 @@ def fit_to_solutions(study: Study, solutions: Sequence[Solution], pick: str) -> 
         "resumed_from": slowest.resumed_from,
         "history": slowest.history,
     }
-    return Fit(choose, report)
+    if pick == "centroid":
+        return Fit(picker.central, report)
+    return Fit(picker.informative, report, picker.faults)
 
 
 METHOD = Method(fit, Parameters, is_spatial=True)

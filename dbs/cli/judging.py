@@ -1,0 +1,135 @@
+"""The commands that judge selections: arguments in, tables out."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+import xarray as xr
+
+from dbs.cli.options import on_cluster, scene_of
+from dbs.cli.text import note, table
+from dbs.errors import InputError
+from dbs.evaluation import evaluating, tuning
+from dbs.evaluation.rows import Row, evaluation_rows, known, tuning_rows
+from dbs.io.documents import write_text
+from dbs.io.location import Location
+from dbs.io.staging import check_output
+from dbs.io.tables import to_csv
+from dbs.scene.band_lists import format_bands
+from dbs.scene.cube import Cube
+from dbs.selection.method import method_names
+from dbs.selection.result import Selection
+from dbs.settings import parse_value
+
+_FORMAT_VERSION = 1
+_PASSED_ON = ("split", "train", "repeats", "block", "max_pixels", "seed", "exclude")
+_SETTINGS_SHOWN = 10
+
+
+def evaluate(arguments: Namespace) -> None:
+    saved = {path: Selection.load(path) for path in arguments.selection or []}
+    names = _method_names(arguments.method or ([] if saved else ["thbscur"]))
+    counts = arguments.k and [count for part in arguments.k for count in part]
+    with on_cluster(_checked_scene(arguments, *saved), arguments) as scene:
+        methods = {name: name for name in names} | saved
+        results = evaluating.evaluate(
+            scene, arguments.labels, methods, counts, **_options(arguments)
+        )
+    rows = evaluation_rows(results)
+    _report(arguments, results.attrs, rows, _evaluation_summary(results, rows))
+
+
+def tune(arguments: Namespace) -> None:
+    grid = _grid(arguments.grid or ["near"])
+    with on_cluster(_checked_scene(arguments), arguments) as scene:
+        results = tuning.tune(
+            scene,
+            arguments.labels,
+            arguments.k,
+            grid,
+            method=arguments.method,
+            **_options(arguments),
+        )
+    outcome = {name: known(results[name]) for name in ("test_accuracy", "default_test_accuracy")}
+    head, rows = results.attrs | {"best": int(results["best"])} | outcome, tuning_rows(results)
+    _report(arguments, head, rows, _tuning_summary(head, rows))
+
+
+def _method_names(items: list[str]) -> list[str]:
+    """Commas part names, unless parameters follow."""
+    names = [name for item in items for name in ([item] if ":" in item else item.split(","))]
+    return [each for name in names for each in (method_names() if name == "all" else [name])]
+
+
+def _grid(items: list[str]) -> Any:
+    if len(items) == 1 and "=" not in items[0]:
+        return items[0]
+    axes = [item.partition("=") for item in items]
+    if not all(separator for _, separator, _ in axes):
+        raise InputError("--grid takes one preset, or items such as lambda1=0.01,0.1.")
+    return {
+        name.replace("-", "_"): list(map(parse_value, values.split(",")))
+        for name, _, values in axes
+    }
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    passed = {name: getattr(arguments, name) for name in _PASSED_ON}
+    return passed | {"classifier": arguments.classifier or "svm"}
+
+
+def _checked_scene(arguments: Namespace, *other_inputs: str) -> xr.DataArray:
+    """The scene, once it is certain that the results can be written."""
+    scene = scene_of(arguments)
+    if arguments.output is not None:
+        target = Location.of(arguments.output)
+        if target.suffix not in (".csv", ".json"):
+            raise InputError(f"The output {target} must end in .csv or .json.")
+        inputs = (*Cube.of(scene).files, arguments.wavelengths, *other_inputs)
+        check_output(target, overwrite=arguments.overwrite, inputs=filter(None, inputs))
+    return scene
+
+
+def _report(arguments: Namespace, head: dict[str, Any], rows: list[Row], summary: str) -> None:
+    document = json.dumps({"format_version": _FORMAT_VERSION, **head, "results": rows})
+    print(document if arguments.json else summary)
+    if arguments.output is not None:
+        text = to_csv(rows) if Location.of(arguments.output).suffix == ".csv" else f"{document}\n"
+        write_text(arguments.output, text, overwrite=arguments.overwrite)
+        note(f"Wrote {arguments.output}")
+
+
+def _evaluation_summary(results: xr.Dataset, rows: list[Row]) -> str:
+    columns = {name: [row.get(name) for row in rows] for name in ("method", "k", "classifier")}
+    head = "Without labels: the share of the scene's signal that the bands rebuild."
+    if "repeat" in results.dims:
+        head = (
+            "{pixels} pixels in {classes} classes; {train:.0%} training; "
+            "mean and standard deviation over {repeats} splits ({split})."
+        ).format(**results.attrs)
+        columns["overall %"] = [_with_spread(row, "overall_accuracy") for row in rows]
+        columns["average %"] = [_with_spread(row, "average_accuracy") for row in rows]
+        columns["kappa"] = [_with_spread(row, "kappa", digits=3) for row in rows]
+    columns["rebuilt %"] = [f"{100 * row['rebuilt_signal']:.2f}" for row in rows]
+    return f"{head}\n\n{table(columns)}"
+
+
+def _tuning_summary(head: dict[str, Any], rows: list[Row]) -> str:
+    finished = [row for row in rows if row["bands"]]
+    shown = sorted(finished, key=lambda row: -row["validation_accuracy"])[:_SETTINGS_SHOWN]
+    columns = {
+        n: [row[n] for row in shown] for n in rows[0] if not n.startswith(("validation", "bands"))
+    }
+    columns["validation %"] = [_with_spread(row, "validation_accuracy") for row in shown]
+    default = head["default_test_accuracy"]
+    return (
+        f"The best {len(shown)} of {len(rows)} settings; {len(rows) - len(finished)} diverged.\n\n"
+        f"{table(columns)}\n\nThe first chose bands {format_bands(shown[0]['bands'])}.\n"
+        f"On the held-out pixels it scores {head['test_accuracy']:.1f}%; the defaults "
+        + ("diverge." if default is None else f"score {default:.1f}%.")
+    )
+
+
+def _with_spread(row: Row, name: str, digits: int = 1) -> str | None:
+    parts = [f"{row[key]:.{digits}f}" for key in (name, f"{name}_std") if row[key] is not None]
+    return " ± ".join(parts) or None

@@ -1,0 +1,1 @@
+"""Judge selections by classification. Labels enter dbs here, and nowhere else."""

@@ -1,0 +1,77 @@
+"""What an evaluation compares: methods to run, and bands that were chosen already."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from dbs.errors import InputError
+from dbs.evaluation.scoring import Bands
+from dbs.scene.band_lists import format_bands, parse_bands
+from dbs.scene.cube import Cube
+from dbs.selection.method import parse_parameters
+from dbs.selection.result import Selection, check_source
+from dbs.settings import parse_setting
+
+EVENLY_SPACED, ALL_BANDS = "uniform", "all bands"
+
+
+@dataclass(frozen=True)
+class Contender:
+    """Either a method with its parameters, or ready band sets by k."""
+
+    method: str | None = None
+    parameters: Any = None
+    ready: dict[int, Bands] = field(default_factory=dict)
+
+
+def named_contenders(given: Any, cube: Cube) -> dict[str, Contender]:
+    """With evenly spaced bands last."""
+    if not isinstance(given, Mapping):
+        given = _by_own_names([given] if isinstance(given, str | Selection) else given)
+    contenders = {str(name): _contender(item, cube) for name, item in given.items()}
+    baseline = _contender(EVENLY_SPACED, cube)
+    if ALL_BANDS in contenders or contenders.pop(EVENLY_SPACED, baseline) != baseline:
+        raise InputError(f"The names {EVENLY_SPACED!r} and {ALL_BANDS!r} are the baselines'.")
+    return contenders | {EVENLY_SPACED: baseline}
+
+
+def _by_own_names(items: Any) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for item in items if isinstance(items, Iterable) else [items]:
+        if isinstance(item, Selection):
+            named.setdefault(f"{item.method} (given)", []).append(item)
+        elif isinstance(item, str):
+            named[item] = item
+        else:
+            raise InputError(
+                f"{item!r} is no method or Selection; give band numbers as {{'name': [1, 5, 9]}}."
+            )
+    return named
+
+
+def _contender(item: Any, cube: Cube) -> Contender:
+    if isinstance(item, str):
+        method, _, settings = item.partition(":")
+        parameters = dict(map(parse_setting, filter(None, settings.split(","))))
+        return Contender(method, parse_parameters(method, parameters))
+    items = list(item) if isinstance(item, Iterable) else [item]
+    if all(isinstance(each, Integral) for each in items):
+        items = [items]
+    ready: dict[int, Bands] = {}
+    for bands in (_bands_of(each, cube) for each in items):
+        if ready.setdefault(len(bands), bands) != bands:
+            raise InputError(
+                f"Two sets of {len(bands)} bands have one name ({format_bands(bands, most=4)} is "
+                "one); give a dict that names each."
+            )
+    return Contender(ready=ready)
+
+
+def _bands_of(item: Any, cube: Cube) -> Bands:
+    if isinstance(item, Selection):
+        check_source(item, cube)
+        return tuple(item.bands)
+    if not (bands := parse_bands(item, cube.bands, "methods")):
+        raise InputError("A set of bands to evaluate is empty.")
+    return tuple(sorted(bands))

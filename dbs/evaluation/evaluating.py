@@ -1,0 +1,175 @@
+"""`evaluate`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dbs.errors import InputError, check_integer
+from dbs.evaluation.classifiers import named_classifiers
+from dbs.evaluation.contenders import ALL_BANDS, EVENLY_SPACED, Contender, named_contenders
+from dbs.evaluation.labelled import draw_labelled, gather, open_labels
+from dbs.evaluation.scoring import MEASURES, Bands, score_band_sets
+from dbs.evaluation.splits import Protocol
+from dbs.graphs import Runner
+from dbs.progress import showing
+from dbs.scene.band_lists import BandList
+from dbs.scene.cube import Cube
+from dbs.selection.assembly import FittedMethod, check_usable
+from dbs.selection.preparation import Request, studying
+from dbs.selection.rebuilding import rebuilt_share, rebuilt_signal
+from dbs.selection.study import Study
+from dbs.version import __version__
+
+_USUAL_COUNTS = range(3, 31, 3)
+
+#: Band numbers by contender and k.
+BandSets = dict[str, dict[int, Bands]]
+
+
+def evaluate(
+    scene: Any,
+    labels: Any = None,
+    methods: Any = "thbscur",
+    k: int | Iterable[int] | None = None,
+    *,
+    classifier: Any = "svm",
+    split: str = "random",
+    train: float = 0.2,
+    repeats: int = 5,
+    block: int | None = None,
+    max_pixels: int = 20_000,
+    seed: int = 0,
+    exclude: BandList = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Compare ways of choosing bands on identical splits, beside evenly spaced and all bands.
+
+    Parameters
+    ----------
+    scene
+        As for `select_bands`.
+    labels
+        A (y, x) array, or a file, which is aligned by its georeferencing. Classes are whole
+        numbers above 0. Without labels, only the rebuilding of the spectrum is measured.
+    methods
+        A method's name, such as ``"onr"`` or ``"thbscur:pick=centroid,rank=8"``; a `Selection`;
+        a list of those; or a dict from the names to show, whose values may also be band numbers.
+    k
+        One or several. By default 3, 6, …, 30; or the given selections' own, if there is no
+        method to run.
+    classifier
+        ``"svm"`` (standardised, RBF, C = 100), ``"knn"`` (3 neighbours), a scikit-learn classifier
+        or its name, such as ``"SVC:C=1e4,gamma=0.5"``; a list of those, or a dict.
+    split
+        ``"random"``, stratified by class; or ``"blocks"``, squares of `block` pixels a side, so
+        that neighbouring pixels do not leak from training to test.
+    train, repeats
+        The share of the pixels to train on, and how many splits to draw.
+    max_pixels
+        With more labelled pixels than this, a random sample is used.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``overall_accuracy``, ``average_accuracy`` (per cent) and ``kappa`` over (selector, k,
+        classifier, repeat); ``chosen`` and ``rebuilt`` (R²) over (selector, k, band); and
+        ``rebuilt_signal`` over (selector, k). NaN where a given selection has no such k.
+    """
+    cube, protocol = Cube.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    contenders, models = named_contenders(methods, cube), named_classifiers(classifier, seed)
+    layer = None if labels is None else open_labels(labels, cube)
+    asked = _asked_counts(k)
+    first = next(each.parameters for each in contenders.values() if each.method)
+    with showing(progress), studying([cube], first, Request(seed, exclude)) as (runner, study):
+        drawn = None if layer is None else draw_labelled(runner, layer, max_pixels, seed)
+        band_sets = _choose(runner, study, contenders, asked)
+        results = _rebuilding(study, band_sets)
+        if drawn is None:
+            return results
+        wanted = [bands for sets in band_sets.values() for bands in sets.values()]
+        pixels = gather(cube, drawn, study, np.concatenate(wanted))
+        splits = [protocol.draw(pixels.classes, pixels.places, n) for n in range(repeats)]
+        scores = score_band_sets(runner, pixels, wanted, list(models.values()), splits)
+
+    table = _tabulate(band_sets, scores.__getitem__)
+    for at, name in enumerate(MEASURES):
+        results[name] = ("selector", "k", "classifier", "repeat"), table[..., at]
+    settings = {name: value for name, value in asdict(protocol).items() if value is not None}
+    return results.assign_coords(classifier=list(models), repeat=range(repeats)).assign_attrs(
+        settings, pixels=len(pixels.classes), classes=len(np.unique(pixels.classes))
+    )
+
+
+def _asked_counts(k: Any) -> list[int] | None:
+    if k is None:
+        return None
+    counts = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
+    if not counts:
+        raise InputError("k is empty; give at least one number of bands.")
+    for count in counts:
+        check_integer("k", count, 1)
+    return list(map(int, counts))
+
+
+def _choose(
+    runner: Runner, study: Study, contenders: Mapping[str, Contender], asked: list[int] | None
+) -> BandSets:
+    given = {count for each in contenders.values() for count in each.ready}
+    only_given = all(not each.method for name, each in contenders.items() if name != EVENLY_SPACED)
+    usual = [count for count in _USUAL_COUNTS if count <= len(study.bands)] or [1]
+    counts = sorted(given.union(asked or ([] if given and only_given else usual)))
+    check_usable(max(counts), study)
+
+    def band_sets(contender: Contender) -> dict[int, Bands]:
+        if contender.method is None:
+            return contender.ready
+        fitted = FittedMethod.of(runner, study, contender.method, contender.parameters)
+        return {count: tuple(fitted.select(count).bands) for count in counts}
+
+    everything = dict.fromkeys(counts, tuple(study.bands.numbers.tolist()))
+    return {name: band_sets(each) for name, each in contenders.items()} | {ALL_BANDS: everything}
+
+
+def _rebuilding(study: Study, band_sets: BandSets) -> xr.Dataset:
+    source = study.source
+
+    def among_usable(bands: Bands) -> Any:
+        return np.flatnonzero(np.isin(study.bands.numbers, bands))
+
+    def shares(bands: Bands) -> Any:
+        spread = np.full(len(source), np.nan)
+        spread[study.positions] = rebuilt_share(study.covariance, among_usable(bands))
+        return spread
+
+    def signal(bands: Bands) -> float:
+        return rebuilt_signal(study.covariance, study.noise, among_usable(bands))
+
+    chosen = _tabulate(band_sets, lambda bands: np.isin(source.numbers, bands)) == 1
+    results = xr.Dataset(
+        {
+            "chosen": (("selector", "k", "band"), chosen),
+            "rebuilt": (("selector", "k", "band"), _tabulate(band_sets, shares)),
+            "rebuilt_signal": (("selector", "k"), _tabulate(band_sets, signal)),
+        },
+        {"selector": list(band_sets), "k": list(band_sets[ALL_BANDS]), "band": source.numbers},
+        {"seed": study.seed, "dbs_version": __version__},
+    )
+    if source.wavelength is not None:
+        results.coords["wavelength"] = "band", source.wavelength
+    return results
+
+
+def _tabulate(band_sets: BandSets, measure: Any) -> Any:
+    """`measure` of each set, as (selector, k, …); NaN where there is no set."""
+    everything = band_sets[ALL_BANDS]
+    missing = np.full(np.shape(measure(next(iter(everything.values())))), np.nan)
+    return np.array(
+        [
+            [measure(sets[count]) if count in sets else missing for count in everything]
+            for sets in band_sets.values()
+        ],
+        float,
+    )

@@ -1,0 +1,91 @@
+"""The labelled pixels of a scene, gathered without reading the rest."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.graphs import Graph, Runner
+from dbs.io.layers import open_layer
+from dbs.scene.cube import Cube
+from dbs.scene.validity import measured
+from dbs.selection.study import Study
+
+_PIXEL = np.dtype([("lot", np.uint64), ("index", np.int64), ("label", np.int64)])
+
+
+class Labelled(NamedTuple):
+    """In the order of the scene's rows."""
+
+    spectra: Array  #: (pixel, band), on the scale on which the usable bands span [0, 1]
+    numbers: Array  #: the source's number of each band
+    classes: Array
+    places: Array  #: (pixel, 2): row and column
+
+
+def open_labels(labels: Any, cube: Cube) -> da.Array:
+    layer = open_layer(labels, "label image", cube.grid, cube.shape, cube.tile_spans)
+    return layer if cube.mask is None else da.where(cube.mask, layer, 0)
+
+
+def draw_labelled(runner: Runner, labels: da.Array, most: int, seed: int) -> Array:
+    """Up to `most` labelled pixels, each as likely as any other, and the same for any tiling."""
+    graph = Graph()
+    visit = partial(_draw_in_tile, labels.shape[1], most, seed)
+    tiles = graph.map_tiles(visit, labels[None], None, name="labels")
+    drawn = runner.compute(graph, graph.reduce(partial(_lowest_lots, most), tiles))
+    _check_classes(drawn["label"], "The label image has")
+    return np.sort(drawn, order="index")
+
+
+def gather(cube: Cube, drawn: Array, study: Study, numbers: Array) -> Labelled:
+    """The drawn pixels that have a value in each of these bands."""
+    cube = cube.take(np.flatnonzero(np.isin(cube.bands.numbers, numbers)))
+    places = np.column_stack(np.divmod(drawn["index"], cube.shape[1]))
+    stored = cube.values.vindex[:, places[:, 0], places[:, 1]].compute()
+    present = measured(stored, cube.nodata)
+    if len(empty := cube.bands.numbers[~present.any(axis=0)]) and present.any():
+        raise InputError(f"Band {empty[0]} has no value at any labelled pixel.")
+    valid = present.all(axis=1)
+    _check_classes(drawn["label"][valid], "The scene's valid pixels have")
+    spectra = study.scaled(stored[valid] * cube.bands.gains + cube.bands.biases)
+    return Labelled(spectra, cube.bands.numbers, drawn["label"][valid], places[valid])
+
+
+def _draw_in_tile(
+    width: int, most: int, seed: int, tile: Array, _: None, corner: tuple[int, int]
+) -> Array:
+    rows, columns = np.nonzero(tile[0] > 0)
+    labels = tile[0, rows, columns]
+    if len(fractions := labels[labels % 1 != 0]):
+        raise InputError(f"Labels must be whole numbers, and one is {fractions[0]:g}.")
+    pixels = np.empty(len(labels), _PIXEL)
+    pixels["index"], pixels["label"] = (rows + corner[0]) * width + columns + corner[1], labels
+    pixels["lot"] = _scrambled(
+        _scrambled(pixels["index"].astype(np.uint64)) + np.uint64(seed % 2**64)
+    )
+    return _lowest_lots(most, [pixels])
+
+
+def _scrambled(numbers: Array) -> Array:
+    """SplitMix64's mixing step: a random-looking number that depends on its argument alone."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        numbers = (numbers ^ (numbers >> shift)) * np.uint64(factor)
+    return numbers ^ (numbers >> 31)
+
+
+def _lowest_lots(most: int, parts: list[Array]) -> Array:
+    pixels = np.concatenate(parts)
+    return pixels[np.argsort(pixels["lot"])[:most]]
+
+
+def _check_classes(classes: Array, subject: str) -> None:
+    sizes = np.unique(classes, return_counts=True)[1]
+    if (found := int((sizes > 1).sum())) < 2:
+        raise InputError(
+            f"{subject} {found} classes of two pixels or more within the scene, and two are "
+            "needed; labels are numbers above 0, on the scene's grid or georeferenced."
+        )

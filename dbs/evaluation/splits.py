@@ -1,0 +1,92 @@
+"""Divide labelled pixels into a part to train on and a part to test on."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dbs.arrays import Array
+from dbs.errors import InputError, check_choice, check_integer, check_number
+
+_BLOCKS_PER_SIDE = 12
+_SMALLEST_BLOCK = 8
+# Test pixels this near a training pixel, across a block's edge, are dropped.
+_GAP = 2
+
+
+class Split(NamedTuple):
+    train: Array
+    test: Array
+
+    def within(self, pixels: Array) -> "Split":
+        """From a split of just these pixels to one of all."""
+        return Split(pixels[self.train], pixels[self.test])
+
+
+@dataclass(frozen=True)
+class Protocol:
+    split: str = "random"
+    train: float = 0.2
+    repeats: int = 5
+    block: int | None = None
+    max_pixels: int = 20_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("split", self.split, ("random", "blocks"))
+        check_number("train", self.train)
+        if self.train >= 1:
+            raise InputError(f"train is a share, such as 0.9, and cannot be {self.train!r}.")
+        for name, least in (("repeats", 1), ("max_pixels", 4), ("seed", 0)):
+            check_integer(name, getattr(self, name), least)
+        if self.block is not None:
+            check_integer("block", self.block, 1)
+            if self.split != "blocks":
+                raise InputError("block is the side of a block, and needs the split 'blocks'.")
+
+    def draw(self, classes: Array, places: Array, repeat: int, train: float | None = None) -> Split:
+        random, share = np.random.default_rng([self.seed, repeat]), train or self.train
+        if self.split == "random":
+            split = _stratified(classes, share, random)
+        else:
+            split = _by_blocks(classes, places, share, self.block or _usual_block(places), random)
+        if not len(split.test):
+            raise InputError(
+                "No labelled pixel is left to test on; lower train, or use smaller blocks."
+            )
+        return split
+
+
+def _stratified(classes: Array, share: float, random: np.random.Generator) -> Split:
+    """Every class trains on at least one pixel and, if it has two, is tested on at least one."""
+    is_training = np.zeros(len(classes), bool)
+    for label in np.unique(classes):
+        members = random.permutation(np.flatnonzero(classes == label))
+        is_training[members[: max(1, min(round(share * len(members)), len(members) - 1))]] = True
+    return Split(np.flatnonzero(is_training), np.flatnonzero(~is_training))
+
+
+def _by_blocks(
+    classes: Array, places: Array, share: float, side: int, random: np.random.Generator
+) -> Split:
+    """Whole blocks train: one per class, and then others until the share is reached."""
+    blocks = np.unique(places // side, axis=0, return_inverse=True)[1].ravel()
+    blocks = random.permutation(blocks.max() + 1)[blocks]
+    is_taken = np.zeros(blocks.max() + 1, bool)
+    for label in np.unique(classes):
+        if not is_taken[own := blocks[classes == label]].any():
+            is_taken[own.min()] = True
+    sizes = np.bincount(blocks)
+    free = np.flatnonzero(~is_taken)[:-1]
+    is_taken[free] = sizes[is_taken].sum() + sizes[free].cumsum() - sizes[free] / 2 <= share * len(
+        blocks
+    )
+    train, rest = np.flatnonzero(is_taken[blocks]), np.flatnonzero(~is_taken[blocks])
+    distance = KDTree(places[train]).query(places[rest], p=np.inf)[0]
+    return Split(train, rest[distance > _GAP])
+
+
+def _usual_block(places: Array) -> int:
+    area = np.prod(np.ptp(places, axis=0) + 1.0)
+    return max(_SMALLEST_BLOCK, round(np.sqrt(area) / _BLOCKS_PER_SIDE))

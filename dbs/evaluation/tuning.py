@@ -1,0 +1,158 @@
+"""`tune`: a grid search over a method's parameters, scored on pixels that the test never sees."""
+
+from collections.abc import Iterable, Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dbs import progress as bars
+from dbs.errors import DivergenceError, InputError, check_choice, check_integer, collecting_warnings
+from dbs.evaluation.classifiers import named_classifiers
+from dbs.evaluation.labelled import draw_labelled, gather, open_labels
+from dbs.evaluation.scoring import Bands, score_band_sets
+from dbs.evaluation.splits import Protocol
+from dbs.graphs import Runner
+from dbs.scene.band_lists import BandList
+from dbs.scene.cube import Cube
+from dbs.selection.assembly import FittedMethod, check_usable
+from dbs.selection.method import parse_parameters
+from dbs.selection.preparation import Request, studying
+from dbs.selection.study import Study
+
+_WEIGHTS, _STEPS = [1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1000.0], [0.1, 1.0, 10.0, 100.0]
+_GRIDS: dict[str, dict[str, list[Any]]] = {
+    "near": {"lambda1": [0.005, 0.02, 0.08], "smoothness": [0.02, 0.1, 0.5], "beta": [0.1, 1.0]},
+    "paper": {"lambda1": _WEIGHTS, "lambda2": _WEIGHTS, "beta": _STEPS, "tau": _STEPS},
+}
+# Of the pixels that are not held out for the test, this share trains while settings are compared.
+_FITTED_SHARE = 0.7
+
+
+class _Trial(NamedTuple):
+    status: str
+    bands: Bands = ()
+
+
+def tune(
+    scene: Any,
+    labels: Any,
+    k: int,
+    grid: str | Mapping[str, Any] = "near",
+    *,
+    method: str = "thbscur",
+    classifier: Any = "svm",
+    split: str = "random",
+    train: float = 0.5,
+    repeats: int = 3,
+    block: int | None = None,
+    max_pixels: int = 20_000,
+    seed: int = 0,
+    exclude: BandList = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Find the parameters whose k bands classify best.
+
+    One test set is held out. Settings are compared on `repeats` splits of the other pixels; only
+    the winner and the method's defaults meet the test set. The other arguments are `evaluate`'s.
+
+    Parameters
+    ----------
+    grid
+        Values to try per parameter; ``"near"``, 18 settings around the defaults; or ``"paper"``,
+        the paper's 1024 settings of λ1, λ2, β and τ.
+
+    Returns
+    -------
+    xarray.Dataset
+        Per ``setting``: its parameters, ``status`` (``"converged"``, ``"not converged"``,
+        ``"diverged"`` or, without a solver, ``"done"``), ``chosen`` and ``validation_accuracy``.
+        Beside them ``best``, a setting's number; its ``test_accuracy``; and
+        ``default_test_accuracy``.
+    """
+    cube, protocol = Cube.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    check_integer("k", k, 1)
+    settings, defaults = _expand(grid), parse_parameters(method, {})
+    candidates = [parse_parameters(method, setting) for setting in settings]
+    models, layer = list(named_classifiers(classifier, seed).values()), open_labels(labels, cube)
+    if len(models) > 1:
+        raise InputError("A search is scored by one classifier, not several.")
+
+    with (
+        bars.showing(progress),
+        studying([cube], defaults, Request(seed, exclude)) as (runner, study),
+    ):
+        check_usable(k, study)
+        pixels = gather(
+            cube, draw_labelled(runner, layer, max_pixels, seed), study, study.bands.numbers
+        )
+        held_out = protocol.draw(pixels.classes, pixels.places, 0)
+        seen = held_out.train
+        splits = [
+            protocol.draw(pixels.classes[seen], pixels.places[seen], n + 1, _FITTED_SHARE).within(
+                seen
+            )
+            for n in range(repeats)
+        ]
+        usual, *trials = _try_all(runner, study, method, [defaults, *candidates], k)
+        if not (finished := [trial.bands for trial in trials if trial.bands]):
+            raise DivergenceError("Every setting of the grid diverged; try a lower tau.")
+        scores = score_band_sets(runner, pixels, finished, models, splits)
+        validation = np.array(
+            [scores[t.bands][0, :, 0] if t.bands else np.full(repeats, np.nan) for t in trials]
+        )
+        best = int(np.nanargmax(validation.mean(axis=1)))
+        finalists = {"test_accuracy": trials[best].bands, "default_test_accuracy": usual.bands}
+        tested = score_band_sets(
+            runner, pixels, list(filter(None, finalists.values())), models, [held_out]
+        )
+
+    numbers = cube.bands.numbers
+    variables: dict[str, Any] = {
+        "status": ("setting", [trial.status for trial in trials]),
+        "chosen": (("setting", "band"), [np.isin(numbers, trial.bands) for trial in trials]),
+        "validation_accuracy": (("setting", "repeat"), validation),
+        "best": best,
+    }
+    variables |= {name: tested[b][0, 0, 0] if b else np.nan for name, b in finalists.items()}
+    parameters = {name: ("setting", [each[name] for each in settings]) for name in settings[0]}
+    coordinates = {"setting": range(len(trials)), "band": numbers, **parameters}
+    return xr.Dataset(
+        variables, coordinates, {"method": method, "k": k, "split": split, "seed": seed}
+    )
+
+
+def _expand(grid: str | Mapping[str, Any]) -> list[dict[str, Any]]:
+    if not isinstance(grid, Mapping):
+        check_choice("grid", grid, _GRIDS)
+        grid = _GRIDS[grid]
+    axes = [v if isinstance(v, Iterable) and not isinstance(v, str) else [v] for v in grid.values()]
+    settings = [dict(zip(grid, values, strict=True)) for values in product(*axes)]
+    if not (grid and settings):
+        raise InputError("The grid is empty; give at least one value per parameter.")
+    return settings
+
+
+def _try_all(
+    runner: Runner, study: Study, method: str, candidates: list[Any], k: int
+) -> list[_Trial]:
+    trials = []
+    with bars.bar("Searching", len(candidates), "setting") as bar:
+        for parameters in candidates:
+            trials.append(_try(runner, study, method, parameters, k))
+            bar.update()
+    return trials
+
+
+def _try(runner: Runner, study: Study, method: str, parameters: Any, k: int) -> _Trial:
+    try:
+        # The status says all that the solver's warning would.
+        with bars.showing(False), collecting_warnings([]):
+            selection = FittedMethod.of(runner, study, method, parameters).select(k)
+    except DivergenceError:
+        return _Trial("diverged")
+    status = "done"
+    if selection.solver is not None:
+        status = "converged" if selection.solver["converged"] else "not converged"
+    return _Trial(status, tuple(selection.bands))

@@ -1,0 +1,17 @@
+"""Plots, with matplotlib (the extra ``plot``). Each draws on the axes given, or on new ones, and
+returns them."""
+
+from dbs.plot.bands import correlation, noise, rebuilt, spectrum
+from dbs.plot.curves import accuracy, convergence
+from dbs.plot.images import components, false_colour
+
+__all__ = [
+    "accuracy",
+    "components",
+    "convergence",
+    "correlation",
+    "false_colour",
+    "noise",
+    "rebuilt",
+    "spectrum",
+]

@@ -1,0 +1,158 @@
+"""Plots along the spectrum."""
+
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
+from dbs.scene.cube import Cube
+from dbs.scene.validity import measured
+from dbs.selection.result import Selection, check_source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A line is not drawn across a gap of more than this many usual band spacings.
+_WIDEST_STEP = 3
+_TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
+
+
+def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
+    """The mean spectrum and its spread, with the groups and the chosen and excluded bands."""
+    along = _Along(selection, axes_for(ax))
+    mean, deviation, group = map(along.column, ("mean", "deviation", "group"))
+    x, low, high = along.broken(mean - deviation, mean + deviation)
+    along.ax.fill_between(x, low, high, color=SECOND, alpha=0.12, linewidth=0, label="± deviation")
+    along.line(mean, INK, "mean")
+    if (is_grouped := ~np.isnan(group)).any():
+        x, y, shades = along.x[is_grouped], mean[is_grouped], (group[is_grouped] - 1) * 2 % 20
+        shades += (group[is_grouped] - 1) // 10 % 2
+        along.ax.scatter(x, y, 14, shades, cmap="tab20", vmin=0, vmax=19, zorder=3, label="group")
+    along.number_chosen(mean)
+    return along.finish(mean, "value")
+
+
+def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
+    """Each band's noise beside its whole spread, both as standard deviations."""
+    along = _Along(selection, axes_for(ax))
+    along.line(along.column("deviation"), SECOND, "spread")
+    along.line(along.column("noise"), INK, "noise")
+    along.ax.set_yscale("log")
+    return along.finish(along.column("noise"), "standard deviation")
+
+
+def rebuilt(selection: Selection, ax: "Axes | None" = None) -> "Axes":
+    """How much of each band's variance the chosen bands rebuild, and how much is not noise."""
+    along = _Along(selection, axes_for(ax))
+    signal = 1 - (along.column("noise") / along.column("deviation")) ** 2
+    along.line(100 * signal, SECOND, "not noise")
+    along.line(100 * along.column("rebuilt"), INK, "rebuilt")
+    return along.finish(100 * along.column("rebuilt"), "% of the band's variance")
+
+
+def correlation(scene: Any, selection: Selection | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The correlation of each pair of bands, from a sample of the scene's tiles."""
+    cube = Cube.of(scene)
+    if selection is not None:
+        check_source(selection, cube)
+    ax, numbers = axes_for(ax, (5.6, 4.6)), cube.bands.numbers
+    image = ax.imshow(_sampled_correlation(cube), cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.set(xlabel="band", ylabel="band", facecolor="grey")
+    ax.figure.colorbar(image, ax=ax, label="correlation")
+    for axis in (ax.xaxis, ax.yaxis):
+        ticks = np.unique(np.linspace(0, len(numbers) - 1, 6).round().astype(int))
+        axis.set_ticks(ticks, map(str, numbers[ticks]))
+    if selection is not None:
+        at = selection.indices
+        ax.scatter(at, at, 22, "white", edgecolors=INK, label="chosen")
+        legend_above(ax)
+    return ax
+
+
+class _Along:
+    """Draws a selection's per-band values against wavelength, or else band number."""
+
+    def __init__(self, selection: Selection, ax: "Axes") -> None:
+        if not isinstance(selection, Selection):
+            raise InputError(f"This plot takes a Selection, not a {type(selection).__name__}.")
+        self.selection, self.ax = selection, ax
+        self.has_wavelengths = not np.isnan(self.column("wavelength_nm")).any()
+        self.x = self.column("wavelength_nm" if self.has_wavelengths else "band")
+        steps = np.diff(np.unique(self.x))
+        self.spacing = np.median(steps) if len(steps) else 1.0
+
+    def column(self, name: str) -> Array:
+        return np.array(self.selection.spectrum[name], float)
+
+    def broken(self, *columns: Array) -> list[Array]:
+        """x and the columns in rising order of x, with NaN in the gaps."""
+        order = np.argsort(self.x, kind="stable")
+        gaps = np.flatnonzero(np.diff(self.x[order]) > _WIDEST_STEP * self.spacing) + 1
+        return [np.insert(values[order], gaps, np.nan) for values in (self.x, *columns)]
+
+    def line(self, values: Array, colour: str, label: str) -> None:
+        self.ax.plot(*self.broken(values), color=colour, linewidth=1, label=label)
+
+    def number_chosen(self, values: Array) -> None:
+        """Above its mark; one that would run into the last is left out."""
+        last, room = -np.inf, 0.017 * np.ptp(self.x)
+        for at in sorted(self.selection.indices, key=self.x.__getitem__):
+            if self.x[at] - last >= room and not np.isnan(values[at]):
+                last, number = self.x[at], str(self.selection.spectrum["band"][at])
+                style: dict[str, Any] = {"rotation": 90, "ha": "center", "color": CHOSEN, "fontsize": "small"}
+                self.ax.annotate(
+                    number, (last, values[at]), (0, 8), textcoords="offset points", **style
+                )
+        self.ax.margins(y=0.12)
+
+    def finish(self, values: Array, quantity: str) -> "Axes":
+        """Mark the chosen, faulty and excluded bands on `values`, and label the axes."""
+        ax, selection, x = self.ax, self.selection, self.x
+        at = selection.indices
+        ax.scatter(
+            x[at],
+            values[at],
+            55,
+            "none",
+            edgecolors=CHOSEN,
+            linewidths=1.8,
+            zorder=4,
+            label="chosen",
+        )
+        if at := [n for n, fault in enumerate(selection.spectrum["fault"]) if fault]:
+            ax.scatter(
+                x[at], values[at], 22, FAULTY, marker="x", zorder=4, label="noisy or damaged"
+            )
+        left_out = np.isin(self.column("band"), [entry["band"] for entry in selection.excluded])
+        if left_out.any():
+            spans = [(centre - 0.55 * self.spacing, 1.1 * self.spacing) for centre in x[left_out]]
+            style = {"color": LEFT_OUT, "linewidth": 0, "zorder": 0, "label": "left out"}
+            ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)  # type: ignore[arg-type]
+        ax.set(xlabel="wavelength (nm)" if self.has_wavelengths else "band", ylabel=quantity)
+        ax.set_xlim(x.min() - 2 * self.spacing, x.max() + 2 * self.spacing)
+        legend_above(ax)
+        return ax
+
+
+def _sampled_correlation(cube: Cube) -> Array:
+    """NaN for bands that are empty or constant in the sample."""
+    tiles = list(np.ndindex(cube.values.numblocks[1:]))
+    drawn = np.random.default_rng(0).permutation(len(tiles))[:_TILES_SAMPLED]
+    parts = []
+    for tile in (tiles[at] for at in drawn):
+        values = cube.values.blocks[(0, *tile)].reshape(len(cube.bands), -1)
+        every = -(-values.shape[1] // _PIXELS_PER_TILE)
+        is_present = measured(values[:, ::every], cube.nodata)
+        if cube.mask is not None:
+            is_present &= cube.mask.blocks[tile].ravel()[::every]
+        parts.append(np.where(is_present, values[:, ::every], np.nan))
+    spectra = np.concatenate(dask.compute(*parts), axis=1) * cube.bands.gains[:, None]
+    counts = np.isfinite(spectra).sum(axis=1)
+    spectra = spectra[:, np.isfinite(spectra[counts >= counts.max() / 2]).all(axis=0)]
+    if spectra.shape[1] < 2:
+        raise InputError("The sampled tiles have no valid pixels; plot a window of the scene.")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.atleast_2d(np.corrcoef(spectra))

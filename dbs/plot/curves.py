@@ -1,0 +1,84 @@
+"""Plots of how a solve went, and of how well selections classify."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from dbs.errors import InputError, check_choice
+from dbs.plot.canvas import INK, axes_for, legend_above, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TRACES = {
+    "change": "max |ΔB|",
+    "fit_residual": "fit residual",
+    "split_residual": "split residual",
+    "objective": "objective",
+}
+_MEASURES = {
+    "overall_accuracy": "overall accuracy (%)",
+    "average_accuracy": "average accuracy (%)",
+    "kappa": "kappa",
+    "rebuilt_signal": "share of the signal rebuilt",
+}
+_BASELINES = {"uniform": "--", "all bands": ":"}
+
+
+def convergence(solved: Any, ax: "Axes | None" = None) -> "Axes":
+    """The solver's history, from a `Selection` or a `Decomposition`."""
+    history = getattr(solved, "history", None) or (getattr(solved, "solver", None) or {}).get(
+        "history"
+    )
+    if not history:
+        raise InputError("Only a decomposition, or a selection by thbscur, has a history to plot.")
+    ax, steps = axes_for(ax), [step["iteration"] for step in history]
+    for name, label in _TRACES.items():
+        ax.semilogy(steps, [step[name] for step in history], ".-", label=label)
+    if tolerance := solved.params.get("tol"):
+        ax.axhline(tolerance, color="C0", linestyle=":", label="tol")
+    ax.set(xlabel="step", ylabel="for the scene scaled to [0, 1]")
+    ax.locator_params("x", integer=True)
+    legend_above(ax)
+    return ax
+
+
+def accuracy(
+    results: xr.Dataset,
+    measure: str | None = None,
+    classifier: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A measure of `evaluate` against k, with bars of one standard deviation over the repeats.
+
+    By default the first classifier's overall accuracy or, without labels, ``rebuilt_signal``.
+    """
+    available = [name for name in _MEASURES if name in results]
+    measure = measure or next(iter(available), "overall_accuracy")
+    check_choice("measure", measure, available)
+    values, ax = results[measure], axes_for(ax, (8, 4.2))
+    if "classifier" in values.dims:
+        names = values["classifier"].values.tolist()
+        check_choice("classifier", classifier or names[0], names)
+        values = values.sel(classifier=classifier or names[0])
+        ax.set_title(literal(classifier or names[0]))
+    handles, markers = [], cycle("osD^v<>Ph*X")
+    for name in values["selector"].values.tolist():
+        curve = values.sel(selector=name).dropna("k", how="all")
+        repeats = curve.values.reshape(len(curve["k"]), -1)
+        spread = repeats.std(axis=1, ddof=1) if repeats.shape[1] > 1 else None
+        style: dict[str, Any] = {"marker": next(markers), "markersize": 4}
+        if name in _BASELINES:
+            style = {"color": INK, "linestyle": _BASELINES[name], "marker": "_", "zorder": 3}
+        handles.append(
+            ax.errorbar(curve["k"], repeats.mean(axis=1), spread, elinewidth=0.6, **style)
+        )
+    labels = map(literal, values["selector"].values)
+    ax.legend(
+        handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+    )
+    ax.set(xlabel="bands kept, k", ylabel=_MEASURES[measure])
+    ax.locator_params("x", integer=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

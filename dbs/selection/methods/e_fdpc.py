@@ -1,0 +1,17 @@
+"""E-FDPC: the k bands that stand out most as density peaks.
+
+Jia, Tang, Zhu and Li, "A novel ranking-based clustering approach for hyperspectral band
+selection", IEEE TGRS 54(1), 2016.
+"""
+
+from dbs.graphs import Runner
+from dbs.selection.method import Choice, Fit, Method, NoParameters
+from dbs.selection.ranking import rank_density_peaks
+from dbs.selection.study import Study
+
+
+def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
+    return Fit(lambda k: Choice(rank_density_peaks(study.distances, k)[:k]))
+
+
+METHOD = Method(fit)
