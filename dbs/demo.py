@@ -17,6 +17,8 @@ from dbs.scene.bands import BandTable
 from dbs.scene.cube import Cube
 from dbs.scene.grid import Grid
 
+__all__ = ["indian_pines", "indian_pines_labels"]
+
 # The published cube has no georeferencing. This grid is nominal: 20 m pixels near the site.
 _NOMINAL_GRID = Grid(CRS.from_epsg(32616), Affine(20, 0, 499_000, 0, -20, 4_482_000))
 

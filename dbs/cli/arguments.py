@@ -46,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_json(select, "print the selection as JSON, which 'dbs apply' reads")
     _add_output(select, required=False)
+    select.add_argument("--report", metavar="FILE.html", help="write a page on the selection")
     _add_method(select)
     _add_reading(select)
     _add_cluster(select)
@@ -67,6 +68,9 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("job", metavar="JOB.toml", help="see docs/jobs.md")
     run.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
     _add_json(run, "print each scene's outcome as JSON")
+    run.add_argument(
+        "--report", metavar="FILE.html", help="write an index, and a page per selection"
+    )
     _add_overwrite(run)
     _add_cluster(run)
 

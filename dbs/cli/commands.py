@@ -14,11 +14,12 @@ from dbs.cli.text import note
 from dbs.cluster import ClusterOptions, connected
 from dbs.demo import indian_pines
 from dbs.errors import InputError
-from dbs.io.location import Location
+from dbs.io.location import Location, PathOrUrl
 from dbs.io.opening import open_scene
 from dbs.io.writing import check_scene_output, write_scene
 from dbs.jobs.job import read_job
 from dbs.jobs.running import preview_job, run_job
+from dbs.report.page import check_report, write_report
 from dbs.scene.cube import Cube
 from dbs.scene.description import describe
 from dbs.selection.method import parse_parameters
@@ -32,6 +33,9 @@ def select(arguments: Namespace) -> None:
     parse_parameters(arguments.method, parameters)
     scene = scene_of(arguments)
     _check_output(arguments, scene)
+    if arguments.report is not None:
+        others = filter(None, (*Cube.of(scene).files, arguments.wavelengths, arguments.output))
+        check_report(Location.of(arguments.report), overwrite=arguments.overwrite, inputs=others)
     with on_cluster(scene, arguments) as scene:
         selection = select_bands(
             scene,
@@ -45,6 +49,8 @@ def select(arguments: Namespace) -> None:
         )
         if arguments.output:
             _write(selection.apply(scene), arguments)
+    if arguments.report is not None:
+        _report(selection, arguments.report, arguments.scene, arguments)
     print(json.dumps(selection.to_dict()) if arguments.json else summaries.of_selection(selection))
 
 
@@ -63,7 +69,12 @@ def apply(arguments: Namespace) -> None:
 def run(arguments: Namespace) -> int:
     job = read_job(arguments.job)
     cluster = cluster_of(arguments, job.cluster)
-    job = replace(job, cluster=cluster, overwrite=job.overwrite or arguments.overwrite)
+    job = replace(
+        job,
+        cluster=cluster,
+        overwrite=job.overwrite or arguments.overwrite,
+        report=arguments.report or job.report,
+    )
     if arguments.dry_run:
         outcomes = preview_job(job)
     else:
@@ -82,11 +93,13 @@ def run(arguments: Namespace) -> int:
 def demo(arguments: Namespace) -> None:
     cube, folder = indian_pines(), Path(arguments.output)
     geotiff, reduced = folder / "indian_pines.tif", folder / "indian_pines_15.zarr"
+    report = reduced.with_suffix(".html")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
     check_scene_output(Location.of(reduced), None, overwrite=arguments.overwrite, inputs=())
+    check_report(Location.of(report), overwrite=arguments.overwrite)
     write_scene(cube, geotiff, overwrite=arguments.overwrite)
     note(f"Wrote {geotiff}; selecting 15 bands on a local cluster of two workers.")
     with connected(ClusterOptions(workers=2)):
@@ -95,6 +108,7 @@ def demo(arguments: Namespace) -> None:
         write_scene(selection.apply(scene), reduced, overwrite=arguments.overwrite)
     print(summaries.of_selection(selection))
     note(f"Wrote {reduced}")
+    _report(selection, report, geotiff, arguments)
 
 
 def _method_parameters(arguments: Namespace) -> dict[str, Any]:
@@ -115,3 +129,8 @@ def _check_output(arguments: Namespace, scene: xr.DataArray, *other_inputs: str)
 def _write(scene: xr.DataArray, arguments: Namespace) -> None:
     write_scene(scene, arguments.output, format=arguments.format, overwrite=arguments.overwrite)
     note(f"Wrote {arguments.output}")
+
+
+def _report(selection: Selection, path: PathOrUrl, scene: PathOrUrl, arguments: Namespace) -> None:
+    write_report(selection, path, title=Location.of(scene).name, overwrite=arguments.overwrite)
+    note(f"Wrote {path}")

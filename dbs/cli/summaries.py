@@ -1,53 +1,22 @@
 """What the commands print for people."""
 
-from collections import Counter
 from typing import Any
 
 from dbs.cli.text import fields, printable, table
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import FILE_NAME, Outcome
+from dbs.jobs.reporting import tally
 from dbs.scene.band_lists import format_bands
+from dbs.selection import explanation
 from dbs.selection.result import Selection
 
 
 def of_selection(selection: Selection) -> str:
-    spectrum, chosen = selection.spectrum, selection.indices
-    groups = spectrum["group"]
-
-    def members(at: int) -> str | None:
-        bands = [
-            b for b, group in zip(spectrum["band"], groups, strict=True) if group == groups[at]
-        ]
-        return None if groups[at] is None else format_bands(bands, most=4)
-
-    def quotient(at: int) -> str | None:
-        noise = spectrum["noise"][at]
-        return f"{spectrum['deviation'][at] / noise:.0f}" if noise else None
-
-    wavelengths = [spectrum["wavelength_nm"][at] for at in chosen]
-    lines = [
-        f"{selection.k} of {len(spectrum['band'])} bands, by {selection.method}",
-        "",
-        table(
-            {
-                "band": selection.bands,
-                "nm": [None if nm is None else f"{nm:.1f}" for nm in wavelengths],
-                "spread/noise": [quotient(at) for at in chosen],
-                "its group": [members(at) for at in chosen],
-            }
-        ),
-        "",
-    ]
-    by_reason: dict[str, list[int]] = {}
-    for entry in selection.excluded:
-        by_reason.setdefault(entry["reason"], []).append(entry["band"])
-    lines += [
-        f"Left out ({printable(why)}): {format_bands(bands)}" for why, bands in by_reason.items()
-    ]
-    if selection.solver is not None:
-        outcome = "converged" if selection.solver["converged"] else "had not converged"
-        lines.append(f"The solver {outcome} after {selection.solver['iterations']} steps.")
-    return "\n".join(lines).rstrip()
+    record = selection.to_dict()
+    remarks = "\n".join(map(printable, explanation.remarks(record)))
+    return "\n\n".join(
+        [explanation.headline(record), table(explanation.chosen_columns(record)), remarks]
+    )
 
 
 def of_scene(info: dict[str, Any]) -> str:
@@ -84,6 +53,4 @@ def of_plan(job: Job, outcomes: list[Outcome]) -> str:
 
 
 def of_job(job: Job, outcomes: list[Outcome]) -> str:
-    counts = Counter(outcome.status for outcome in outcomes)
-    tally = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
-    return printable(f"{tally}; see {job.folder.child(FILE_NAME)}")
+    return printable(f"{tally(outcomes)}; see {job.folder.child(FILE_NAME)}")

@@ -19,7 +19,7 @@ from dbs.scene.band_lists import BandList
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod, check_usable
 from dbs.selection.preparation import Request, studying
-from dbs.selection.rebuilding import rebuilt_share, rebuilt_signal
+from dbs.selection.rebuilding import rebuilt_share
 from dbs.selection.study import Study
 from dbs.version import __version__
 
@@ -145,7 +145,7 @@ def _rebuilding(study: Study, band_sets: BandSets) -> xr.Dataset:
         return spread
 
     def signal(bands: Bands) -> float:
-        return rebuilt_signal(study.covariance, study.noise, among_usable(bands))
+        return study.rebuilt_signal(among_usable(bands))
 
     chosen = _tabulate(band_sets, lambda bands: np.isin(source.numbers, bands)) == 1
     results = xr.Dataset(

@@ -32,7 +32,7 @@ _SCHEMA: dict[str, Any] = {
         **dict.fromkeys(("window", "bbox"), list),
         "nodata": _NUMBER,
     },
-    "output": {"folder": str, "format": str, "overwrite": bool, "checkpoint": str},
+    "output": {"folder": str, "format": str, "overwrite": bool, "checkpoint": str, "report": str},
     "cluster": {
         **dict.fromkeys(("scheduler", "memory_limit", "tls_ca_file", "tls_cert", "tls_key"), str),
         **dict.fromkeys(("workers", "scenes_at_once"), int),
@@ -42,7 +42,7 @@ _SCHEMA: dict[str, Any] = {
 }
 _PATHS = {
     "reading": ("wavelengths", "mask"),
-    "output": ("folder", "checkpoint"),
+    "output": ("folder", "checkpoint", "report"),
     "cluster": ("tls_ca_file", "tls_cert", "tls_key"),
 }
 _TYPE_NAMES = {
@@ -72,6 +72,7 @@ class Job:
     format: str = "zarr"  #: or "none", for selections only
     overwrite: bool = False
     checkpoint: str | None = None
+    report: str | None = None  #: where its index goes
     scenes_at_once: int | None = None
 
     def resolve(self, path: str) -> Location:

@@ -24,7 +24,7 @@ from dbs.selection.method import parse_parameters
 SHARED_NAME = "selection"
 
 _RESERVED = (SHARED_NAME, "manifest", "index")
-_SIDECARS = (".xml", ".json", ".ovr", ".msk", ".prj", ".sta", ".properties")
+_SIDECARS = (".xml", ".json", ".html", ".ovr", ".msk", ".prj", ".sta", ".properties")
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,16 @@ class Item:
 
     @property
     def documents(self) -> list[Location]:
-        return [] if self.job.shared else documents_of(self.job, self.previous.name)
+        return [] if self.job.shared else [document_of(self.job, self.previous.name)]
 
     def fingerprint(self, collection: str | None) -> str:
         basis = [self.stamp, collection, self.job.format]
         return fingerprint(self.job, basis, [*self.rasters, *self.documents])
 
 
-def documents_of(job: Job, name: str) -> list[Location]:
-    return [job.folder.child(f"{name}.json")]
+def document_of(job: Job, name: str) -> Location:
+    """Where a selection is saved."""
+    return job.folder.child(f"{name}.json")
 
 
 def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:

@@ -14,7 +14,8 @@ from dbs.io.staging import check_output
 from dbs.io.writing import check_scene_output, write_scene
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
-from dbs.jobs.planning import SHARED_NAME, Item, documents_of, fingerprint, plan
+from dbs.jobs.planning import SHARED_NAME, Item, document_of, fingerprint, plan
+from dbs.jobs.reporting import check_pages, write_pages
 from dbs.scene.bands import check_same_bands
 from dbs.scene.cube import Cube
 from dbs.scene.identity import digest
@@ -57,6 +58,7 @@ def run_job(job: Job, announce: Callable[[Outcome], None]) -> list[Outcome]:
             at_once,
             "Scenes",
         )
+    write_pages(job, list(run.outcomes.values()))
     return list(run.outcomes.values())
 
 
@@ -65,6 +67,7 @@ class _Run:
         self.job, self.announce, self.is_recorded = job, announce, False
         self.manifest = Manifest.read(job.folder)
         self.items = plan(job, self.manifest)
+        check_pages(job, [item.previous.name for item in self.items])
         self.outcomes = {
             item.previous.scene: replace(item.previous, status="pending", error=None, warnings=[])
             for item in self.items
@@ -154,7 +157,7 @@ class _Run:
 
     def share(self, items: list[Item]) -> tuple[Selection | None, list[Item]]:
         """The collection's selection, made unless it is unchanged, and the scenes it covers."""
-        files = documents_of(self.job, SHARED_NAME)
+        files = [document_of(self.job, SHARED_NAME)]
         previous = self.manifest.shared or Outcome("all scenes", SHARED_NAME)
         if previous.fingerprint == fingerprint(self.job, _collection(items), files):
             return Selection.load(files[0].url), items

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from dbs.arrays import Array
 from dbs.errors import InputError
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 # A line is not drawn across a gap of more than this many usual band spacings.
 _WIDEST_STEP = 3
+_MOST_NUMBERED = 45
 _TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
 
 
@@ -97,16 +99,28 @@ class _Along:
         self.ax.plot(*self.broken(values), color=colour, linewidth=1, label=label)
 
     def number_chosen(self, values: Array) -> None:
-        """Above its mark; one that would run into the last is left out."""
-        last, room = -np.inf, 0.017 * np.ptp(self.x)
-        for at in sorted(self.selection.indices, key=self.x.__getitem__):
-            if self.x[at] - last >= room and not np.isnan(values[at]):
-                last, number = self.x[at], str(self.selection.spectrum["band"][at])
-                style: dict[str, Any] = {"rotation": 90, "ha": "center", "color": CHOSEN, "fontsize": "small"}
-                self.ax.annotate(
-                    number, (last, values[at]), (0, 8), textcoords="offset points", **style
-                )
-        self.ax.margins(y=0.12)
+        """In a row along the top, each moved aside as far as the last one's width demands."""
+        places = [at for at in self.selection.indices if not np.isnan(values[at])]
+        if not 0 < len(places) <= _MOST_NUMBERED:
+            return
+        places.sort(key=self.x.__getitem__)
+        offsets = np.arange(len(places)) * np.ptp(self.x) / (_MOST_NUMBERED + 5)
+        spread = isotonic_regression(self.x[places] - offsets).x
+        spread = spread.clip(self.x.min(), self.x.max() - offsets[-1]) + offsets
+        for at, x in zip(places, spread, strict=True):
+            self.ax.annotate(
+                str(self.selection.spectrum["band"][at]),
+                (self.x[at], values[at]),
+                (x, 0.9),
+                textcoords=("data", "axes fraction"),
+                arrowprops={"arrowstyle": "-", "color": CHOSEN, "alpha": 0.35, "relpos": (0.5, 0)},
+                rotation=90,
+                ha="center",
+                color=CHOSEN,
+                fontsize="small",
+            )
+        low, high = self.ax.get_ylim()
+        self.ax.set_ylim(low, high + 0.12 * (high - low))
 
     def finish(self, values: Array, quantity: str) -> "Axes":
         """Mark the chosen, faulty and excluded bands on `values`, and label the axes."""

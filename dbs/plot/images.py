@@ -73,8 +73,8 @@ def components(
     band = int(numbers[len(numbers) // 2]) if band is None else band
     view, at = _View(cubes[0].shape, window, _USUAL_SIDE_OF_COMPONENTS), _position(cubes[0], band)
     observed, low_rank, sparse = dask.compute(*(view.of(c.take(np.array([at])))[0] for c in cubes))
-    low, high = _limits(observed)
-    # Half of Y's range each way, so that a faint S looks faint.
+    low, high = _limits(low_rank)  # Impulses would take over Y's own range.
+    # Half of that range each way, so that a faint S looks faint.
     scales = [("gray", low, high)] * 2 + [("RdBu_r", (low - high) / 2, (high - low) / 2)]
     titles = f"Y, band {_name(cubes[0], band)}", "B, smooth and low-rank", "S, sparse"
     axes = axes_for(axes, (11, 3.5), columns=3)

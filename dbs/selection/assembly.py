@@ -14,7 +14,7 @@ from dbs.errors import InputError, check_integer
 from dbs.graphs import Runner
 from dbs.selection.keeping import with_kept
 from dbs.selection.method import NO_GROUP, Choice, Fit, find_method
-from dbs.selection.rebuilding import rebuilt_share, rebuilt_signal
+from dbs.selection.rebuilding import rebuilt_share
 from dbs.selection.result import Selection
 from dbs.selection.study import Study
 from dbs.version import __version__
@@ -72,7 +72,7 @@ class FittedMethod:
         # Every k in turn: the sets are not nested, so a larger one may rebuild less.
         for k in range(max(1, len(study.kept)), len(study.bands) + len(study.kept_unusable) + 1):
             choice = self._choose(k)
-            if rebuilt_signal(study.covariance, study.noise, choice.chosen) >= ENOUGH:
+            if study.rebuilt_signal(choice.chosen) >= ENOUGH:
                 break
         return choice
 
@@ -107,7 +107,7 @@ def _describe_spectrum(
     def rounded(values: Array) -> list[Any]:
         return spread([float(f"{value:.6g}") for value in values])
 
-    wavelength = study.source.wavelength
+    wavelength, names = study.source.wavelength, study.source.band_name
     if wavelength is None:
         wavelength = np.full(len(study.source), np.nan)
     # Groups are numbered from 1 in order of their first band.
@@ -116,6 +116,7 @@ def _describe_spectrum(
     return {
         "band": study.source.numbers.tolist(),
         "wavelength_nm": [None if np.isnan(value) else float(value) for value in wavelength],
+        "name": [None] * len(study.source) if names is None else [str(n) or None for n in names],
         "mean": rounded(study.moments.mean),
         "deviation": rounded(np.sqrt(np.diag(study.covariance))),
         "noise": rounded(np.sqrt(study.noise)),

@@ -8,10 +8,12 @@ import xarray as xr
 
 from dbs.graphs import current_runner
 from dbs.io.location import PathOrUrl
+from dbs.pages import render
 from dbs.progress import showing
 from dbs.scene.band_lists import BandList
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod
+from dbs.selection.explanation import solving
 from dbs.selection.method import parse_parameters
 from dbs.selection.methods import thbscur
 from dbs.selection.preparation import Request, studying
@@ -61,6 +63,16 @@ class Decomposition:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size}" for name, size in self.low_rank.sizes.items())
         return f"Decomposition({sizes}, steps={len(self.history)}, converged={self.converged})"
+
+    def _repr_html_(self) -> str:
+        steps: list[Any] = self.history
+        return render(
+            "decomposition_card",
+            sizes="{band} bands, {y} rows, {x} columns".format_map(self.low_rank.sizes),
+            outcome=solving(self.converged, len(steps)),
+            params=self.params,
+            history={name: [f"{step[name]:.3g}" for step in steps] for name in steps[0]},
+        )
 
 
 def decompose(

@@ -37,6 +37,7 @@ class NoParameters:
 class Method:
     """Each module of `dbs.selection.methods` holds one, as ``METHOD``."""
 
+    summary: str  #: how it chooses, for the reader of a report
     fit: Callable[[Runner, Study, Any], Fit]
     parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
     is_spatial: bool = False  #: whether it needs to know which pixels are neighbours

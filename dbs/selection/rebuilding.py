@@ -15,13 +15,12 @@ def rebuilt_share(covariance: Array, chosen: Array) -> Array:
     return np.clip((weights * correlation[chosen]).sum(axis=0), 0, 1)
 
 
-def rebuilt_signal(covariance: Array, noise: Array, chosen: Array) -> float:
+def rebuilt_signal(rebuilt: Array, noise_share: Array) -> float:
     """The share of the signal that is rebuilt, with every band scaled to unit variance.
 
     A band's signal is its variance less its noise, which no other band could rebuild. Noisy bands
     do not count: theirs is too uncertain.
     """
-    signal = np.maximum(1 - noise / np.diag(covariance), 0)
+    signal = np.maximum(1 - noise_share, 0)
     signal[signal < min(_LEAST_SIGNAL, np.median(signal))] = 0
-    rebuilt = np.minimum(rebuilt_share(covariance, chosen), signal)
-    return float(rebuilt.sum() / signal.sum()) if signal.any() else 1.0
+    return float(np.minimum(rebuilt, signal).sum() / signal.sum()) if signal.any() else 1.0

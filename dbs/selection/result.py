@@ -12,10 +12,15 @@ from dbs.errors import InputError
 from dbs.io.documents import decode, parse_json, read_text, write_text
 from dbs.io.location import Location
 from dbs.io.opening import open_scene
+from dbs.pages import render
 from dbs.scene.bands import BandTable, check_same_bands
 from dbs.scene.cube import SELECTION_ATTRIBUTE, Cube
+from dbs.selection import explanation
 
 FORMAT_VERSION = 1
+
+# A file written by hand need not have these.
+_OPTIONAL_COLUMNS = ("name", "mean", "deviation", "noise", "rebuilt", "group", "fault")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -32,8 +37,8 @@ class Selection:
     timings: dict[str, float] = field(default_factory=dict, compare=False)
     #: ``iterations``, ``converged``, ``resumed_from`` and ``history``; None without a solver.
     solver: dict[str, Any] | None = None
-    #: Lists with an entry per band of the source: ``band``, ``wavelength_nm``, ``mean``,
-    #: ``deviation``, ``noise``, ``rebuilt``, ``group`` and ``fault``; None where there is no value.
+    #: Lists with an entry per band of the source: ``band``, ``wavelength_nm``, ``name``,
+    #: ``mean``, ``deviation``, ``noise``, ``rebuilt``, ``group`` and ``fault``; None for no value.
     spectrum: dict[str, list[Any]]
     versions: dict[str, str] = field(default_factory=dict, compare=False)
 
@@ -85,10 +90,23 @@ class Selection:
         problem = "it has no format_version" if version != FORMAT_VERSION else _problem(stored)
         if problem:
             raise InputError(f"{path} is not a selection saved by dbs: {problem}.")
+        blank = {name: [None] * len(stored["spectrum"]["band"]) for name in _OPTIONAL_COLUMNS}
+        stored["spectrum"] = blank | stored["spectrum"]
         return cls(**{item.name: stored[item.name] for item in fields(cls) if item.name in stored})
 
     def __repr__(self) -> str:
         return f"Selection(method={self.method!r}, bands={self.bands})"
+
+    def _repr_html_(self) -> str:
+        record = self.to_dict()
+        return render(
+            "selection_card",
+            bands=self.bands,
+            headline=explanation.headline(record),
+            curve=explanation.sketch(record),
+            columns=explanation.chosen_columns(record),
+            remarks=explanation.remarks(record),
+        )
 
 
 def check_source(selection: Selection, cube: Cube) -> None:

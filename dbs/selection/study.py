@@ -13,6 +13,7 @@ from dbs.scene.bands import BandTable
 from dbs.scene.validity import Normaliser
 from dbs.selection.moments import Moments
 from dbs.selection.noise import estimate_noise, find_copies, find_derived, mean_square_differences
+from dbs.selection.rebuilding import rebuilt_share, rebuilt_signal
 from dbs.selection.survey import Survey
 
 
@@ -72,6 +73,10 @@ class Study:
     def noise(self) -> Array:
         """Variance per band."""
         return estimate_noise(self.covariance, self.moments.pixels)
+
+    def rebuilt_signal(self, chosen: Array) -> float:
+        noise_share = self.noise / np.diag(self.covariance)
+        return rebuilt_signal(rebuilt_share(self.covariance, chosen), noise_share)
 
     @cached_property
     def gram(self) -> Array:

@@ -14,4 +14,6 @@ def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
     return Fit(lambda k: Choice(rank_density_peaks(study.distances, k)[:k]))
 
 
-METHOD = Method(fit)
+METHOD = Method(
+    "E-FDPC keeps bands that have many near-copies and are far from any band that has more.", fit
+)

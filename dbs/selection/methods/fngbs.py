@@ -124,4 +124,9 @@ class _Grouping:
         self.ends[group] = np.clip(members[-1], start - (group == 1), self.count - self.k + group)
 
 
-METHOD = Method(fit, Parameters)
+METHOD = Method(
+    "FNGBS cuts the spectrum into runs of similar bands, and keeps from each a typical band of "
+    "high entropy.",
+    fit,
+    Parameters,
+)

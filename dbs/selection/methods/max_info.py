@@ -19,4 +19,8 @@ def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
     return Fit(choose)
 
 
-METHOD = Method(fit)
+METHOD = Method(
+    "These bands together carry the most information above the noise: each is clean, and is "
+    "poorly predicted by the others.",
+    fit,
+)

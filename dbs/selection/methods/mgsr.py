@@ -93,4 +93,10 @@ def _band_weights(with_observed: Array, with_itself: Array, parameters: Paramete
     return np.sqrt(squares)
 
 
-METHOD = Method(fit, Parameters, is_spatial=True)
+METHOD = Method(
+    "MGSR keeps the bands that weigh most in rebuilding the scene from a copy that is smoothed "
+    "within superpixels.",
+    fit,
+    Parameters,
+    is_spatial=True,
+)

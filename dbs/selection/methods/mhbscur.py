@@ -114,4 +114,9 @@ def _decompose(
     return b
 
 
-METHOD = Method(fit, Parameters)
+METHOD = Method(
+    "MHBSCUR groups the bands of a smooth low-rank matrix approximation of the scene, and keeps "
+    "the most central of each group.",
+    fit,
+    Parameters,
+)

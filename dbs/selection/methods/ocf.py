@@ -57,4 +57,7 @@ def _cuts(costs: Array, k: int) -> list[int]:
     return cuts[:0:-1]
 
 
-METHOD = Method(fit)
+METHOD = Method(
+    "OCF cuts the spectrum into runs that are least alike, and keeps the top density peak of each.",
+    fit,
+)

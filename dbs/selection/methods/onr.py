@@ -109,4 +109,8 @@ def _error(cosines: Array, left: int, band: int, right: int) -> float:
     return math.sqrt(max(1 - explained, 0.0))
 
 
-METHOD = Method(fit)
+METHOD = Method(
+    "ONR keeps the bands that best rebuild each other band from the nearest chosen one on either "
+    "side.",
+    fit,
+)

@@ -97,4 +97,9 @@ def _add_similarities(means: Array, deviations: Array, variances: Array, sums: A
             sums[i, j] += total
 
 
-METHOD = Method(fit, Parameters, is_spatial=True)
+METHOD = Method(
+    "SR-SSIM keeps bands whose images are structurally like many others, and unlike each other.",
+    fit,
+    Parameters,
+    is_spatial=True,
+)

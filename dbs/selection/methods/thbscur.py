@@ -93,4 +93,11 @@ def fit_to_outcomes(study: Study, outcomes: Sequence[Outcome], pick: str) -> Fit
     return Fit(picker.informative, report, picker.faults)
 
 
-METHOD = Method(fit, Parameters, is_spatial=True)
+METHOD = Method(
+    "THBSCUR splits the scene into a smooth low-rank part and a sparse part, groups the bands "
+    "that look alike in the first, and keeps one band of each group: by default those that "
+    "together carry the most information above the noise.",
+    fit,
+    Parameters,
+    is_spatial=True,
+)

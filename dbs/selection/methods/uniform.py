@@ -13,4 +13,4 @@ def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
     return Fit(lambda k: Choice((2 * np.arange(k) + 1) * len(study.bands) // (2 * k)))
 
 
-METHOD = Method(fit)
+METHOD = Method("The bands are evenly spaced among the usable ones, whatever they hold.", fit)

@@ -1,0 +1,107 @@
+"""`BandSelector`: band selection as a scikit-learn feature selector."""
+
+from typing import Any, Literal, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.scene.band_lists import BandList
+from dbs.selection.method import find_method
+from dbs.selection.selecting import select_bands
+
+
+class BandSelector(SelectorMixin, BaseEstimator):
+    """Keep k bands of a pixels × bands table or of a cube, without looking at ``y``.
+
+    Parameters
+    ----------
+    k
+        How many bands to keep, or ``"auto"``.
+    method
+        By default ``"thbscur"`` for a cube and ``"max-info"`` for a table. A table does not say
+        which pixels are neighbours, so ``"thbscur"``, ``"sr-ssim"`` and ``"mgsr"`` refuse it.
+    params
+        The method's own, such as ``{"rank": 8}``.
+    seed, exclude, keep
+        As for `select_bands`; a table's columns are bands 1, 2, ….
+
+    Attributes
+    ----------
+    selection_ : Selection
+    n_features_in_ : int
+
+    Examples
+    --------
+    >>> spectra = np.random.default_rng(0).random((100, 20))
+    >>> BandSelector(k=2, method="uniform").fit(spectra).get_support(indices=True).tolist()
+    [5, 15]
+    """
+
+    def __init__(
+        self,
+        k: int | Literal["auto"] = "auto",
+        method: str | None = None,
+        *,
+        params: dict[str, Any] | None = None,
+        seed: int = 0,
+        exclude: BandList = None,
+        keep: BandList = None,
+    ) -> None:
+        self.k, self.method, self.params = k, method, params
+        self.seed, self.exclude, self.keep = seed, exclude, keep
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """`X` is a table, or a scene as for `select_bands`. Pixels with a NaN do not count."""
+        if not isinstance(self.k, str) and np.ndim(self.k):
+            raise InputError(f"k must be one number or 'auto', not {self.k!r}.")
+        if _is_cube(X):
+            scene, method = X, self.method or "thbscur"
+            self.__dict__.pop("feature_names_in_", None)
+        else:
+            method = self.method or "max-info"
+            scene = self._as_scene(X, method)
+        shared = {"method": method, "seed": self.seed, "exclude": self.exclude, "keep": self.keep}
+        self.selection_ = select_bands(scene, self.k, **shared, **self.params or {})
+        self.n_features_in_ = len(self.selection_.spectrum["band"])
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The chosen bands. A cube stays lazy, and keeps its kind and the order of its axes."""
+        check_is_fitted(self)
+        if not _is_cube(X):
+            return super().transform(X)
+        reduced = self.selection_.apply(X)
+        if not isinstance(X, xr.DataArray):
+            return X[:, :, self.selection_.indices]
+        return reduced.transpose(*X.dims) if set(X.dims) == set(reduced.dims) else reduced
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.selection_.indices)
+
+    def _as_scene(self, table: Any, method: str) -> Array:
+        if find_method(method).is_spatial:
+            raise InputError(
+                f"{method} needs to know which pixels are neighbours, and a table does not say; "
+                "fit on the cube, or use a method such as max-info or onr."
+            )
+        table = validate_data(self, table, ensure_all_finite="allow-nan", ensure_min_samples=2)
+        if isinstance(self.k, int) and self.k > table.shape[1]:
+            raise InputError(f"k={self.k} is more than the table's {table.shape[1]} feature(s).")
+        return (table.astype(np.uint8) if table.dtype == bool else table)[:, None]
+
+
+def _is_cube(data: Any) -> bool:
+    return isinstance(data, np.ndarray | da.Array | xr.DataArray) and data.ndim > 2

@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rioxarray
+
+import dbs
+from tests.support import CRS, braced, make_cube, wavelengths, write_envi, write_geotiff
+
+
+@pytest.mark.parametrize("imports", ["dbs, xarray", "xarray, dbs"])
+def test_it_is_there_in_either_order_of_import(imports):
+    code = f"import {imports}; xarray.DataArray(0).dbs.select"
+    assert subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"chunks": True},
+        {"chunks": {"band": 5, "x": 9}},
+        {"masked": True},
+        {"mask_and_scale": True, "chunks": True},
+    ],
+    ids=str,
+)
+def test_what_rioxarray_opens_gives_the_same_bands(tmp_path, options):
+    cube = make_cube()
+    cube[:3] = -9999
+    path = write_geotiff(
+        tmp_path / "a.tif", cube, nm=wavelengths(24), nodata=-9999, scales=[1e-4] * 24
+    )
+    scene = rioxarray.open_rasterio(path, **options)
+    selection = scene.dbs.select(k=5)
+    assert selection.bands == dbs.select_bands(dbs.open_scene(path), 5).bands
+    assert scene.dbs.decompose().select(5).bands == selection.bands
+    dbs.write_scene(selection.apply(scene), tmp_path / "out.tif")
+    written, source = (
+        rioxarray.open_rasterio(p, mask_and_scale=True) for p in (tmp_path / "out.tif", path)
+    )
+    np.testing.assert_allclose(written, source.sel(band=selection.bands), rtol=1e-6)
+    assert (written.rio.crs, written.rio.transform()) == (CRS, source.rio.transform())
+
+
+def test_rioxarrays_envi_wavelengths_come_out_in_nm(tmp_path, cube):
+    extra = f"wavelength units = Micrometers\nwavelength = {braced(wavelengths(24) / 1000)}\n"
+    scene = rioxarray.open_rasterio(write_envi(tmp_path / "a.bsq", cube, extra=extra))
+    with pytest.warns(dbs.DbsWarning, match="micrometres"):
+        selection = scene.dbs.select(3)
+    assert selection.wavelengths_nm == pytest.approx(wavelengths(24)[selection.indices])

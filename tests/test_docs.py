@@ -1,0 +1,100 @@
+"""The docs' examples run, on small scenes with the names that they use."""
+
+import re
+import shlex
+import struct
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import dbs
+from dbs.io import readers
+from dbs.selection import methods
+from dbs.selection.method import method_names
+from tests.support import make_cube, pixels, wavelengths, write_geotiff
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+def commands(page):
+    lines = "".join(examples(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dbs ")]
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "scenes").mkdir()
+    for seed, name in enumerate(["scene", "other", "scenes/a", "scenes/b"]):
+        write_geotiff(tmp_path / f"{name}.tif", make_cube(seed=seed), nm=wavelengths(24))
+    band = make_cube()[:, :, 3:4]
+    write_geotiff(tmp_path / "labels.tif", (band > np.median(band)).astype("uint8") + 1)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.stem)
+def test_python_examples(page, workplace):
+    pyplot.switch_backend("agg")
+    before = set(workplace.iterdir())
+    exec("".join(examples(page, "python")), {})
+    assert set(workplace.iterdir()) > before
+
+
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda p: p.stem)
+def test_commands(page, workplace, run):
+    for words in commands(page):
+        arguments, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+        status, out, err = run(*arguments)
+        assert status == 0, (words, err)
+        if target:
+            (workplace / target).write_text(out)
+
+
+def test_the_job_file(workplace, run):
+    (text,) = examples(ROOT / "docs" / "jobs.md", "toml")
+    (workplace / "job.toml").write_text(text)
+    assert "2 done" in run("run", "job.toml").out
+
+
+def test_a_method_and_a_format_are_one_file_each(tmp_path, monkeypatch, cube):
+    for package, code in zip(
+        (methods, readers), examples(ROOT / "CONTRIBUTING.md", "python"), strict=True
+    ):
+        file = tmp_path / code.splitlines()[0].removeprefix("# ")
+        file.parent.mkdir(parents=True)
+        file.write_text(code)
+        monkeypatch.setattr(package, "__path__", [*package.__path__, str(file.parent)])
+    values = np.moveaxis(cube, 2, 0).astype("<f4")
+    (tmp_path / "a.toy").write_bytes(
+        struct.pack("<4s3I", b"TOY1", *values.shape) + values.tobytes()
+    )
+    scene = dbs.open_scene(tmp_path / "a.toy")
+    assert np.array_equal(pixels(scene), cube)
+    assert dbs.select_bands(scene, 1, method="top-variance").indices == [
+        cube.var(axis=(0, 1)).argmax()
+    ]
+    del sys.modules["dbs.selection.methods.top_variance"], sys.modules["dbs.io.readers.toy"]
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda p: p.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_and_method_is_documented():
+    api, method = ((ROOT / "docs" / n).read_text(encoding="utf-8") for n in ("api.md", "method.md"))
+    assert [n for n in (*dbs.__all__, *dbs.plot.__all__) if f"`{n}" not in api] == ["__version__"]
+    assert [name for name in method_names() if f"| `{name}` |" not in method] == ["thbscur"]

@@ -1,0 +1,58 @@
+import doctest
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import dbs
+from dbs import estimator
+from tests.support import no_computing
+
+
+@parametrize_with_checks([dbs.BandSelector(), dbs.BandSelector(2, "onr")])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_docstring_example():
+    assert doctest.testmod(estimator) == (0, 2)
+
+
+def test_a_table_gets_the_bands_that_max_info_finds_in_the_cube(cube):
+    table = pd.DataFrame(cube.reshape(-1, 24), columns=[f"b{n}" for n in range(1, 25)])
+    selector = dbs.BandSelector(4, keep=[2]).set_output(transform="pandas").fit(table)
+    expected = dbs.select_bands(cube, 4, method="max-info", keep=[2])
+    assert selector.transform(table).equals(table.iloc[:, expected.indices])
+
+
+@pytest.mark.parametrize("method", ["thbscur", "sr-ssim", "mgsr"])
+def test_a_spatial_method_refuses_a_table(cube, method):
+    with pytest.raises(ValueError, match="neighbours"):
+        dbs.BandSelector(3, method).fit(cube.reshape(-1, 24))
+
+
+def test_cubes_stay_lazy_and_keep_their_axes(geotiff, cube):
+    scene = dbs.open_scene(geotiff).transpose("y", "x", "band")
+    selector = dbs.BandSelector(4, params={"rank": 5}).fit(scene)
+    assert selector.selection_ == dbs.select_bands(scene, 4, rank=5)
+    expected = cube[:, :, selector.get_support()]
+    with no_computing():
+        lazy = [selector.transform(scene), selector.transform(da.from_array(cube))]
+    assert all(np.array_equal(reduced.compute(), expected) for reduced in lazy)
+    assert np.array_equal(selector.transform(cube.reshape(-1, 24)), expected.reshape(-1, 4))
+    with pytest.raises(ValueError, match="23 bands"):
+        selector.transform(cube[:, :, 1:])
+
+
+def test_in_a_grid_search(cube):
+    table = cube.reshape(-1, 24)
+    classes = table[:, 3] / table[:, 17] > np.median(table[:, 3] / table[:, 17])
+    grid = {"bandselector__k": [1, 6], "bandselector__method": ["max-info", "e-fdpc"]}
+    pipeline = make_pipeline(dbs.BandSelector(), KNeighborsClassifier())
+    search = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(table, classes)
+    assert search.best_estimator_[0].selection_.k == 6
