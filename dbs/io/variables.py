@@ -189,7 +189,9 @@ def _describe(cube: Variable, axes: Axes, others: list[Variable]) -> xr.DataArra
     coordinates: dict[str, Any] = {}
     for role, names in _BAND_COLUMNS.items():
         if found := _find_column(cube, others, names, shape[0]):
-            coordinates[role] = ("band", found[0], _units_of(found[1]))
+            # xarray deep-copies coordinates, and early NumPy 2 crashes on that for its own strings.
+            values = found[0].astype(object) if found[0].dtype.kind == "T" else found[0]
+            coordinates[role] = ("band", values, _units_of(found[1]))
     for role, axis, size in zip(("band", "y", "x"), axes, shape, strict=True):
         name = cube.dimensions[axis] if cube.dimensions else None
         labels = next((v for v in others if v.short_name == name and v.shape == (size,)), None)

@@ -108,8 +108,8 @@ def test_prisma(path, cube, inset):
     assert (Grid.of(scene), scene.rio.nodata) == (UTM, 0)
     assert (scene["scale"] * 65535 + scene["offset"]).values == pytest.approx([1] * 10 + [0.6] * 14)
     selection = dbs.select_bands(scene, 2, method="uniform")
-    assert (selection.bands, selection.excluded[0]["band"]) == ([2, 24], 1)
-    assert np.array_equal(pixels(selection.apply(scene)), cube[:, :, [1, 23]])
+    assert (selection.bands, selection.excluded[0]["band"]) == ([7, 19], 1)
+    assert np.array_equal(pixels(selection.apply(scene)), cube[:, :, [6, 18]])
 
 
 @pytest.mark.parametrize(("kind", "grid"), [("GRIDS", UTM), ("SWATHS", Grid())])
