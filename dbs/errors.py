@@ -75,6 +75,11 @@ def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
     raise InputError(f"Unknown {kind} {value!r}; {hint} choices are: {', '.join(known) or 'none'}.")
 
 
+def check_type(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
+
+
 def check_integer(name: str, value: Any, minimum: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

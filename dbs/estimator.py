@@ -1,5 +1,6 @@
 """`BandSelector`: band selection as a scikit-learn feature selector."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import dask.array as da
@@ -10,9 +11,10 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dbs.arrays import Array
-from dbs.errors import InputError
+from dbs.errors import InputError, check_type
 from dbs.scene.band_lists import BandList
-from dbs.selection.method import find_method
+from dbs.scene.dimensions import DIMENSIONS, identify_axes, masked_as_nan
+from dbs.selection.method import find_method, parse_parameters
 from dbs.selection.selecting import select_bands
 
 
@@ -57,7 +59,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
         self.seed, self.exclude, self.keep = seed, exclude, keep
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """`X` is a table, or a scene as for `select_bands`. Pixels with a NaN do not count."""
+        """`X` is a table, or a scene as for `select_bands`. NaN or masked pixels do not count."""
         if not isinstance(self.k, str) and np.ndim(self.k):
             raise InputError(f"k must be one number or 'auto', not {self.k!r}.")
         if _is_cube(X):
@@ -65,7 +67,10 @@ class BandSelector(SelectorMixin, BaseEstimator):
             self.__dict__.pop("feature_names_in_", None)
         else:
             method = self.method or "max-info"
-            scene = self._as_scene(X, method)
+            scene = self._as_scene(masked_as_nan(X), method)
+        if self.params is not None:
+            check_type("params", self.params, Mapping)
+            parse_parameters(method, self.params)
         shared = {"method": method, "seed": self.seed, "exclude": self.exclude, "keep": self.keep}
         self.selection_ = select_bands(scene, self.k, **shared, **self.params or {})
         self.n_features_in_ = len(self.selection_.spectrum["band"])
@@ -75,11 +80,17 @@ class BandSelector(SelectorMixin, BaseEstimator):
         """The chosen bands. A cube stays lazy, and keeps its kind and the order of its axes."""
         check_is_fitted(self)
         if not _is_cube(X):
-            return super().transform(X)
-        reduced = self.selection_.apply(X)
-        if not isinstance(X, xr.DataArray):
-            return X[:, :, self.selection_.indices]
-        return reduced.transpose(*X.dims) if set(X.dims) == set(reduced.dims) else reduced
+            return super().transform(masked_as_nan(X))
+        if isinstance(X, xr.DataArray):
+            reduced = self.selection_.apply(X)
+            axes = identify_axes(X.dims) if X.ndim == 3 else None
+            return reduced.transpose(*np.array(DIMENSIONS)[np.argsort(axes)]) if axes else reduced
+        if X.shape[2:] != (self.n_features_in_,):
+            raise InputError(
+                f"The cube has {X.shape[-1]} bands and {X.ndim} axes; "
+                f"the selector takes (y, x, band) with {self.n_features_in_} bands."
+            )
+        return X[:, :, self.selection_.indices]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -50,3 +50,12 @@ def test_rioxarrays_envi_wavelengths_come_out_in_nm(tmp_path, cube):
     with pytest.warns(dbs.DbsWarning, match="micrometres"):
         selection = scene.dbs.select(3)
     assert selection.wavelengths_nm == pytest.approx(wavelengths(24)[selection.indices])
+
+
+@pytest.mark.parametrize("bands", [slice(None, None, -1), slice(3, 20, 2)])
+def test_rioxarrays_scales_follow_their_bands(tmp_path, cube, bands):
+    scales, offsets = np.linspace(1, 3, 24), np.arange(24.0)
+    path = write_geotiff(tmp_path / "a.tif", cube, scales=scales, offsets=offsets)
+    selection = rioxarray.open_rasterio(path)[bands].dbs.select(3, method="uniform")
+    means = cube.mean(axis=(0, 1)) * scales + offsets
+    assert selection.spectrum["mean"] == pytest.approx(means[bands], rel=1e-5)

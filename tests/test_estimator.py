@@ -56,3 +56,27 @@ def test_in_a_grid_search(cube):
     pipeline = make_pipeline(dbs.BandSelector(), KNeighborsClassifier())
     search = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(table, classes)
     assert search.best_estimator_[0].selection_.k == 6
+
+
+def test_masked_values_do_not_count(cube):
+    spoilt = cube.copy()
+    spoilt[:3, :, ::2] = 30_000
+    masked = np.ma.masked_equal(spoilt, 30_000)
+    expected = dbs.select_bands(cube[3:], 4, method="max-info").spectrum["mean"]
+    for data in (masked.reshape(-1, 24), masked, da.from_array(masked, asarray=False)):
+        found = dbs.BandSelector(4, "max-info").fit(data).selection_.spectrum["mean"]
+        assert found == pytest.approx(expected)
+
+
+def test_other_names_and_numbers_keep_the_order_of_the_axes(geotiff, cube):
+    scene = dbs.open_scene(geotiff)[4:].rename(y="lat", x="lon").transpose("lon", "band", "lat")
+    selector = dbs.BandSelector(3, "max-info").fit(scene)
+    expected = cube[:, :, 4:][:, :, selector.get_support()]
+    assert np.array_equal(selector.transform(scene), expected.transpose(1, 2, 0))
+    assert np.array_equal(selector.transform(cube[:, :, 4:]), expected)
+
+
+@pytest.mark.parametrize(("params", "cause"), [({"seed": 1}, "'seed'"), ("rank=3", "Mapping")])
+def test_bad_parameters_are_refused(cube, params, cause):
+    with pytest.raises(dbs.InputError, match=cause):
+        dbs.BandSelector(3, params=params).fit(cube)

@@ -83,7 +83,11 @@ def build_parser() -> argparse.ArgumentParser:
         help=f"{_LABELS}; without it, only the rebuilding of the spectrum is measured",
     )
     evaluate.add_argument(
-        "-k", type=_counts, nargs="+", help="such as 5 10 15, or 3:30:3 (the default)"
+        "-k",
+        type=_counts,
+        nargs="+",
+        action="extend",
+        help="such as 5 10 15, or 3:30:3 (the default)",
     )
     evaluate.add_argument(
         "--method",

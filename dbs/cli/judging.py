@@ -10,6 +10,7 @@ from dbs.cli.options import on_cluster, scene_of
 from dbs.cli.text import note, table
 from dbs.errors import InputError
 from dbs.evaluation import evaluating, tuning
+from dbs.evaluation.labelled import open_labels
 from dbs.evaluation.rows import Row, evaluation_rows, known, tuning_rows
 from dbs.io.documents import write_text
 from dbs.io.location import Location
@@ -17,6 +18,7 @@ from dbs.io.staging import check_output
 from dbs.io.tables import to_csv
 from dbs.scene.band_lists import format_bands
 from dbs.scene.cube import Cube
+from dbs.scene.windows import find_extent
 from dbs.selection.method import method_names
 from dbs.selection.result import Selection
 from dbs.settings import parse_value
@@ -33,10 +35,13 @@ def evaluate(arguments: Namespace) -> None:
     with on_cluster(_checked_scene(arguments, *saved), arguments) as scene:
         methods = {name: name for name in names} | saved
         results = evaluating.evaluate(
-            scene, arguments.labels, methods, counts, **_options(arguments)
+            scene, _labels(arguments), methods, counts, **_options(arguments)
         )
     rows = evaluation_rows(results)
-    _report(arguments, results.attrs, rows, _evaluation_summary(results, rows))
+    head = results.attrs
+    if "trained_share" in results:
+        head = head | {"trained_share": float(results["trained_share"].mean())}
+    _report(arguments, head, rows, _evaluation_summary(head, rows))
 
 
 def tune(arguments: Namespace) -> None:
@@ -44,7 +49,7 @@ def tune(arguments: Namespace) -> None:
     with on_cluster(_checked_scene(arguments), arguments) as scene:
         results = tuning.tune(
             scene,
-            arguments.labels,
+            _labels(arguments),
             arguments.k,
             grid,
             method=arguments.method,
@@ -55,27 +60,42 @@ def tune(arguments: Namespace) -> None:
     _report(arguments, head, rows, _tuning_summary(head, rows))
 
 
-def _method_names(items: list[str]) -> list[str]:
+def _names(items: list[str]) -> list[str]:
     """Commas part names, unless parameters follow."""
-    names = [name for item in items for name in ([item] if ":" in item else item.split(","))]
-    return [each for name in names for each in (method_names() if name == "all" else [name])]
+    return [name for item in items for name in ([item] if ":" in item else item.split(","))]
+
+
+def _method_names(items: list[str]) -> list[str]:
+    return [
+        each for name in _names(items) for each in (method_names() if name == "all" else [name])
+    ]
 
 
 def _grid(items: list[str]) -> Any:
     if len(items) == 1 and "=" not in items[0]:
         return items[0]
-    axes = [item.partition("=") for item in items]
-    if not all(separator for _, separator, _ in axes):
-        raise InputError("--grid takes one preset, or items such as lambda1=0.01,0.1.")
-    return {
-        name.replace("-", "_"): list(map(parse_value, values.split(",")))
-        for name, _, values in axes
-    }
+    grid: dict[str, list[Any]] = {}
+    for name, separator, values in (item.partition("=") for item in items):
+        if not separator:
+            raise InputError("--grid takes one preset, or items such as lambda1=0.01,0.1.")
+        grid.setdefault(name.replace("-", "_"), []).extend(map(parse_value, values.split(",")))
+    return grid
+
+
+def _labels(arguments: Namespace) -> Any:
+    """Like a mask, labels cover the whole scene, and a window is cut from both."""
+    if arguments.labels is None or not (arguments.window or arguments.bbox):
+        return arguments.labels
+    whole = Cube.of(scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None})))
+    rows, columns = find_extent(whole.shape, whole.grid, arguments.window, arguments.bbox)
+    return open_labels(arguments.labels, whole)[
+        rows.start : rows.stop, columns.start : columns.stop
+    ]
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     passed = {name: getattr(arguments, name) for name in _PASSED_ON}
-    return passed | {"classifier": arguments.classifier or "svm"}
+    return passed | {"classifier": _names(arguments.classifier or ["svm"])}
 
 
 def _checked_scene(arguments: Namespace, *other_inputs: str) -> xr.DataArray:
@@ -99,19 +119,19 @@ def _report(arguments: Namespace, head: dict[str, Any], rows: list[Row], summary
         note(f"Wrote {arguments.output}")
 
 
-def _evaluation_summary(results: xr.Dataset, rows: list[Row]) -> str:
+def _evaluation_summary(head: dict[str, Any], rows: list[Row]) -> str:
     columns = {name: [row.get(name) for row in rows] for name in ("method", "k", "classifier")}
-    head = "Without labels: the share of the scene's signal that the bands rebuild."
-    if "repeat" in results.dims:
-        head = (
-            "{pixels} pixels in {classes} classes; {train:.0%} training; "
+    title = "Without labels: the share of the scene's signal that the bands rebuild."
+    if "repeats" in head:
+        title = (
+            "{pixels} pixels in {classes} classes; {trained_share:.0%} training; "
             "mean and standard deviation over {repeats} splits ({split})."
-        ).format(**results.attrs)
+        ).format(**head)
         columns["overall %"] = [_with_spread(row, "overall_accuracy") for row in rows]
         columns["average %"] = [_with_spread(row, "average_accuracy") for row in rows]
         columns["kappa"] = [_with_spread(row, "kappa", digits=3) for row in rows]
     columns["rebuilt %"] = [f"{100 * row['rebuilt_signal']:.2f}" for row in rows]
-    return f"{head}\n\n{table(columns)}"
+    return f"{title}\n\n{table(columns)}"
 
 
 def _tuning_summary(head: dict[str, Any], rows: list[Row]) -> str:

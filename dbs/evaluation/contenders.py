@@ -9,7 +9,7 @@ from dbs.errors import InputError
 from dbs.evaluation.scoring import Bands
 from dbs.scene.band_lists import format_bands, parse_bands
 from dbs.scene.cube import Cube
-from dbs.selection.method import parse_parameters
+from dbs.selection.method import method_names, parse_parameters
 from dbs.selection.result import Selection, check_source
 from dbs.settings import parse_setting
 
@@ -42,7 +42,7 @@ def _by_own_names(items: Any) -> dict[str, Any]:
         if isinstance(item, Selection):
             named.setdefault(f"{item.method} (given)", []).append(item)
         elif isinstance(item, str):
-            named[item] = item
+            named |= {name: name for name in (method_names() if item == "all" else [item])}
         else:
             raise InputError(
                 f"{item!r} is no method or Selection; give band numbers as {{'name': [1, 5, 9]}}."
@@ -55,6 +55,8 @@ def _contender(item: Any, cube: Cube) -> Contender:
         method, _, settings = item.partition(":")
         parameters = dict(map(parse_setting, filter(None, settings.split(","))))
         return Contender(method, parse_parameters(method, parameters))
+    if isinstance(item, Mapping):
+        raise InputError("Give a method's parameters after its name, as in 'thbscur:rank=8,p=1'.")
     items = list(item) if isinstance(item, Iterable) else [item]
     if all(isinstance(each, Integral) for each in items):
         items = [items]

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dbs.errors import InputError, check_integer
+from dbs.arrays import Array
+from dbs.errors import InputError, check_integer, warn
 from dbs.evaluation.classifiers import named_classifiers
 from dbs.evaluation.contenders import ALL_BANDS, EVENLY_SPACED, Contender, named_contenders
 from dbs.evaluation.labelled import draw_labelled, gather, open_labels
 from dbs.evaluation.scoring import MEASURES, Bands, score_band_sets
-from dbs.evaluation.splits import Protocol
+from dbs.evaluation.splits import Protocol, Split
 from dbs.graphs import Runner
 from dbs.progress import showing
-from dbs.scene.band_lists import BandList
+from dbs.scene.band_lists import BandList, format_bands
 from dbs.scene.cube import Cube
 from dbs.selection.assembly import FittedMethod, check_usable
 from dbs.selection.preparation import Request, studying
@@ -55,8 +56,9 @@ def evaluate(
         A (y, x) array, or a file, which is aligned by its georeferencing. Classes are whole
         numbers above 0. Without labels, only the rebuilding of the spectrum is measured.
     methods
-        A method's name, such as ``"onr"`` or ``"thbscur:pick=centroid,rank=8"``; a `Selection`;
-        a list of those; or a dict from the names to show, whose values may also be band numbers.
+        A method's name, such as ``"onr"`` or ``"thbscur:pick=centroid,rank=8"``; ``"all"``; a
+        `Selection`; a list of those; or a dict from the names to show, whose values may also be
+        band numbers.
     k
         One or several. By default 3, 6, …, 30; or the given selections' own, if there is no
         method to run.
@@ -76,7 +78,8 @@ def evaluate(
     xarray.Dataset
         ``overall_accuracy``, ``average_accuracy`` (per cent) and ``kappa`` over (selector, k,
         classifier, repeat); ``chosen`` and ``rebuilt`` (R²) over (selector, k, band); and
-        ``rebuilt_signal`` over (selector, k). NaN where a given selection has no such k.
+        ``rebuilt_signal`` over (selector, k); NaN where a given selection has no such k.
+        ``trained_share`` is the share of the pixels that each repeat trained on.
     """
     cube, protocol = Cube.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
     contenders, models = named_contenders(methods, cube), named_classifiers(classifier, seed)
@@ -86,6 +89,7 @@ def evaluate(
     with showing(progress), studying([cube], first, Request(seed, exclude)) as (runner, study):
         drawn = None if layer is None else draw_labelled(runner, layer, max_pixels, seed)
         band_sets = _choose(runner, study, contenders, asked)
+        _warn_of_unusable(study, band_sets)
         results = _rebuilding(study, band_sets)
         if drawn is None:
             return results
@@ -97,6 +101,8 @@ def evaluate(
     table = _tabulate(band_sets, scores.__getitem__)
     for at, name in enumerate(MEASURES):
         results[name] = ("selector", "k", "classifier", "repeat"), table[..., at]
+    results["trained_share"] = "repeat", [len(s.train) / len(pixels.classes) for s in splits]
+    _warn_of_untested(pixels.classes, splits)
     settings = {name: value for name, value in asdict(protocol).items() if value is not None}
     return results.assign_coords(classifier=list(models), repeat=range(repeats)).assign_attrs(
         settings, pixels=len(pixels.classes), classes=len(np.unique(pixels.classes))
@@ -131,6 +137,24 @@ def _choose(
 
     everything = dict.fromkeys(counts, tuple(study.bands.numbers.tolist()))
     return {name: band_sets(each) for name, each in contenders.items()} | {ALL_BANDS: everything}
+
+
+def _warn_of_unusable(study: Study, band_sets: BandSets) -> None:
+    for name, sets in band_sets.items():
+        if unusable := sorted(set(study.excluded) & set().union(*sets.values())):
+            warn(
+                f"{name} has bands that dbs leaves out of this scene: {format_bands(unusable)} "
+                f"({study.excluded[unusable[0]]}). They are classified, but rebuild nothing."
+            )
+
+
+def _warn_of_untested(classes: Array, splits: list[Split]) -> None:
+    tested = np.concatenate([classes[split.test] for split in splits])
+    if len(untested := np.setdiff1d(classes, tested)):
+        warn(
+            f"No split tests these classes, so they count in no score: {format_bands(untested)}. "
+            "Each has one pixel, or lies within the blocks that train."
+        )
 
 
 def _rebuilding(study: Study, band_sets: BandSets) -> xr.Dataset:

@@ -42,14 +42,17 @@ def draw_labelled(runner: Runner, labels: da.Array, most: int, seed: int) -> Arr
 
 
 def gather(cube: Cube, drawn: Array, study: Study, numbers: Array) -> Labelled:
-    """The drawn pixels that have a value in each of these bands."""
+    """The drawn pixels that are valid, in these bands."""
     cube = cube.take(np.flatnonzero(np.isin(cube.bands.numbers, numbers)))
     places = np.column_stack(np.divmod(drawn["index"], cube.shape[1]))
     stored = cube.values.vindex[:, places[:, 0], places[:, 1]].compute()
     present = measured(stored, cube.nodata)
-    if len(empty := cube.bands.numbers[~present.any(axis=0)]) and present.any():
-        raise InputError(f"Band {empty[0]} has no value at any labelled pixel.")
-    valid = present.all(axis=1)
+    valid = present[:, np.isin(cube.bands.numbers, study.bands.numbers)].all(axis=1)
+    if (gaps := (~present[valid]).sum(axis=0)).any():
+        raise InputError(
+            f"Band {cube.bands.numbers[gaps.argmax()]} has no value at {gaps.max()} of the "
+            f"{valid.sum()} labelled pixels, so a selection with it cannot be classified."
+        )
     _check_classes(drawn["label"][valid], "The scene's valid pixels have")
     spectra = study.scaled(stored[valid] * cube.bands.gains + cube.bands.biases)
     return Labelled(spectra, cube.bands.numbers, drawn["label"][valid], places[valid])

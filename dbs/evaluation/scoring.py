@@ -53,6 +53,6 @@ def _fit_and_score(classifier: Any, pixels: Labelled, bands: Bands, split: Split
     try:
         model = clone(classifier).fit(features[split.train], pixels.classes[split.train])
         predicted = model.predict(features[split.test])
-    except ValueError as error:
+    except (ValueError, IndexError, TypeError) as error:
         raise InputError(f"{type(classifier).__name__} cannot be fitted: {error}") from error
     return agreement(pixels.classes[split.test], predicted)

@@ -79,9 +79,8 @@ def _by_blocks(
             is_taken[own.min()] = True
     sizes = np.bincount(blocks)
     free = np.flatnonzero(~is_taken)[:-1]
-    is_taken[free] = sizes[is_taken].sum() + sizes[free].cumsum() - sizes[free] / 2 <= share * len(
-        blocks
-    )
+    halfway_through = sizes[is_taken].sum() + sizes[free].cumsum() - sizes[free] / 2
+    is_taken[free] = halfway_through <= share * len(blocks)
     train, rest = np.flatnonzero(is_taken[blocks]), np.flatnonzero(~is_taken[blocks])
     distance = KDTree(places[train]).query(places[rest], p=np.inf)[0]
     return Split(train, rest[distance > _GAP])

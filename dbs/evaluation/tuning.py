@@ -74,6 +74,8 @@ def tune(
     cube, protocol = Cube.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
     check_integer("k", k, 1)
     settings, defaults = _expand(grid), parse_parameters(method, {})
+    if isinstance(grid, str) and method != "thbscur":
+        raise InputError(f"The grid {grid!r} is for thbscur; give values to try for {method}.")
     candidates = [parse_parameters(method, setting) for setting in settings]
     models, layer = list(named_classifiers(classifier, seed).values()), open_labels(labels, cube)
     if len(models) > 1:
@@ -89,10 +91,9 @@ def tune(
         )
         held_out = protocol.draw(pixels.classes, pixels.places, 0)
         seen = held_out.train
+        classes, places = pixels.classes[seen], pixels.places[seen]
         splits = [
-            protocol.draw(pixels.classes[seen], pixels.places[seen], n + 1, _FITTED_SHARE).within(
-                seen
-            )
+            protocol.draw(classes, places, n + 1, _FITTED_SHARE).within(seen)
             for n in range(repeats)
         ]
         usual, *trials = _try_all(runner, study, method, [defaults, *candidates], k)

@@ -1,5 +1,6 @@
 """A one-band layer, such as a mask or labels, on a scene's grid. Its nodata reads as zero."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from dbs.io.rasterio_access import open_dataset, window_of
 from dbs.io.reader import Hints, opening_errors
 from dbs.io.readers import envi, matlab, npy
 from dbs.io.truncation import check_tiff_is_whole
+from dbs.scene.dimensions import masked_as_nan, standardise
 from dbs.scene.grid import Grid, same_transform
 from dbs.scene.source import Origin, lazy_array
 from dbs.scene.validity import measured
@@ -34,7 +36,7 @@ class AlignedSource:
     def read(self, bands: Array, rows: range, columns: range) -> Array:
         with open_dataset(self.location) as dataset:
             if self.onto is None:
-                values = dataset.read([1], window=window_of(rows, columns))
+                values = dataset.read([1], window=window_of(rows, columns), masked=True).filled(0)
             else:
                 part = self.onto.shifted(rows.start, columns.start)
                 with WarpedVRT(
@@ -60,7 +62,7 @@ def open_layer(
     storage_options: dict[str, Any] | None = None,
 ) -> da.Array:
     """A path or an array, as a lazy (y, x) array on these tiles of the scene."""
-    if not isinstance(layer, np.ndarray | da.Array | xr.DataArray):
+    if isinstance(layer, str | os.PathLike):
         location = Location.of(layer, storage_options)
         with opening_errors(location):
             if not location.head(6).startswith((npy.SIGNATURE, matlab.SIGNATURE)):
@@ -68,8 +70,7 @@ def open_layer(
                 origin = Origin((str(source.location),), repr((source.location.stamp(), grid)))
                 return lazy_array(source, origin, np.arange(1), *tiles)[0]
             layer = _load_array(location, role, shape)
-    if isinstance(layer, xr.DataArray):
-        layer = _unwrap(layer, role, grid)
+    layer = _unwrap(layer, role, grid) if isinstance(layer, xr.DataArray) else _plain(layer, role)
     _check_shape(layer.shape, role, shape)
     if layer.dtype.kind not in "biuf":
         raise InputError(f"The {role} must hold numbers, not {layer.dtype}.")
@@ -111,15 +112,31 @@ def _load_array(location: Location, role: str, shape: tuple[int, int]) -> Array:
 
 
 def _unwrap(layer: xr.DataArray, role: str, grid: Grid) -> Any:
-    layer = layer.squeeze([d for d in layer.dims if d not in ("y", "x") and layer.sizes[d] == 1])
-    if set(layer.dims) == {"y", "x"}:
-        layer, own = layer.transpose("y", "x"), Grid.of(layer)
-        if own.transform and grid.transform and not same_transform(own.transform, grid.transform):
-            raise InputError(
-                f"The {role} is on another grid than the scene; give its file, which dbs aligns."
-            )
-    fill = layer.attrs.get("_FillValue")
+    single = [d for d in layer.dims if layer.sizes[d] == 1 and d not in ("y", "x")]
+    layer = layer.squeeze(single[: layer.ndim - 2], drop=True)
+    if layer.ndim != 2 or "band" in layer.dims:
+        raise InputError(f"The {role} must have one band; its sizes are {dict(layer.sizes)}.")
+    layer = standardise(layer.drop_vars("band", errors="ignore").expand_dims("band"))[0]
+    own = Grid.of(layer)
+    if (own.crs and grid.crs and own.crs != grid.crs) or (
+        own.transform and grid.transform and not same_transform(own.transform, grid.transform)
+    ):
+        raise InputError(
+            f"The {role} is on another grid than the scene; give its file, which dbs aligns."
+        )
+    fill = layer.rio.nodata
     return (layer if fill is None else layer.where(layer != fill, 0)).data
+
+
+def _plain(layer: Any, role: str) -> Any:
+    if not isinstance(layer, np.ndarray | da.Array):
+        try:
+            layer = np.asarray(layer)
+        except ValueError as error:
+            raise InputError(f"The {role} must be a file or a (y, x) array: {error}") from error
+    if layer.ndim == 3 and 1 in layer.shape[::2]:
+        layer = layer[0] if len(layer) == 1 else layer[:, :, 0]
+    return masked_as_nan(layer)
 
 
 def _check_shape(found: tuple[int, ...], role: str, shape: tuple[int, int]) -> None:

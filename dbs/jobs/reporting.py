@@ -19,7 +19,7 @@ from dbs.selection.result import Selection
 
 
 def check_pages(job: Job, names: list[str]) -> None:
-    """A report of dbs may be replaced; any other file, only on request."""
+    """A job's own pages may be replaced; any other file, only on request."""
     if job.report is None:
         return
     index = Location.of(job.report)
@@ -30,7 +30,7 @@ def check_pages(job: Job, names: list[str]) -> None:
     for page in (index, *pages):
         # The output folder is made later, and not at all in a dry run.
         if page.exists() or page.parent.url != job.folder.url:
-            check_report(page, overwrite=job.overwrite or stamp_of(page) is not None)
+            check_report(page, overwrite=job.overwrite or bool(stamp_of(page)))
 
 
 def write_pages(job: Job, outcomes: list[Outcome]) -> None:
@@ -57,7 +57,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
     ]
     headline = f"{job.method}, k = {job.k}: {tally(outcomes)}."
     text = render(
-        "index", title=job.file.name, stamp="", headline=headline, shared=shared, rows=rows
+        "index", title=job.file.name, stamp="index", headline=headline, shared=shared, rows=rows
     )
     write_text(index.url, text, overwrite=True)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from dbs.arrays import Array
-from dbs.errors import InputError
+from dbs.errors import InputError, check_type
 from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
 from dbs.scene.cube import Cube
 from dbs.scene.validity import measured
@@ -24,7 +24,7 @@ _TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
 
 def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     """The mean spectrum and its spread, with the groups and the chosen and excluded bands."""
-    along = _Along(selection, axes_for(ax))
+    along = _Along(selection, ax)
     mean, deviation, group = map(along.column, ("mean", "deviation", "group"))
     x, low, high = along.broken(mean - deviation, mean + deviation)
     along.ax.fill_between(x, low, high, color=SECOND, alpha=0.12, linewidth=0, label="± deviation")
@@ -39,7 +39,7 @@ def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     """Each band's noise beside its whole spread, both as standard deviations."""
-    along = _Along(selection, axes_for(ax))
+    along = _Along(selection, ax)
     along.line(along.column("deviation"), SECOND, "spread")
     along.line(along.column("noise"), INK, "noise")
     along.ax.set_yscale("log")
@@ -48,7 +48,7 @@ def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 def rebuilt(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     """How much of each band's variance the chosen bands rebuild, and how much is not noise."""
-    along = _Along(selection, axes_for(ax))
+    along = _Along(selection, ax)
     signal = 1 - (along.column("noise") / along.column("deviation")) ** 2
     along.line(100 * signal, SECOND, "not noise")
     along.line(100 * along.column("rebuilt"), INK, "rebuilt")
@@ -77,10 +77,9 @@ def correlation(scene: Any, selection: Selection | None = None, ax: "Axes | None
 class _Along:
     """Draws a selection's per-band values against wavelength, or else band number."""
 
-    def __init__(self, selection: Selection, ax: "Axes") -> None:
-        if not isinstance(selection, Selection):
-            raise InputError(f"This plot takes a Selection, not a {type(selection).__name__}.")
-        self.selection, self.ax = selection, ax
+    def __init__(self, selection: Selection, ax: "Axes | None") -> None:
+        check_type("selection", selection, Selection)
+        self.selection, self.ax = selection, axes_for(ax)
         self.has_wavelengths = not np.isnan(self.column("wavelength_nm")).any()
         self.x = self.column("wavelength_nm" if self.has_wavelengths else "band")
         steps = np.diff(np.unique(self.x))
@@ -144,7 +143,7 @@ class _Along:
         if left_out.any():
             spans = [(centre - 0.55 * self.spacing, 1.1 * self.spacing) for centre in x[left_out]]
             style = {"color": LEFT_OUT, "linewidth": 0, "zorder": 0, "label": "left out"}
-            ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)  # type: ignore[arg-type]
+            ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
         ax.set(xlabel="wavelength (nm)" if self.has_wavelengths else "band", ylabel=quantity)
         ax.set_xlim(x.min() - 2 * self.spacing, x.max() + 2 * self.spacing)
         legend_above(ax)

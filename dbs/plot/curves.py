@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dbs.errors import InputError, check_choice
+from dbs.errors import InputError, check_choice, check_type
 from dbs.plot.canvas import INK, axes_for, legend_above, literal
 
 if TYPE_CHECKING:
@@ -54,10 +54,18 @@ def accuracy(
 
     By default the first classifier's overall accuracy or, without labels, ``rebuilt_signal``.
     """
+    check_type("results", results, xr.Dataset)
     available = [name for name in _MEASURES if name in results]
-    measure = measure or next(iter(available), "overall_accuracy")
+    if not available or not {"selector", "k"} <= set(results.coords):
+        raise InputError("This plot takes the results of evaluate, with their selector and k.")
+    measure = measure or available[0]
     check_choice("measure", measure, available)
     values, ax = results[measure], axes_for(ax, (8, 4.2))
+    # `sel` with one label leaves a scalar where there was a dimension.
+    scalars = [
+        n for n in ("selector", "k", "classifier") if n in values.coords and not values[n].ndim
+    ]
+    values = values.expand_dims(scalars).transpose("selector", "k", ...)
     if "classifier" in values.dims:
         names = values["classifier"].values.tolist()
         check_choice("classifier", classifier or names[0], names)
@@ -66,7 +74,7 @@ def accuracy(
     handles, markers = [], cycle("osD^v<>Ph*X")
     for name in values["selector"].values.tolist():
         curve = values.sel(selector=name).dropna("k", how="all")
-        repeats = curve.values.reshape(len(curve["k"]), -1)
+        repeats = curve.values.reshape(len(curve["k"]), curve.sizes.get("repeat", 1))
         spread = repeats.std(axis=1, ddof=1) if repeats.shape[1] > 1 else None
         style: dict[str, Any] = {"marker": next(markers), "markersize": 4}
         if name in _BASELINES:

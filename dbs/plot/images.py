@@ -7,7 +7,7 @@ import dask
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.errors import InputError
+from dbs.errors import InputError, check_type
 from dbs.plot.canvas import axes_for
 from dbs.scene.cube import Cube
 from dbs.scene.validity import measured
@@ -38,17 +38,17 @@ def false_colour(
     1024 pixels each way.
     """
     cube = Cube.of(scene)
-    if isinstance(bands, Selection):
-        check_source(bands, cube)
-    if bands is None or isinstance(bands, Selection):
-        bands = _three_of(cube, cube.bands.numbers if bands is None else np.array(bands.bands))
-    if len(bands) != 3:
-        raise InputError(f"A false-colour view takes three bands, not {len(bands)}.")
     view = _View(cube.shape, window, _MOST_SIDE)
-    needed = np.unique([_position(cube, band) for band in bands])
-    (values,) = dask.compute(view.of(cube.take(needed)))
-    layers = [values[np.searchsorted(needed, _position(cube, band))] for band in bands]
-    colours = [np.interp(layer, _limits(layer), (0, 1)) for layer in layers]
+    if bands is None:
+        bands, layers = _colour_infrared(cube, view, cube.bands.numbers)
+    elif isinstance(bands, Selection):
+        check_source(bands, cube)
+        bands, layers = _colour_infrared(cube, view, np.array(bands.bands))
+    elif isinstance(bands, Sequence | np.ndarray) and len(bands) == 3:
+        layers = _read(cube, view, bands)
+    else:
+        raise InputError(f"A false-colour view takes three band numbers, not {bands!r}.")
+    colours = [np.interp(v, _limits(v, b), (0, 1)) for v, b in zip(layers, bands, strict=True)]
     ax = axes_for(ax, (5.4, 5.2))
     view.show(ax, np.nan_to_num(np.dstack([*colours, np.isfinite(colours).all(axis=0)])))
     ax.set_title(
@@ -68,12 +68,13 @@ def components(
 
     `window` is (column, row, width, height); by default the middle 512 pixels each way.
     """
+    check_type("decomposition", decomposition, Decomposition)
     cubes = [Cube.of(getattr(decomposition, name)) for name in ("observed", "low_rank", "sparse")]
     numbers = cubes[0].bands.numbers
     band = int(numbers[len(numbers) // 2]) if band is None else band
     view, at = _View(cubes[0].shape, window, _USUAL_SIDE_OF_COMPONENTS), _position(cubes[0], band)
     observed, low_rank, sparse = dask.compute(*(view.of(c.take(np.array([at])))[0] for c in cubes))
-    low, high = _limits(low_rank)  # Impulses would take over Y's own range.
+    low, high = _limits(low_rank, band)  # Impulses would take over Y's own range.
     # Half of that range each way, so that a faint S looks faint.
     scales = [("gray", low, high)] * 2 + [("RdBu_r", (low - high) / 2, (high - low) / 2)]
     titles = f"Y, band {_name(cubes[0], band)}", "B, smooth and low-rank", "S, sparse"
@@ -114,6 +115,22 @@ class _View:
         return ax.imshow(image, extent=extent, interpolation="nearest", **style)
 
 
+def _read(cube: Cube, view: _View, bands: Sequence[int]) -> Array:
+    needed, order = np.unique([_position(cube, band) for band in bands], return_inverse=True)
+    return view.of(cube.take(needed)).compute()[order]
+
+
+def _colour_infrared(cube: Cube, view: _View, numbers: Array) -> tuple[list[int], Array]:
+    """Three of these bands and their images, passing over bands that turn out to be empty."""
+    while True:
+        bands = _three_of(cube, numbers)
+        layers = _read(cube, view, bands)
+        is_empty = np.isnan(layers).all(axis=(1, 2))
+        if is_empty.all() or not is_empty.any():
+            return bands, layers
+        numbers = np.setdiff1d(numbers, np.array(bands)[is_empty])
+
+
 def _three_of(cube: Cube, numbers: Array) -> list[int]:
     table = cube.bands.take(np.flatnonzero(np.isin(cube.bands.numbers, numbers)))
     if table.wavelength is not None:
@@ -126,7 +143,7 @@ def _three_of(cube: Cube, numbers: Array) -> list[int]:
 
 
 def _position(cube: Cube, band: int) -> int:
-    if band not in cube.bands.numbers:
+    if np.ndim(band) or band not in cube.bands.numbers:
         raise InputError(f"Band {band!r} is not among the bands here; it may have been left out.")
     return cube.bands.numbers.tolist().index(band)
 
@@ -137,8 +154,10 @@ def _name(cube: Cube, band: int) -> str:
     return str(band) if np.isnan(centre) else f"{band} ({centre:.0f} nm)"
 
 
-def _limits(image: Array) -> tuple[float, float]:
+def _limits(image: Array, band: int) -> tuple[float, float]:
     if not np.isfinite(image).any():
-        raise InputError("A band has no valid pixel in this window; give other bands or a window.")
+        raise InputError(
+            f"Band {band} has no valid pixel in this window; give other bands or a window."
+        )
     low, high = np.nanpercentile(image, _STRETCH)
     return low, high if high > low else low + 1

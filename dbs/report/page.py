@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from dbs.errors import InputError
+from dbs.errors import InputError, check_type
 from dbs.io.documents import write_text
 from dbs.io.location import Location, PathOrUrl
 from dbs.io.staging import check_output
@@ -20,6 +20,7 @@ def write_report(
     selection: Selection, path: PathOrUrl, *, title: str = "Band selection", overwrite: bool = False
 ) -> None:
     """Write one self-contained HTML page on a selection. Its charts need the extra ``plot``."""
+    check_type("selection", selection, Selection)
     check_report(Location.of(path), overwrite=overwrite)
     write_text(path, render_report(selection, title), overwrite=overwrite)
 
@@ -56,10 +57,10 @@ def render_report(selection: Selection, title: str, stamp: str = "") -> str:
     )
 
 
-def stamp_of(page: Location) -> str | None:
-    """None unless dbs wrote this page."""
+def stamp_of(page: Location) -> str:
+    """Empty unless a job wrote this page."""
     found = re.search(rb'<meta name="dbs-report" content="(\w*)">', page.head(256))
-    return None if found is None else found[1].decode()
+    return "" if found is None else found[1].decode()
 
 
 def _weakest(selection: Selection) -> str:

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.scene.units import to_nanometres
 
@@ -66,10 +67,19 @@ def standardise(scene: Any) -> xr.DataArray:
     return scene.drop_vars(list(renamed.values()), errors="ignore").rename(renamed)
 
 
+def masked_as_nan(array: Any) -> Any:
+    """Anything but a masked array, NumPy's or dask's, is returned as it is."""
+    is_lazy = isinstance(array, da.Array)
+    if not np.ma.isMaskedArray(array._meta if is_lazy else array):
+        return array
+    filled = da.ma.filled if is_lazy else np.ma.filled
+    return filled(array.astype(np.promote_types(array.dtype, np.float32)), np.nan)
+
+
 def _from_bare_array(array: Any) -> xr.DataArray:
     if array.ndim != 3:
         raise InputError(f"A bare array must be (y, x, band); this one has shape {array.shape}.")
-    return xr.DataArray(array, dims=("y", "x", "band"))
+    return xr.DataArray(masked_as_nan(array), dims=("y", "x", "band"))
 
 
 def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
@@ -82,6 +92,7 @@ def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
         whole = np.array_equal(values, np.round(values)) and "units" not in labels.attrs
         if whole and values.min() >= 1 and len(set(values)) == len(values):
             numbers = values.astype(np.int64)
+            scene = scene.assign_attrs(_calibration_of(numbers, scene.attrs))
         elif not whole and wavelength is None:
             wavelength = labels
     replaced = [str(dimension), "band"] + ([] if wavelength is None else [wavelength.name])
@@ -95,3 +106,12 @@ def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
             if values is not None:
                 coordinates[name] = ("band", values, {"units": "nm"})
     return scene.assign_coords(coordinates)
+
+
+def _calibration_of(numbers: Array, attributes: dict[Any, Any]) -> dict[str, Array]:
+    """rioxarray lists the file's bands, however the array has been sliced or sorted since."""
+    return {
+        name: np.asarray(attributes[name])[numbers - 1]
+        for name in ("scales", "offsets")
+        if np.ndim(attributes.get(name, 0)) == 1 and len(attributes[name]) >= numbers.max()
+    }

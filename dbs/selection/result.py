@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from dbs.errors import InputError
+from dbs.errors import InputError, check_type
 from dbs.io.documents import decode, parse_json, read_text, write_text
 from dbs.io.location import Location
 from dbs.io.opening import open_scene
@@ -111,6 +111,7 @@ class Selection:
 
 def check_source(selection: Selection, cube: Cube) -> None:
     """Refuse a scene whose bands are not those that the selection was made from."""
+    check_type("selection", selection, Selection)
     wavelengths = np.array(selection.spectrum["wavelength_nm"], float)
     expected = BandTable(np.array(selection.spectrum["band"]), wavelengths)
     check_same_bands(expected, cube.bands, "the scene that the selection was made from")

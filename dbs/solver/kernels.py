@@ -127,9 +127,8 @@ def advance(
         previous, own = low_rank[places[line, 0]], low_rank[places[line, 1]]
         following = low_rank[places[line, 2]]
 
-        stepped = now[
-            BEFORE
-        ]  # Scratch until its turn: a loop that works in place is not vectorised.
+        # Scratch until its turn: a loop that works in place is not vectorised.
+        stepped = now[BEFORE]
         change, misfit, squares = _fit(
             was[LOW_RANK], now[LOW_RANK], stepped, own, y, constants[0], constants[1]
         )

@@ -3,12 +3,19 @@ import json
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
+import rasterio
+import rioxarray
+import xarray as xr
 from affine import Affine
 from sklearn import metrics
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.svm import SVC
 
 import dbs
 from dbs.evaluation.labelled import draw_labelled
@@ -16,6 +23,7 @@ from dbs.evaluation.splits import Protocol
 from dbs.graphs import Runner
 from dbs.io.readers.gdal import GdalSource
 from dbs.scene.grid import compose
+from dbs.selection.method import method_names
 from tests.support import TRANSFORM, process_cluster, write_geotiff
 
 QUICK = {"methods": "max-info", "k": [2, 5], "classifier": "knn", "repeats": 2}
@@ -113,6 +121,9 @@ def test_invalid_pixels_are_not_classified(cube, labels):
         ({"methods": {"a": [0, 3]}}, "band numbers 1 to 24"),
         ({"methods": {"a": [[1, 3], [2, 4]]}}, "one name"),
         ({"methods": {"uniform": "onr"}}, "baselines"),
+        ({"methods": {"a": {"rank": 3}}}, "after its name"),
+        ({"labels": [[1, 2], [1]]}, "must be a file or"),
+        ({"classifier": make_pipeline(FunctionTransformer(lambda x: x[:, 9]), SVC())}, "fitted"),
         ({"k": 25}, "usable"),
         ({"classifier": LinearRegression()}, "not a scikit-learn classifier"),
         ({"classifier": "SVC:c=1"}, "SVC parameter"),
@@ -164,3 +175,75 @@ def test_the_command_without_labels(run, geotiff, tmp_path):
     assert "rebuilt %" in run("evaluate", geotiff, "-k", "3", "-o", tmp_path / "out.json").out
     first = json.loads((tmp_path / "out.json").read_text())["results"][0]
     assert first["bands"] == run("select", geotiff, "-k", 3, "--json").json()["bands"]
+
+
+@pytest.mark.parametrize(
+    "dress",
+    [
+        lambda plain: np.ma.masked_equal(np.where(plain, plain, 9), 9),
+        lambda plain: da.ma.masked_equal(np.where(plain, plain, 9), 9),
+        lambda plain: plain[None],
+        lambda plain: plain[:, :, None],
+        lambda plain: xr.DataArray(plain.T, dims=("lon", "lat")),
+        lambda plain: xr.DataArray(np.where(plain, plain, 9), attrs={"nodata": 9}),
+        np.ndarray.tolist,
+        pd.DataFrame,
+    ],
+)
+def test_labels_in_any_dress_are_the_same_labels(cube, labels, dress):
+    assert dbs.evaluate(cube, dress(labels), **QUICK).identical(dbs.evaluate(cube, labels, **QUICK))
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_a_label_rasters_mask_band_counts(geotiff, labels, tmp_path, rows):
+    transform = compose(TRANSFORM, Affine.translation(0, rows))
+    filled = np.where(labels, labels, 9)[rows:, :, None]
+    path = write_geotiff(tmp_path / "masked.tif", filled, transform=transform)
+    with rasterio.open(path, "r+") as dataset:
+        dataset.write_mask(labels[rows:] > 0)
+    scene = dbs.open_scene(geotiff)
+    assert dbs.evaluate(scene, path, **QUICK).identical(dbs.evaluate(scene, labels, **QUICK))
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda layer: layer[::-1].rename(y="lat", x="lon"),
+        lambda layer: layer.rio.write_crs("EPSG:32634"),
+    ],
+)
+def test_labels_on_another_grid_are_refused(geotiff, label_file, move):
+    layer = rioxarray.open_rasterio(label_file)[0]
+    with pytest.raises(dbs.InputError, match="another grid"):
+        dbs.evaluate(dbs.open_scene(geotiff), move(layer), **QUICK)
+
+
+def test_a_window_is_cut_from_the_labels_too(run, geotiff, cube, labels, tmp_path):
+    np.save(tmp_path / "labels.npy", labels)
+    flags = ["--window", 2, 5, 20, 22, "-k", 2, "-k", 5, "--classifier", "knn,svm", "--json"]
+    found = run("evaluate", geotiff, tmp_path / "labels.npy", "--method", "ocf", *flags).json()
+    part = np.s_[5:27, 2:22]
+    expected = dbs.evaluate(cube[part], labels[part], "ocf", [2, 5], classifier=["knn", "svm"])
+    assert [row["kappa"] for row in found["results"]] == pytest.approx(
+        expected["kappa"].mean("repeat").values.ravel()
+    )
+
+
+def test_a_given_band_that_is_unusable_here_is_named(cube, labels):
+    with pytest.warns(dbs.DbsWarning, match=r"mine has .*: 9 \(excluded"):
+        dbs.evaluate(cube, None, {"mine": [2, 9]}, exclude=[9])
+    cube = cube.astype("float32")
+    cube[:24, :, 8] = np.nan
+    with pytest.warns(dbs.DbsWarning), pytest.raises(dbs.InputError, match="9 has no value at 520"):
+        dbs.evaluate(cube, labels, {"mine": [2, 9]})
+
+
+def test_blocks_tell_what_they_trained_on_and_never_tested(cube, labels):
+    labels[8:10, 8:10] = 7
+    with pytest.warns(dbs.DbsWarning, match="no score: 7"):
+        results = dbs.evaluate(cube, labels, **QUICK, split="blocks", train=0.01)
+    assert (results["trained_share"] >= 64 / (labels > 0).sum()).all()
+
+
+def test_all_stands_for_every_method(cube):
+    assert set(dbs.evaluate(cube, None, "all", 3)["selector"].values) > set(method_names())

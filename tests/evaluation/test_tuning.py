@@ -51,8 +51,13 @@ def test_a_useless_grid_is_refused(cube, labels, grid, cause):
         dbs.tune(cube, labels, 3, grid)
 
 
+def test_the_presets_are_for_thbscur(cube, labels):
+    with pytest.raises(dbs.InputError, match="values to try for fngbs"):
+        dbs.tune(cube, labels, 3, method="fngbs")
+
+
 def test_the_command(run, geotiff, label_file):
-    command = ["tune", geotiff, label_file, "-k", 3, "--grid", "tau=100,0.4", "beta=0.1"]
+    command = ["tune", geotiff, label_file, "-k", 3, "--grid", "tau=100", "beta=0.1", "tau=0.4"]
     found = run(*command, "--json").json()
     assert (found["best"], found["results"][0]["validation_accuracy"]) == (1, None)
     shown = run(*command).out

@@ -3,6 +3,7 @@ import sys
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import dbs
@@ -102,3 +103,30 @@ def test_without_matplotlib_the_extra_is_named(selection, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(dbs.InputError, match="'plot' extra"):
         dbs.plot.spectrum(selection)
+
+
+@pytest.mark.parametrize(
+    "part", [{"k": 2}, {"selector": "mine"}, {"classifier": "knn", "repeat": 0}]
+)
+def test_accuracy_takes_a_part_of_the_results(cube, ax, part):
+    labels = (cube[:, :, 3] > np.median(cube[:, :, 3])) + 1
+    results = dbs.evaluate(cube, labels, {"mine": [1, 5, 9]}, [2, 4], classifier="knn").sel(part)
+    dbs.plot.accuracy(results, ax=ax)
+    drawn = sum(len(bars.lines[0].get_xdata()) for bars in ax.containers)
+    assert drawn == results["rebuilt_signal"].count()
+
+
+def test_false_colour_passes_over_empty_bands_or_names_them(cube, ax):
+    cube = cube.astype(float)
+    cube[:, :, 11:14] = np.nan
+    assert dbs.plot.false_colour(cube, ax=ax).images[0].get_array()[:, :, 3].all()
+    with pytest.raises(dbs.InputError, match="Band 13 has no valid"):
+        dbs.plot.false_colour(cube, [1, 13, 20], ax=ax)
+
+
+@pytest.mark.parametrize("wrong", ["text", 3, [1, 2], xr.Dataset()])
+@pytest.mark.parametrize("name", dbs.plot.__all__)
+def test_an_argument_of_the_wrong_kind_is_refused(cube, name, wrong):
+    scene = [cube] if name in ("correlation", "false_colour") else []
+    with pytest.raises(dbs.InputError):
+        getattr(dbs.plot, name)(*scene, wrong)

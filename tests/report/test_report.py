@@ -148,3 +148,13 @@ def test_a_shared_job_has_one_page(run, job, tmp_path):
     run("run", job)
     assert Page(tmp_path / "out" / "index.html").links == ["selection.html"]
     assert Page(tmp_path / "out" / "selection.html").says("2 scenes")
+
+
+def test_a_job_spares_the_report_of_a_single_selection(run, job, tmp_path):
+    run("select", tmp_path / "plain.tif", "-k", 3, "--report", tmp_path / "mine.html")
+    assert "exists" in run("run", job, "--report", tmp_path / "mine.html").refusal()
+
+
+def test_only_a_selection_has_a_report(cube, tmp_path):
+    with pytest.raises(dbs.InputError, match="must be a Selection, not list"):
+        dbs.write_report(dbs.select_bands(cube, [2, 3], method="uniform"), tmp_path / "r.html")
