@@ -27,7 +27,7 @@ _FITS_ANYWHERE_BYTES = 2**29
 # A worker's libraries alone take 300 MB, and dask pauses it at 80% of its limit.
 _LEAST_WORKER_BYTES = 600e6
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
-# With dask's own setting, glibc maps and unmaps every working buffer, which halves the speed.
+# With dask's own setting, glibc maps and unmaps every working buffer, and each faults anew.
 _MALLOC_SETTINGS = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**23}
 # A terminal sends it to every process; the client alone should hear it, and close the workers.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"

@@ -35,6 +35,8 @@ class Runner:
 
     def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
         self._get = get
+        #: Whether each task runs just once, so that a value's last reader may write over it.
+        self.never_repeats = get in (dask.threaded.get, dask.get)
 
     @property
     def scenes_at_once(self) -> int:
@@ -83,7 +85,7 @@ class ClusterRunner(Runner):
     """Runs graphs on a cluster, where a persisted handle is a future."""
 
     def __init__(self, client: "Client") -> None:
-        self.client = client
+        self.client, self.never_repeats = client, False
 
     @property
     def scenes_at_once(self) -> int:

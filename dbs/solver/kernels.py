@@ -49,13 +49,7 @@ def _weight(observed: Any) -> Any:
 
 @_part
 def _fit(
-    last: Array,
-    low_rank: Array,
-    stepped: Array,
-    own: Array,
-    observed: Array,
-    lambda1: Any,
-    tau: Any,
+    low_rank: Array, stepped: Array, own: Array, observed: Array, lambda1: Any, tau: Any
 ) -> Any:
     """Store B and its step on the data term; returns max|ΔB|, the misfit and Σ(B + S − Y)²."""
     change = linear = squares = lambda1 - lambda1
@@ -64,24 +58,21 @@ def _fit(
         clipped = weight * _clip(error, lambda1)
         linear += clipped * error
         squares += clipped * clipped
-        change = max(change, weight * abs(own[i] - last[i]))
+        change = max(change, weight * abs(own[i] - low_rank[i]))
         low_rank[i] = own[i]
         stepped[i] = own[i] - tau * clipped
     return change, linear - squares / 2, squares
 
 
 @_part
-def _split(old: Array, new: Array, high: Array, low: Array, observed: Array, bound: Any) -> Any:
-    """V ← W + ∇B, with ∇B zero past the end of `high`; returns Σ|∇B| and Σ(∇B − X)²."""
+def _split(split: Array, high: Array, low: Array, observed: Array, bound: Any) -> Any:
+    """V ← W + ∇B, up to the end of `high`; returns Σ|∇B| and Σ(∇B − X)²."""
     variation = squares = bound - bound
     for i in range(len(high)):
-        weight, gradient = _weight(observed[i]), high[i] - low[i]
-        residual = _clip(old[i], bound) + gradient - old[i]
-        new[i] = _clip(old[i], bound) + gradient
+        weight, gradient, old = _weight(observed[i]), high[i] - low[i], split[i]
+        split[i] = new = _clip(old, bound) + gradient
         variation += weight * abs(gradient)
-        squares += weight * residual * residual
-    for i in range(len(high), len(new)):
-        new[i] = 0
+        squares += weight * (new - old) * (new - old)
     return variation, squares
 
 
@@ -108,8 +99,7 @@ def _add_clipped(target: Array, split: Array, bound: Any, rate: Any) -> None:
 
 @_kernel
 def advance(
-    old: Array,
-    new: Array,
+    state: Array,
     low_rank: Array,
     places: Array,
     observed: Array,
@@ -118,29 +108,25 @@ def advance(
     constants: Array,
     totals: Array,
 ) -> None:
-    """Fill the state `new` for a new B, and add its valid values to `totals`.
+    """Bring `state` to a new B, in place, and add its valid values to `totals`.
 
     `places` gives each line's (previous, own, next) in `low_rank`; `constants` is (λ1, τ, τβ).
     """
-    for line in range(len(old)):
-        was, now, y = old[line], new[line], observed[line]
+    stepped = np.empty_like(observed[0])
+    for line in range(len(state)):
+        slots, y = state[line], observed[line]
         previous, own = low_rank[places[line, 0]], low_rank[places[line, 1]]
         following = low_rank[places[line, 2]]
 
-        # Scratch until its turn: a loop that works in place is not vectorised.
-        stepped = now[BEFORE]
-        change, misfit, squares = _fit(
-            was[LOW_RANK], now[LOW_RANK], stepped, own, y, constants[0], constants[1]
-        )
-        _add_adjoints(now[PARTIAL], stepped, was, thresholds, width, constants[2])
+        change, misfit, squares = _fit(slots[LOW_RANK], stepped, own, y, constants[0], constants[1])
+        _add_adjoints(slots[PARTIAL], stepped, slots, thresholds, width, constants[2])
         totals[CHANGE] = max(totals[CHANGE], change)
         totals[MISFIT] += misfit
         totals[FIT_SQUARES] += squares
 
-        _split(was[BEFORE], now[BEFORE], own, previous, y, thresholds[0])
+        _split(slots[BEFORE], own, previous, y, thresholds[0])
         for axis, ahead in enumerate((following, own[1:], own[width:])):
-            slot = ACROSS + axis
-            variation, squares = _split(was[slot], now[slot], ahead, own, y, thresholds[axis])
+            variation, squares = _split(slots[ACROSS + axis], ahead, own, y, thresholds[axis])
             totals[VARIATIONS + axis] += variation
             totals[SPLIT_SQUARES] += squares
 

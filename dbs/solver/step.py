@@ -109,6 +109,7 @@ def submit_step(
                 thresholds,
                 parameters,
                 problem.sample_stride,
+                runner.never_repeats,
             )
         )
     tallies = [graph.call(strips.tally_of, states[number]) for number in problem.counted]

@@ -1,4 +1,4 @@
-"""The tasks of one step. All are pure: a lost result can be computed again."""
+"""The tasks of one step. On a cluster all are pure, so that a lost result can be computed again."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -93,12 +93,18 @@ def advance(
     thresholds: Array,
     parameters: SolverParameters,
     sample_stride: int,
+    in_place: bool,
 ) -> State:
-    """The state once B has the given factors; with no earlier state, Vᵢ = ∇ᵢB."""
+    """The state once B has the given factors; with no earlier state, Vᵢ = ∇ᵢB.
+
+    `in_place` writes over `state`: touching fresh memory costs as much as the arithmetic.
+    """
     lines, bands, width = observed.shape
     dtype, along = observed.dtype, _with_margins(*along_parts)
-    new = np.empty((lines, kernels.SLOTS, bands, width), dtype)
-    old = np.zeros(new.shape, dtype) if state is None else state.slots
+    if state is None:
+        new = np.zeros((lines, kernels.SLOTS, bands, width), dtype)
+    else:
+        new = state.slots if in_place else state.slots.copy()
     totals, tau = np.zeros(kernels.TOTALS), parameters.step
     with np.errstate(over="ignore", invalid="ignore"):
         bounds = _turned(thresholds, strip).astype(dtype)
@@ -107,7 +113,6 @@ def advance(
             first, last = places[batch].min(), places[batch].max()
             low_rank = multiply(across[:, :, first : last + 1], along, bands)
             kernels.advance(
-                _runs(old[batch]),
                 _runs(new[batch]),
                 _runs(low_rank),
                 places[batch] - first,

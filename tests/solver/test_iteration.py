@@ -1,3 +1,4 @@
+import dask
 import numpy as np
 import pytest
 import scipy.io
@@ -135,3 +136,13 @@ def test_parts_are_lazy_and_in_the_scenes_units(cube):
 def test_bad_parameters_are_named(cube, bad):
     with pytest.raises(dbs.InputError, match=next(iter(bad))):
         dbs.decompose(cube, **bad)
+
+
+def test_beyond_threads_a_task_may_run_twice(cube):
+    def twice(tasks, keys, **options):
+        dask.get(tasks, keys)
+        return dask.get(tasks, keys, **options)
+
+    with dask.config.set(scheduler=twice):
+        repeated = dbs.decompose(cube, max_iter=3, tol=0)
+    assert repeated.history == dbs.decompose(cube, max_iter=3, tol=0).history
