@@ -1,6 +1,6 @@
 """Speed and memory on large scenes, as ratios within one run.
 
-    python pipelines/benchmark_scale.py FOLDER [--only speed memory steps workers layouts]
+    python pipelines/benchmark_scale.py FOLDER [--only speed memory steps workers layouts traffic]
 
 FOLDER takes about 17 GB of scenes, which later runs reuse. The floor is the least that any selector
 does: read the scene once, by the quickest route that dbs knows, and sum its band Gram matrix in
@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
+from distributed import Client, get_task_stream
 from large_scenes import BANDS, LAYOUTS, make_scene
 from threadpoolctl import threadpool_limits
 
@@ -141,8 +142,28 @@ def layouts(folder: Path) -> None:
         against_floor(f"2048², {layout}", path, floor(path), f"{allowed:.2f}×")
 
 
+def traffic(folder: Path) -> None:
+    """What a step costs on two workers: eight steps' difference between two solves."""
+
+    def sent(dask_worker: Any) -> int:
+        return dask_worker.transfer_outgoing_bytes_total
+
+    def cost(client: Client, path: Path, max_iter: int) -> np.ndarray:
+        before = sum(client.run(sent).values())
+        with get_task_stream(client) as stream:
+            dbs.select_bands(dbs.open_scene(path), 15, max_iter=max_iter, tol=0, progress=False)
+        return np.array([len(stream.data), sum(client.run(sent).values()) - before])
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        for side in (2048, 4096):
+            short, long = (cost(client, make_scene(folder, side), n) for n in (2, 10))
+            tasks, size = (long - short) / 8
+            report(f"{side}², per step", f"{tasks:.0f} tasks", "", f"{size / 1e6:.0f} MB moved")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, steps, workers, layouts)}
+    parts = {part.__name__: part for part in (speed, memory, steps, workers, layouts, traffic)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
