@@ -29,6 +29,8 @@ _LEAST_WORKER_BYTES = 600e6
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 # With dask's own setting, glibc maps and unmaps every working buffer, and each faults anew.
 _MALLOC_SETTINGS = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**23}
+# A cluster object closes for good a worker that is down 15 s after a death, even a restarting one.
+KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
 # A terminal sends it to every process; the client alone should hear it, and close the workers.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
@@ -131,7 +133,7 @@ def _start_local(stack: ExitStack, **layout: Any) -> None:
 
     spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=dask.config.get("temporary_directory"))
     environment = dask.config.get(_WORKER_ENVIRONMENT) | _MALLOC_SETTINGS
-    stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment}))
+    stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment} | KEEP_LOST_WORKERS))
     cluster = LocalCluster(
         host=_LOOPBACK,
         protocol="tcp://",

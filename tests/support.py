@@ -13,6 +13,8 @@ import rasterio
 from affine import Affine
 from distributed import Client, LocalCluster
 
+from dbs.cluster import KEEP_LOST_WORKERS
+
 TRANSFORM = Affine(30, 0, 380_952.37, 0, -30, 5_820_372.35)
 ROTATED = Affine(3.9, 3.5, 581_226.7, 3.5, -3.9, 7_916_192.6)
 CRS = "EPSG:32633"
@@ -90,6 +92,7 @@ def no_computing():
 @contextmanager
 def process_cluster(workers=2, **options):
     with (
+        dask.config.set(KEEP_LOST_WORKERS),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

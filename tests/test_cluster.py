@@ -1,9 +1,12 @@
+import os
 import subprocess
 import sys
 
+import dask
 import numpy as np
 import psutil
 import pytest
+from distributed import get_client
 
 import dbs
 from dbs import cluster
@@ -38,6 +41,16 @@ def test_local_workers_listen_on_loopback_only(expected, scene_file):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [s for process in family for s in process.net_connections()]
     assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
+
+
+def test_a_local_worker_that_is_slow_to_restart_is_not_given_up():
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
+    with impatient, cluster.connected(cluster.ClusterOptions(workers=1)):
+        client = get_client()
+        first = client.submit(os.getpid, pure=False).result()
+        psutil.Process(first).kill()
+        assert client.submit(os.getpid, pure=False).result(timeout=60) != first
+        assert len(client.cluster.workers) == 1
 
 
 def test_a_scene_too_large_for_threads_gets_a_cluster_that_spills(

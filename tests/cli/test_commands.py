@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -20,7 +21,9 @@ def test_help_imports_nothing_heavy():
 def test_select_prints_a_table(run, geotiff):
     status, out, err = run("select", geotiff, "-k", 3, "--method", "uniform")
     assert (status, err) == (0, "")
-    assert [line.split()[:2] for line in out.splitlines()[2:]] == [
+    _, table, remarks = out.split("\n\n")
+    assert re.fullmatch(r"They rebuild \d+\.\d\d% of the scene's signal\.\n", remarks)
+    assert [line.split()[:2] for line in table.splitlines()] == [
         ["band", "nm"],
         ["5", "764.8"],
         ["13", "1453.4"],
