@@ -79,7 +79,20 @@ def project(faces: Array, inverse: CoreInverse, strip: Strip) -> Array:
 
 def multiply(across: Array, along: Array, band_count: int) -> Array:
     """B as (line, band, position), from the factor on those lines and that on those positions."""
-    product = np.ascontiguousarray(across.mT) @ along
+    return _multiply_real(across, _as_real_matrices(along), band_count)
+
+
+def _as_real_matrices(factor: Array) -> Array:
+    """Each row z followed by i·z, with real and imaginary parts side by side."""
+    faces, rank, _ = factor.shape
+    pairs = np.ascontiguousarray(np.stack([factor, 1j * factor], axis=2))
+    return pairs.view(factor.real.dtype).reshape(faces, 2 * rank, -1)
+
+
+def _multiply_real(across: Array, along: Array, band_count: int) -> Array:
+    # OpenBLAS's complex product is slower at this size, and leaves the vector registers in a
+    # state that halves the speed of the FFT after it.
+    product = (np.ascontiguousarray(across.mT).view(along.dtype) @ along).view(across.dtype)
     return scipy.fft.irfft(product.transpose(1, 0, 2), band_count, axis=1, norm="forward")
 
 
@@ -100,7 +113,7 @@ def advance(
     `in_place` writes over `state`: touching fresh memory costs as much as the arithmetic.
     """
     lines, bands, width = observed.shape
-    dtype, along = observed.dtype, _with_margins(*along_parts)
+    dtype, along = observed.dtype, _as_real_matrices(_with_margins(*along_parts))
     if state is None:
         new = np.zeros((lines, kernels.SLOTS, bands, width), dtype)
     else:
@@ -111,7 +124,7 @@ def advance(
         constants = np.array([parameters.lambda1, tau, tau * parameters.beta], dtype)
         for batch in _batches(lines, bands * width):
             first, last = places[batch].min(), places[batch].max()
-            low_rank = multiply(across[:, :, first : last + 1], along, bands)
+            low_rank = _multiply_real(across[:, :, first : last + 1], along, bands)
             kernels.advance(
                 _runs(new[batch]),
                 _runs(low_rank),
