@@ -4,7 +4,8 @@
 
 FOLDER takes about 17 GB of scenes, which later runs reuse. The floor is the least that any selector
 does: read the scene once, by the quickest route that dbs knows, and sum its band Gram matrix in
-float32 on all cores. It is timed inside a warm process; dbs is timed from start to exit.
+float32 on all cores. It is timed inside a warm process; dbs is timed from start to exit. Each time
+is the quickest of three, as other users of a machine only ever add to it.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -27,6 +29,8 @@ from large_scenes import BANDS, LAYOUTS, make_scene
 from threadpoolctl import threadpool_limits
 
 import dbs
+
+REPEATS = 3
 
 
 class Run(NamedTuple):
@@ -57,13 +61,10 @@ def floor(path: Path, threads: int | None = None) -> float:
             with file.open("rb") as stream:
                 while stream.read(2**24):
                     pass
-    started = time.perf_counter()
     with threadpool_limits(1), ThreadPoolExecutor(threads or os.cpu_count()) as pool:
-        sum(pool.map(gram, tiles))
-    return time.perf_counter() - started
+        return min(timeit.repeat(lambda: sum(pool.map(gram, tiles)), number=1, repeat=REPEATS))
 
 
-@cache
 def select(path: Path, *options: str) -> Run:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder, tempfile.TemporaryFile() as out:
         command = ["-m", "dbs", "select", path, "-k", "15", "--json", "-o", f"{folder}/out.zarr"]
@@ -84,12 +85,17 @@ def select(path: Path, *options: str) -> Run:
         return Run(seconds, peak / 1e9, own / 1e9, len(seen), json.load(out))
 
 
+@cache
+def quickest(path: Path, *options: str) -> Run:
+    return min((select(path, *options) for _ in range(REPEATS)), key=lambda run: run.seconds)
+
+
 def report(measure: str, value: str, target: str, detail: str) -> None:
     print(f"| {measure} | {value} | {target} | {detail} |", flush=True)
 
 
 def against_floor(measure: str, path: Path, base: float, target: str, *options: str) -> float:
-    run = select(path, *options)
+    run = quickest(path, *options)
     stages = ", ".join(f"{name} {time:.1f}" for name, time in run.selection["timings"].items())
     report(
         measure,
@@ -118,7 +124,7 @@ def memory(folder: Path) -> None:
 
 
 def steps(folder: Path) -> None:
-    small, large = (select(make_scene(folder, side)) for side in (2048, 4096))
+    small, large = (quickest(make_scene(folder, side)) for side in (2048, 4096))
     detail = f"{small.per_step:.2f} s, {large.per_step:.2f} s"
     report(
         "time per step, 4× the pixels", f"{large.per_step / small.per_step:.2f}×", "2.3×", detail
@@ -127,7 +133,7 @@ def steps(folder: Path) -> None:
 
 def workers(folder: Path) -> None:
     path, small = make_scene(folder, 4096), make_scene(folder, 2048)
-    one, two = select(path, "--workers", "1"), select(path, "--workers", "2")
+    one, two = quickest(path, "--workers", "1"), quickest(path, "--workers", "2")
     working = [sum(run.selection["timings"][s] for s in ("read", "solve")) for run in (one, two)]
     detail = f"{one.seconds:.1f} s, {two.seconds:.1f} s"
     detail += f"; read and solve alone {working[0] / working[1]:.2f}×"
