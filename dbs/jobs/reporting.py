@@ -28,8 +28,7 @@ def check_pages(job: Job, names: list[str]) -> None:
     if index.url.casefold() in [page.url.casefold() for page in pages]:
         raise InputError(f"The report {index} has the name of a selection's page; use index.html.")
     for page in (index, *pages):
-        # The output folder is made later, and not at all in a dry run.
-        if page.exists() or page.parent.url != job.folder.url:
+        if page.exists() or not _is_made_later(page.parent, job):
             check_report(page, overwrite=job.overwrite or bool(stamp_of(page)))
 
 
@@ -65,6 +64,12 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
 def tally(outcomes: list[Outcome]) -> str:
     counts = Counter(outcome.status for outcome in outcomes)
     return ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+
+
+def _is_made_later(folder: Location, job: Job) -> bool:
+    """The output folder and its parents are made after the checks, and not in a dry run."""
+    is_missing_parent = job.folder.url.startswith(f"{folder.url}/") and not folder.exists()
+    return folder.url == job.folder.url or is_missing_parent
 
 
 def _page_of(job: Job, name: str) -> Location:

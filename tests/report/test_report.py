@@ -150,6 +150,16 @@ def test_a_shared_job_has_one_page(run, job, tmp_path):
     assert Page(tmp_path / "out" / "selection.html").says("2 scenes")
 
 
+def test_the_index_may_lie_in_any_folder_that_the_job_makes(run, job, tmp_path):
+    job.write_text(job.read_text().replace('"out"', '"results/out"'))
+    for folder in ["result", "results/pages", "results/out/pages"]:
+        refusal = run("run", job, "--report", tmp_path / folder / "index.html").refusal()
+        assert f"{tmp_path / folder} does not exist" in refusal
+    assert not (tmp_path / "results").exists()
+    run("run", job, "--report", tmp_path / "results" / "index.html")
+    assert "out/plain.html" in Page(tmp_path / "results" / "index.html").links
+
+
 def test_a_job_spares_the_report_of_a_single_selection(run, job, tmp_path):
     run("select", tmp_path / "plain.tif", "-k", 3, "--report", tmp_path / "mine.html")
     assert "exists" in run("run", job, "--report", tmp_path / "mine.html").refusal()
