@@ -55,7 +55,8 @@ def test_a_scheduler_with_no_workers(run, geotiff):
 
 class TestUnfitWorkers:
     @pytest.fixture(scope="class")
-    def client(self):
+    @classmethod
+    def client(cls):
         with process_cluster(1) as client:
             yield client
 
