@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from dbs.io.writing import write_scene
     from dbs.report.page import write_report
     from dbs.selection.decomposition import Decomposition, decompose
-    from dbs.selection.result import Selection
     from dbs.selection.selecting import select_bands
+    from dbs.selection.selection import Selection
 
 __all__ = [
     "BandSelector",
@@ -46,7 +46,7 @@ __all__ = [
 _HOMES = {
     "BandSelector": "dbs.estimator",
     "Decomposition": "dbs.selection.decomposition",
-    "Selection": "dbs.selection.result",
+    "Selection": "dbs.selection.selection",
     "decompose": "dbs.selection.decomposition",
     "evaluate": "dbs.evaluation.evaluating",
     "open_scene": "dbs.io.opening",

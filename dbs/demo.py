@@ -14,8 +14,8 @@ from rasterio.crs import CRS
 from dbs.arrays import Array
 from dbs.errors import require
 from dbs.scene.bands import BandTable
-from dbs.scene.cube import Cube
 from dbs.scene.grid import Grid
+from dbs.scene.scene import Cube
 
 __all__ = ["indian_pines", "indian_pines_labels"]
 

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
+from dbs.methods.interface import find_method, parse_parameters
 from dbs.scene.band_lists import BandList
 from dbs.scene.dimensions import DIMENSIONS, identify_axes, masked_as_nan
-from dbs.selection.method import find_method, parse_parameters
 from dbs.selection.selecting import select_bands
 
 

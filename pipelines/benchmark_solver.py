@@ -19,9 +19,9 @@ from whole_cube import low_rank_part
 import dbs
 from dbs.arrays import Array
 from dbs.demo import indian_pines
-from dbs.selection.grouping import embed, group_bands
-from dbs.solver.cross import Cross
-from dbs.solver.parameters import SolverParameters
+from dbs.methods.thbscur.grouping import embed, group_bands
+from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.thbscur.solver.cross import Cross
 from dbs.tensor.cur import t_cur
 
 STEPS, K, TARGET = 20, 15, 5.0

@@ -8,10 +8,10 @@ from protocol import mean_accuracy, print_table, start
 from whole_cube import low_rank_part
 
 import dbs
-from dbs.scene.cube import Cube
-from dbs.selection.methods import thbscur
-from dbs.selection.picking import Picker
-from dbs.selection.preparation import Request, studying
+from dbs.methods.thbscur import fitting as thbscur
+from dbs.methods.thbscur.picking import Picker
+from dbs.scene.scene import Cube
+from dbs.selection.request import Request, studying
 from dbs.tensor.algebra import t_product, t_svd, t_transpose
 
 # Each gives the threshold that the default does when the mean of |∇B| is 0.01.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dbs.solver.parameters import SolverParameters
+from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.tensor.proximal import find_threshold, tail_of
 from dbs.tensor.variation import difference, difference_adjoint
 

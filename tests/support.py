@@ -13,7 +13,7 @@ import rasterio
 from affine import Affine
 from distributed import Client, LocalCluster
 
-from dbs.cluster import KEEP_LOST_WORKERS
+from dbs.execution.clusters import KEEP_LOST_WORKERS
 
 TRANSFORM = Affine(30, 0, 380_952.37, 0, -30, 5_820_372.35)
 ROTATED = Affine(3.9, 3.5, 581_226.7, 3.5, -3.9, 7_916_192.6)

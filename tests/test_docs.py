@@ -11,9 +11,9 @@ import pytest
 from matplotlib import pyplot
 
 import dbs
+from dbs import methods
 from dbs.io import readers
-from dbs.selection import methods
-from dbs.selection.method import method_names
+from dbs.methods.interface import method_names
 from tests.support import make_cube, pixels, wavelengths, write_geotiff
 
 ROOT = Path(__file__).parents[1]
@@ -81,7 +81,7 @@ def test_a_method_and_a_format_are_one_file_each(tmp_path, monkeypatch, cube):
     assert dbs.select_bands(scene, 1, method="top-variance").indices == [
         cube.var(axis=(0, 1)).argmax()
     ]
-    del sys.modules["dbs.selection.methods.top_variance"], sys.modules["dbs.io.readers.toy"]
+    del sys.modules["dbs.methods.top_variance"], sys.modules["dbs.io.readers.toy"]
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda p: p.stem)

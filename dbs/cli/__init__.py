@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         with _stopping_cleanly(), _plain_warnings():
-            module = "judging" if arguments.command in ("evaluate", "tune") else "commands"
+            module = "evaluation" if arguments.command in ("evaluate", "tune") else "commands"
             status = getattr(import_module(f"dbs.cli.{module}"), arguments.command)(arguments) or 0
             sys.stdout.flush()
             return status

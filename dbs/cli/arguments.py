@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from dbs.assignments import parse_value
 from dbs.errors import InputError
-from dbs.settings import parse_value
 from dbs.version import __version__
 
 _LABELS = "a raster, .npy or .mat of classes, with 0 for unlabelled"

@@ -8,24 +8,24 @@ from typing import Any
 
 import xarray as xr
 
+from dbs.assignments import parse_setting
 from dbs.cli import summaries
 from dbs.cli.options import cluster_of, on_cluster, scene_of
 from dbs.cli.text import note
-from dbs.cluster import ClusterOptions, connected
 from dbs.demo import indian_pines
 from dbs.errors import InputError
-from dbs.io.location import Location, PathOrUrl
+from dbs.execution.clusters import ClusterOptions, connected
 from dbs.io.opening import open_scene
+from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.writing import check_scene_output, write_scene
 from dbs.jobs.job import read_job
 from dbs.jobs.running import preview_job, run_job
+from dbs.methods.interface import parse_parameters
 from dbs.report.page import check_report, write_report
-from dbs.scene.cube import Cube
 from dbs.scene.description import describe
-from dbs.selection.method import parse_parameters
-from dbs.selection.result import Selection
+from dbs.scene.scene import Cube
 from dbs.selection.selecting import select_bands
-from dbs.settings import parse_setting
+from dbs.selection.selection import Selection
 
 
 def select(arguments: Namespace) -> None:

@@ -7,8 +7,8 @@ from dataclasses import fields
 
 import xarray as xr
 
-from dbs.cluster import ClusterOptions, connected
-from dbs.graphs import ClusterRunner, current_runner
+from dbs.execution import ClusterRunner, current_runner
+from dbs.execution.clusters import ClusterOptions, connected
 from dbs.io.opening import open_scene
 
 _READING = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")

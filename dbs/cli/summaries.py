@@ -8,7 +8,7 @@ from dbs.jobs.manifest import FILE_NAME, Outcome
 from dbs.jobs.reporting import tally
 from dbs.scene.band_lists import format_bands
 from dbs.selection import explanation
-from dbs.selection.result import Selection
+from dbs.selection.selection import Selection
 
 
 def of_selection(selection: Selection) -> str:

@@ -10,8 +10,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.utils import all_estimators
 
+from dbs.assignments import parse_setting
 from dbs.errors import InputError, check_choice
-from dbs.settings import parse_setting
 
 _PRESETS = {
     "svm": lambda: make_pipeline(StandardScaler(), SVC(C=100)),

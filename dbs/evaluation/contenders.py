@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+from dbs.assignments import parse_setting
 from dbs.errors import InputError
 from dbs.evaluation.scoring import Bands
+from dbs.methods.interface import method_names, parse_parameters
 from dbs.scene.band_lists import format_bands, parse_bands
-from dbs.scene.cube import Cube
-from dbs.selection.method import method_names, parse_parameters
-from dbs.selection.result import Selection, check_source
-from dbs.settings import parse_setting
+from dbs.scene.scene import Cube
+from dbs.selection.selection import Selection, check_source
 
 EVENLY_SPACED, ALL_BANDS = "uniform", "all bands"
 

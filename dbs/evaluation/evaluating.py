@@ -14,14 +14,14 @@ from dbs.evaluation.contenders import ALL_BANDS, EVENLY_SPACED, Contender, named
 from dbs.evaluation.labelled import draw_labelled, gather, open_labels
 from dbs.evaluation.scoring import MEASURES, Bands, score_band_sets
 from dbs.evaluation.splits import Protocol, Split
-from dbs.graphs import Runner
-from dbs.progress import showing
+from dbs.execution import Runner
+from dbs.execution.progress import showing
 from dbs.scene.band_lists import BandList, format_bands
-from dbs.scene.cube import Cube
-from dbs.selection.assembly import FittedMethod, check_usable
-from dbs.selection.preparation import Request, studying
-from dbs.selection.rebuilding import rebuilt_share
-from dbs.selection.study import Study
+from dbs.scene.scene import Cube
+from dbs.selection.request import Request, studying
+from dbs.selection.selector import FittedMethod, check_usable
+from dbs.statistics.pooled import Study
+from dbs.statistics.rebuilding import rebuilt_share
 from dbs.version import __version__
 
 _USUAL_COUNTS = range(3, 31, 3)

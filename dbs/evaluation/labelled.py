@@ -8,11 +8,11 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.graphs import Graph, Runner
+from dbs.execution import Graph, Runner
 from dbs.io.layers import open_layer
-from dbs.scene.cube import Cube
+from dbs.scene.scene import Cube
 from dbs.scene.validity import measured
-from dbs.selection.study import Study
+from dbs.statistics.pooled import Study
 
 _PIXEL = np.dtype([("lot", np.uint64), ("index", np.int64), ("label", np.int64)])
 

@@ -10,7 +10,7 @@ from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.evaluation.labelled import Labelled
 from dbs.evaluation.splits import Split
-from dbs.graphs import Graph, Runner
+from dbs.execution import Graph, Runner
 
 MEASURES = ("overall_accuracy", "average_accuracy", "kappa")
 

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dbs import progress as bars
 from dbs.errors import DivergenceError, InputError, check_choice, check_integer, collecting_warnings
 from dbs.evaluation.classifiers import named_classifiers
 from dbs.evaluation.labelled import draw_labelled, gather, open_labels
 from dbs.evaluation.scoring import Bands, score_band_sets
 from dbs.evaluation.splits import Protocol
-from dbs.graphs import Runner
+from dbs.execution import Runner
+from dbs.execution import progress as bars
+from dbs.methods.interface import parse_parameters
 from dbs.scene.band_lists import BandList
-from dbs.scene.cube import Cube
-from dbs.selection.assembly import FittedMethod, check_usable
-from dbs.selection.method import parse_parameters
-from dbs.selection.preparation import Request, studying
-from dbs.selection.study import Study
+from dbs.scene.scene import Cube
+from dbs.selection.request import Request, studying
+from dbs.selection.selector import FittedMethod, check_usable
+from dbs.statistics.pooled import Study
 
 _WEIGHTS, _STEPS = [1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1000.0], [0.1, 1.0, 10.0, 100.0]
 _GRIDS: dict[str, dict[str, list[Any]]] = {

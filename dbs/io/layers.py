@@ -12,12 +12,12 @@ from rasterio.warp import Resampling
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.location import Location
 from dbs.io.metadata.envi_header import find_data
-from dbs.io.rasterio_access import open_dataset, window_of
-from dbs.io.reader import Hints, opening_errors
 from dbs.io.readers import envi, matlab, npy
-from dbs.io.truncation import check_tiff_is_whole
+from dbs.io.readers.interface import Hints, opening_errors
+from dbs.io.storage.gdal_datasets import open_dataset, window_of
+from dbs.io.storage.location import Location
+from dbs.io.storage.truncation import check_tiff_is_whole
 from dbs.scene.dimensions import masked_as_nan, standardise
 from dbs.scene.grid import Grid, same_transform
 from dbs.scene.source import Origin, lazy_array

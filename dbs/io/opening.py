@@ -14,12 +14,12 @@ import xarray as xr
 
 from dbs.errors import InputError
 from dbs.io.layers import open_layer
-from dbs.io.location import Location, PathOrUrl
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.envi_header import find_data
 from dbs.io.metadata.wavelength_lists import read_wavelengths
-from dbs.io.reader import Hints, Raster, find_reader, opening_errors
-from dbs.scene.cube import Cube
+from dbs.io.readers.interface import Hints, Raster, find_reader, opening_errors
+from dbs.io.storage.location import Location, PathOrUrl
+from dbs.scene.scene import Cube
 from dbs.scene.source import Origin, lazy_array
 from dbs.scene.tiling import spans, tile_shape
 from dbs.scene.validity import storable_nodata

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-from dbs.cluster import running
 from dbs.errors import InputError
-from dbs.io.location import Location, PathOrUrl
-from dbs.io.staging import check_output, staged
-from dbs.io.writer import Writer, find_writer
-from dbs.progress import showing
-from dbs.scene.cube import Cube
+from dbs.execution.clusters import running
+from dbs.execution.progress import showing
+from dbs.io.storage.location import Location, PathOrUrl
+from dbs.io.storage.staging import check_output, staged
+from dbs.io.writers.interface import Writer, find_writer
+from dbs.scene.scene import Cube
 
 
 def write_scene(

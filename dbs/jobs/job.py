@@ -5,13 +5,13 @@ import tomllib
 from dataclasses import dataclass
 from typing import Any
 
-from dbs.cluster import ClusterOptions
 from dbs.errors import InputError, check_choice, check_integer
-from dbs.io.documents import read_text
-from dbs.io.location import Location, PathOrUrl
-from dbs.io.writer import writer_names
-from dbs.selection.assembly import AUTO
-from dbs.selection.method import parse_parameters
+from dbs.execution.clusters import ClusterOptions
+from dbs.io.storage.location import Location, PathOrUrl
+from dbs.io.storage.text_files import read_text
+from dbs.io.writers.interface import writer_names
+from dbs.methods.interface import parse_parameters
+from dbs.selection.selector import AUTO
 
 FORMAT_VERSION = 1
 

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from dbs.errors import InputError
-from dbs.io.documents import parse_json, read_text, write_text
-from dbs.io.location import Location
+from dbs.io.storage.location import Location
+from dbs.io.storage.text_files import parse_json, read_text, write_text
 
 FORMAT_VERSION = 1
 FILE_NAME = "manifest.json"

@@ -11,15 +11,15 @@ from typing import Any
 import xarray as xr
 
 from dbs.errors import InputError
-from dbs.io.location import Location
 from dbs.io.metadata.envi_header import find_data
 from dbs.io.opening import open_scene
-from dbs.io.writer import find_writer
+from dbs.io.storage.location import Location
+from dbs.io.writers.interface import find_writer
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
-from dbs.scene.cube import Cube
-from dbs.scene.identity import digest
-from dbs.selection.method import parse_parameters
+from dbs.methods.interface import parse_parameters
+from dbs.scene.scene import Cube
+from dbs.selection.digests import digest
 
 SHARED_NAME = "selection"
 

@@ -6,16 +6,16 @@ from dataclasses import asdict
 from urllib.parse import quote
 
 from dbs.errors import InputError
-from dbs.io.documents import write_text
-from dbs.io.location import Location
+from dbs.io.storage.location import Location
+from dbs.io.storage.text_files import write_text
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Outcome
 from dbs.jobs.planning import SHARED_NAME, document_of
 from dbs.pages import render
 from dbs.report.page import check_report, check_report_name, render_report, stamp_of
 from dbs.scene.band_lists import format_bands
-from dbs.scene.identity import digest
-from dbs.selection.result import Selection
+from dbs.selection.digests import digest
+from dbs.selection.selection import Selection
 
 
 def check_pages(job: Job, names: list[str]) -> None:

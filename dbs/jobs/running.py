@@ -6,22 +6,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from dbs.cluster import connected, running
 from dbs.errors import DbsError, InputError, collecting_warnings
-from dbs.graphs.drivers import check_not_stopped, side_by_side
-from dbs.io.location import Location
-from dbs.io.staging import check_output
+from dbs.execution.clusters import connected, running
+from dbs.execution.side_by_side import check_not_stopped, side_by_side
+from dbs.io.storage.location import Location
+from dbs.io.storage.staging import check_output
 from dbs.io.writing import check_scene_output, write_scene
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
 from dbs.jobs.planning import SHARED_NAME, Item, document_of, fingerprint, plan
 from dbs.jobs.reporting import check_pages, write_pages
 from dbs.scene.bands import check_same_bands
-from dbs.scene.cube import Cube
-from dbs.scene.identity import digest
-from dbs.selection.preparation import Request
-from dbs.selection.result import Selection
+from dbs.scene.scene import Cube
+from dbs.selection.digests import digest
+from dbs.selection.request import Request
 from dbs.selection.selecting import select_from_cubes
+from dbs.selection.selection import Selection
 
 
 def preview_job(job: Job) -> list[Outcome]:

@@ -9,9 +9,9 @@ from scipy.optimize import isotonic_regression
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
 from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
-from dbs.scene.cube import Cube
+from dbs.scene.scene import Cube
 from dbs.scene.validity import measured
-from dbs.selection.result import Selection, check_source
+from dbs.selection.selection import Selection, check_source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,11 +9,11 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
 from dbs.plot.canvas import axes_for
-from dbs.scene.cube import Cube
+from dbs.scene.scene import Cube
 from dbs.scene.validity import measured
 from dbs.scene.windows import pixel_window
 from dbs.selection.decomposition import Decomposition
-from dbs.selection.result import Selection, check_source
+from dbs.selection.selection import Selection, check_source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

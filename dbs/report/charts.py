@@ -9,7 +9,7 @@ from typing import Any
 
 from dbs import plot
 from dbs.errors import warn
-from dbs.selection.result import Selection
+from dbs.selection.selection import Selection
 
 # matplotlib's parser of tick labels is shared between threads.
 _drawing = threading.Lock()

@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterable
 
 from dbs.errors import InputError, check_type
-from dbs.io.documents import write_text
-from dbs.io.location import Location, PathOrUrl
-from dbs.io.staging import check_output
+from dbs.io.storage.location import Location, PathOrUrl
+from dbs.io.storage.staging import check_output
+from dbs.io.storage.text_files import write_text
+from dbs.methods.interface import find_method, method_names
 from dbs.pages import render
 from dbs.report.charts import draw_charts
 from dbs.selection import explanation
-from dbs.selection.method import find_method, method_names
-from dbs.selection.result import Selection
+from dbs.selection.selection import Selection
 
 _WEAKEST_SHOWN = 3
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from dbs.arrays import Array
-from dbs.scene.cube import Cube
+from dbs.scene.scene import Cube
 
 
 def describe(cube: Cube) -> dict[str, Any]:

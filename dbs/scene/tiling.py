@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 from dbs.errors import check_integer
-from dbs.graphs import ClusterRunner, current_runner
+from dbs.execution import ClusterRunner, current_runner
 
 _TILE_BYTES = 32 * 2**20
 _LEAST_TILE_BYTES = 2 * 2**20

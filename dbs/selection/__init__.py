@@ -1,1 +1,1 @@
-"""Band statistics, the selection methods, and their result."""
+"""`select_bands`, `decompose` and their results, composed from the layers below."""

@@ -6,20 +6,20 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from dbs.graphs import current_runner
-from dbs.io.location import PathOrUrl
+from dbs.execution import current_runner
+from dbs.execution.progress import showing
+from dbs.io.storage.location import PathOrUrl
+from dbs.methods.interface import parse_parameters
+from dbs.methods.thbscur import fitting as thbscur
+from dbs.methods.thbscur.components import lazy_components
+from dbs.methods.thbscur.solver.history import Step
 from dbs.pages import render
-from dbs.progress import showing
 from dbs.scene.band_lists import BandList
-from dbs.scene.cube import Cube
-from dbs.selection.assembly import FittedMethod
+from dbs.scene.scene import Cube
 from dbs.selection.explanation import solving
-from dbs.selection.method import parse_parameters
-from dbs.selection.methods import thbscur
-from dbs.selection.preparation import Request, studying
-from dbs.selection.result import Selection
-from dbs.solver.components import lazy_components
-from dbs.solver.history import Step
+from dbs.selection.request import Request, studying
+from dbs.selection.selection import Selection
+from dbs.selection.selector import FittedMethod
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dbs.scene.band_lists import format_bands
-from dbs.selection.rebuilding import rebuilt_signal
+from dbs.statistics.rebuilding import rebuilt_signal
 
 #: A selection's saved form; see `Selection.to_dict`.
 Record = Mapping[str, Any]

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, overload
 
 from dbs.errors import InputError
-from dbs.io.location import PathOrUrl
-from dbs.progress import showing
+from dbs.execution.progress import showing
+from dbs.io.storage.location import PathOrUrl
+from dbs.methods.interface import parse_parameters
 from dbs.scene.band_lists import BandList, parse_bands
-from dbs.scene.cube import Cube
-from dbs.selection.assembly import FittedMethod, check_k, check_usable
-from dbs.selection.method import parse_parameters
-from dbs.selection.preparation import Request, studying
-from dbs.selection.result import Selection
+from dbs.scene.scene import Cube
+from dbs.selection.request import Request, studying
+from dbs.selection.selection import Selection
+from dbs.selection.selector import FittedMethod, check_k, check_usable
 
 
 @overload

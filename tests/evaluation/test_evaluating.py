@@ -20,10 +20,10 @@ from sklearn.svm import SVC
 import dbs
 from dbs.evaluation.labelled import draw_labelled
 from dbs.evaluation.splits import Protocol
-from dbs.graphs import Runner
+from dbs.execution import Runner
 from dbs.io.readers.gdal import GdalSource
+from dbs.methods.interface import method_names
 from dbs.scene.grid import compose
-from dbs.selection.method import method_names
 from tests.support import TRANSFORM, process_cluster, write_geotiff
 
 QUICK = {"methods": "max-info", "k": [2, 5], "classifier": "knn", "repeats": 2}

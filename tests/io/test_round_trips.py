@@ -14,9 +14,9 @@ from rasterio.crs import CRS
 
 import dbs
 from dbs.scene.bands import BandTable
-from dbs.scene.cube import Cube
 from dbs.scene.description import describe
 from dbs.scene.grid import Grid
+from dbs.scene.scene import Cube
 from tests.support import ROTATED, TRANSFORM, pixels
 
 FORMATS = {"zarr": "a.zarr", "zarr3": "a.zarr", "geotiff": "a.tif", "cog": "a.tif", "envi": "a.bsq"}

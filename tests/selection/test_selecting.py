@@ -6,7 +6,7 @@ import xarray as xr
 
 import dbs
 from dbs.io.readers.gdal import GdalSource
-from dbs.selection.methods import thbscur
+from dbs.methods.thbscur import fitting as thbscur
 from tests.support import make_cube, write_geotiff
 
 VARIANTS = [{}, {"pick": "centroid"}, {"method": "max-info"}, {"method": "uniform"}]

@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from dbs.errors import InputError, warn
-from dbs.io.documents import decode, read_text
-from dbs.io.location import Location
 from dbs.io.metadata.claims import normal_key, parse_numbers
+from dbs.io.storage.location import Location
+from dbs.io.storage.text_files import decode, read_text
 
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 #: Where band, y and x lie among the stored axes.

@@ -12,10 +12,10 @@ from rasterio.crs import CRS
 from rasterio.io import MemoryFile
 
 from dbs.errors import InputError, warn
-from dbs.io.location import Location
 from dbs.io.metadata.claims import parse_numbers, split_list
 from dbs.io.metadata.envi_header import read_header
-from dbs.io.rasterio_access import quietly
+from dbs.io.storage.gdal_datasets import quietly
+from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid, same_transform
 
 _KEYS = ("map info", "projection info", "coordinate system string")

@@ -9,10 +9,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dbs.errors import InputError, warn
-from dbs.io.documents import parse_json, read_text
-from dbs.io.location import Location
 from dbs.io.metadata.claims import NUMBER, Claims, claims_of_fields, parse_numbers
 from dbs.io.metadata.envi_header import find_header, is_envi, read_header
+from dbs.io.storage.location import Location
+from dbs.io.storage.text_files import parse_json, read_text
 
 _ENMAP_FILL = -32768
 _ENMAP_COLUMNS = {

@@ -8,10 +8,10 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.documents import read_text
-from dbs.io.location import Location
 from dbs.io.metadata.claims import NUMBER, Claims, claims_of_fields
 from dbs.io.metadata.envi_header import parse_header
+from dbs.io.storage.location import Location
+from dbs.io.storage.text_files import read_text
 from dbs.scene.units import nanometres_per
 
 _WIDTH_HEADING = r"fwhm|width"

@@ -9,10 +9,10 @@ from rasterio.crs import CRS
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.hdf5_files import Hdf5Source, attributes_of, holds, open_file
-from dbs.io.location import Location
-from dbs.io.reader import Hints, Raster, Reader
 from dbs.io.readers import hdf5
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, holds, open_file
+from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
 from dbs.scene.validity import storable_nodata
 

@@ -5,15 +5,15 @@ from contextlib import suppress
 from rasterio.errors import RasterioIOError
 
 from dbs.errors import warn
-from dbs.io.location import Location
 from dbs.io.metadata.claims import Claims, band_table, claims_of_fields, claims_of_names, split_list
 from dbs.io.metadata.envi_header import Layout, find_header, has_own_format, is_envi, read_header
 from dbs.io.metadata.gdal_tags import claims_of_dataset
 from dbs.io.metadata.map_info import read_grid
 from dbs.io.metadata.sidecars import ignore_value, products_beside
-from dbs.io.rasterio_access import open_dataset
-from dbs.io.raw import RawSource
-from dbs.io.reader import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.raw import RawSource
+from dbs.io.storage.gdal_datasets import open_dataset
+from dbs.io.storage.location import Location
 from dbs.scene.bands import check_band_count
 
 

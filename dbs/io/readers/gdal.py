@@ -10,17 +10,17 @@ from rasterio.errors import RasterioIOError
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.location import Location
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.gdal_tags import claims_of_dataset
 from dbs.io.metadata.sidecars import header_beside, products_beside
-from dbs.io.rasterio_access import open_dataset, window_of
-from dbs.io.reader import Hints, Raster, Reader
 from dbs.io.readers import envi
-from dbs.io.truncation import check_size, check_tiff_is_whole
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.storage.gdal_datasets import open_dataset, window_of
+from dbs.io.storage.location import Location
+from dbs.io.storage.truncation import check_size, check_tiff_is_whole
 from dbs.scene.bands import check_band_count
-from dbs.scene.cube import SELECTION_ATTRIBUTE
 from dbs.scene.grid import Grid
+from dbs.scene.scene import SELECTION_ATTRIBUTE
 
 
 @dataclass(frozen=True)

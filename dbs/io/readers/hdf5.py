@@ -1,9 +1,15 @@
 """HDF5 and NetCDF-4 that follow CF's conventions, as AVIRIS's do, or none."""
 
-from dbs.io.hdf5_files import Hdf5Source, attributes_of, is_hdf5, list_variables, open_file
-from dbs.io.location import Location
-from dbs.io.reader import Hints, Raster, Reader
-from dbs.io.variables import interpret
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import (
+    Hdf5Source,
+    attributes_of,
+    is_hdf5,
+    list_variables,
+    open_file,
+)
+from dbs.io.readers.shared.variables import interpret
+from dbs.io.storage.location import Location
 
 
 def read(location: Location, hints: Hints) -> Raster:

@@ -11,10 +11,10 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.hdf5_files import Hdf5Source, is_hdf5, list_variables, open_file
-from dbs.io.location import Location
-from dbs.io.reader import Hints, Raster, Reader
-from dbs.io.variables import Axes, Variable, interpret, read_window, reversed_axes
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import Hdf5Source, is_hdf5, list_variables, open_file
+from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window, reversed_axes
+from dbs.io.storage.location import Location
 from dbs.scene.source import Source
 
 SIGNATURE = b"MATLAB"

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from rasterio.crs import CRS
 
-from dbs.io.hdf5_files import Hdf5Source, attributes_of, is_hdf5, open_file, plain
-from dbs.io.location import Location
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.map_info import read_grid
-from dbs.io.reader import Hints, Raster, Reader
 from dbs.io.readers import hdf5
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, is_hdf5, open_file, plain
+from dbs.io.storage.location import Location
 
 _CUBE = "Reflectance/Reflectance_Data"
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.io.hdf5_files import plain
-from dbs.io.location import Location
-from dbs.io.reader import Hints, Raster, Reader
-from dbs.io.variables import Axes, Variable, interpret, read_window
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import plain
+from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window
+from dbs.io.storage.location import Location
 
 
 @dataclass(frozen=True)

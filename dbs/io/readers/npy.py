@@ -3,10 +3,10 @@
 import numpy as np
 
 from dbs.errors import InputError
-from dbs.io.location import Location
-from dbs.io.raw import RawSource
-from dbs.io.reader import Hints, Raster, Reader
-from dbs.io.variables import Axes, Variable, interpret, reversed_axes
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.raw import RawSource
+from dbs.io.readers.shared.variables import Axes, Variable, interpret, reversed_axes
+from dbs.io.storage.location import Location
 
 SIGNATURE = b"\x93NUMPY"
 

@@ -8,11 +8,11 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from dbs.arrays import Array
-from dbs.io.hdf5_files import Hdf5Source, attributes_of, holds, open_file
-from dbs.io.location import Location
 from dbs.io.metadata.claims import Claims, band_table
-from dbs.io.reader import Hints, Raster, Reader
 from dbs.io.readers import hdf5
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, holds, open_file
+from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
 
 _GROUPS = [f"HDFEOS/SWATHS/PRS_{level}_HCO/Data Fields" for level in ("L2D", "L2C", "L2B")]

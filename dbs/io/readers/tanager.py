@@ -8,11 +8,11 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from dbs.errors import InputError
-from dbs.io.hdf5_files import holds, open_file, plain
-from dbs.io.location import Location
 from dbs.io.metadata.claims import NUMBER
-from dbs.io.reader import Hints, Raster, Reader
 from dbs.io.readers import hdf5
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.hdf5_files import holds, open_file, plain
+from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
 
 _GRID = "HDFEOS/GRIDS/HYP"

@@ -10,10 +10,10 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.location import Location
-from dbs.io.reader import Hints, Raster, Reader
-from dbs.io.variables import Axes, Variable, interpret, read_window
-from dbs.io.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
+from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window
+from dbs.io.storage.location import Location
+from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
 
 
 @dataclass(frozen=True)

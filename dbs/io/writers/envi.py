@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from dbs.errors import InputError
-from dbs.graphs import Runner
-from dbs.io.location import Location
+from dbs.execution import Runner
 from dbs.io.metadata.envi_header import DATA_TYPES
 from dbs.io.metadata.map_info import grid_fields
-from dbs.io.writer import Writer, stream_tiles
-from dbs.scene.cube import Cube
+from dbs.io.storage.location import Location
+from dbs.io.writers.interface import Writer, stream_tiles
+from dbs.scene.scene import Cube
 
 # GDAL silently drops a header line of over 10,000 characters, and every key after it.
 _VALUES_PER_LINE = 8

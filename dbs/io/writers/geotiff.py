@@ -8,13 +8,13 @@ import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 
 from dbs.errors import InputError
-from dbs.graphs import Runner
-from dbs.io.location import Location
-from dbs.io.rasterio_access import open_dataset, quietly, window_of
-from dbs.io.truncation import check_tiff_is_whole
-from dbs.io.writer import Writer, stream_tiles
+from dbs.execution import Runner
+from dbs.io.storage.gdal_datasets import open_dataset, quietly, window_of
+from dbs.io.storage.location import Location
+from dbs.io.storage.truncation import check_tiff_is_whole
+from dbs.io.writers.interface import Writer, stream_tiles
 from dbs.scene.bands import BandTable
-from dbs.scene.cube import Cube
+from dbs.scene.scene import Cube
 
 _OPTIONS = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
 _SIDECARS = (".aux.xml", ".ovr", ".msk")

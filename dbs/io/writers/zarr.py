@@ -12,12 +12,12 @@ import xarray as xr
 
 from dbs.arrays import Array
 from dbs.errors import InputError, warn
-from dbs.graphs import Graph, Runner
-from dbs.io.location import Location
-from dbs.io.writer import Writer
-from dbs.io.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, store_of
-from dbs.scene.cube import Cube
+from dbs.execution import Graph, Runner
+from dbs.io.storage.location import Location
+from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, store_of
+from dbs.io.writers.interface import Writer
 from dbs.scene.grid import GRID_MAPPING
+from dbs.scene.scene import Cube
 
 
 def write(runner: Runner, cube: Cube, target: Location, zarr_format: Any) -> None:

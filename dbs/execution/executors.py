@@ -1,0 +1,194 @@
+"""Run a `Graph`: in this process, or on a cluster."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask
+import dask.threaded
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from dask.task_spec import TaskRef
+
+from dbs.errors import DbsError
+from dbs.execution import progress
+from dbs.execution.graph import Graph, Handle
+from dbs.execution.side_by_side import check_not_stopped
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SECONDS_FOR_STRAGGLERS = 20
+_MOST_SCENES_AT_ONCE = 32
+_ADOPTION_WAVES = 4
+
+
+class StateLostError(DbsError):
+    """A worker left with the only copy of a value whose lineage had been cut."""
+
+
+class Runner:
+    """Runs graphs in this process, where a persisted handle is the value itself."""
+
+    def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
+        self._get = get
+        #: Whether each task runs just once, so that a value's last reader may write over it.
+        self.never_repeats = get in (dask.threaded.get, dask.get)
+
+    @property
+    def scenes_at_once(self) -> int:
+        """How many scenes to drive together, so that one's serial stretches leave no core idle."""
+        return 2
+
+    def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
+        """Start computing `wanted` and keep the results; `stage` labels a progress bar."""
+        check_not_stopped()
+        keys = [task.key for task in wanted]
+        if not stage:
+            return list(self._get(graph.tasks, keys))
+        watched = {task.key for task in graph.milestones()}
+        with progress.bar(stage, len(watched), "part") as bar:
+            # Passed by argument: dask's global callbacks are shared between threads.
+            counter = Callback(
+                pretask=lambda *_: check_not_stopped(),
+                posttask=lambda key, *_: bar.update(key in watched),
+            )
+            return list(self._get(graph.tasks, keys, callbacks=[counter._callback]))
+
+    def fetch(self, handle: Handle) -> Any:
+        """Wait for a persisted value and bring it here."""
+        return handle
+
+    def share(self, values: Sequence[Any]) -> list[Handle]:
+        """Send values that many tasks need to the workers once, and not with each task."""
+        return list(values)
+
+    def compute(self, graph: Graph, wanted: TaskRef, stage: str = "") -> Any:
+        return self.fetch(self.persist(graph, [wanted], stage)[0])
+
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
+        """`compute` for tasks that write files: on any failure, none is left running."""
+        if self._get is not dask.threaded.get:
+            return self.compute(graph, last, stage)
+        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+            return Runner(partial(self._get, pool=pool)).compute(graph, last, stage)
+
+    def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
+        """The same values, with no memory of the tasks that made them."""
+        return list(handles)
+
+
+class ClusterRunner(Runner):
+    """Runs graphs on a cluster, where a persisted handle is a future."""
+
+    def __init__(self, client: "Client") -> None:
+        self.client, self.never_repeats = client, False
+
+    @property
+    def scenes_at_once(self) -> int:
+        return min(_MOST_SCENES_AT_ONCE, max(2, len(self.client.nthreads()) // 2))
+
+    def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
+        from distributed import as_completed
+
+        check_not_stopped()
+        ticks = [graph.call(_tick, task) for task in graph.milestones()] if stage else []
+        futures = self.client.get(graph.tasks, [t.key for t in (*wanted, *ticks)], sync=False)
+        if ticks:
+            with progress.bar(stage, len(ticks), "part") as bar:
+                for tick in as_completed(futures[len(wanted) :], loop=self.client.loop):
+                    check_not_stopped()
+                    if tick.status != "finished":
+                        tick.result()
+                    bar.update()
+        return futures[: len(wanted)]
+
+    def fetch(self, handle: Handle) -> Any:
+        return handle.result()
+
+    def share(self, values: Sequence[Any]) -> list[Handle]:
+        return self.client.scatter(list(values), broadcast=True, hash=False)
+
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
+        from distributed import Future
+
+        try:
+            return self.compute(graph, last, stage)
+        except BaseException:
+            # The cluster may be the very thing that failed.
+            with suppress(OSError, RuntimeError):
+                mine = [key for key in graph.tasks if key in self.client.futures]
+                self.client.cancel([Future(key, self.client) for key in mine], force=True)
+                deadline, keys = time.monotonic() + _SECONDS_FOR_STRAGGLERS, set(graph.tasks)
+                while time.monotonic() < deadline:
+                    time.sleep(0.2)
+                    if not any(self.client.run(_is_running_any, keys, on_error="ignore").values()):
+                        break
+            raise
+
+    def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
+        """Replace each future by a task with no dependencies that adopts its value in place.
+
+        Should that worker die later, the task runs again elsewhere and raises `StateLostError`.
+        """
+        from distributed import wait
+
+        wait(handles)
+        holders, result = self.client.who_has(handles), list(handles)
+        # In waves, since a worker counts a value twice until its old name is released.
+        for wave in range(_ADOPTION_WAVES):
+            places = range(wave, len(handles), _ADOPTION_WAVES)
+            adopted = [self._adopt(handles[at].key, holders.get(handles[at].key)) for at in places]
+            with suppress(TimeoutError):
+                wait(adopted, timeout=_SECONDS_FOR_STRAGGLERS)
+            for at, new in zip(places, adopted, strict=True):
+                # One that landed on another worker fails; that value keeps its lineage for now.
+                if new.status == "finished":
+                    result[at] = new
+                    handles[at].release()
+        self.client.run_on_scheduler(_free_placement, [future.key for future in result])
+        return result
+
+    def _adopt(self, key: Any, holders: Any) -> Handle:
+        placement = {"workers": list(holders), "allow_other_workers": True} if holders else {}
+        # Boxed, or dask would take the key for a dependency.
+        return self.client.submit(_adopt, _Boxed(key), pure=False, **placement)
+
+
+class _Boxed:
+    def __init__(self, key: Any) -> None:
+        self.key = key
+
+
+def _adopt(boxed: _Boxed) -> Any:
+    from distributed import get_worker
+
+    try:
+        return get_worker().data[boxed.key]
+    except KeyError:
+        raise StateLostError(
+            "A worker left with part of the solver's state; run the decomposition again."
+        ) from None
+
+
+def _free_placement(keys: list[Any], dask_scheduler: Any) -> None:
+    """Even a loose restriction keeps a task from new workers, if it was left with none at all."""
+    dask_scheduler.set_restrictions({key: set() for key in keys if key in dask_scheduler.tasks})
+
+
+def _is_running_any(keys: set[Any], dask_worker: Any) -> bool:
+    return any(task.key in keys for task in dask_worker.state.executing)
+
+
+def _tick(_: Any) -> None:
+    """Marks a task as done without keeping its result alive."""
+
+
+def current_runner() -> Runner:
+    """The runner for whatever dask would use now: the active client, or local threads."""
+    get = dask.base.get_scheduler() or dask.threaded.get
+    client = getattr(get, "__self__", None)
+    return ClusterRunner(client) if hasattr(client, "scheduler_info") else Runner(get)  # type: ignore[arg-type]

@@ -1,0 +1,70 @@
+"""What a reader is, and how the one for a file is found."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from dbs.errors import DbsError, InputError
+from dbs.io.storage.location import Location
+from dbs.plugins import plugin_names
+from dbs.scene.bands import BandTable
+from dbs.scene.grid import Grid
+from dbs.scene.source import Source
+
+_PACKAGE = "dbs.io.readers"
+
+
+@dataclass(frozen=True)
+class Raster:
+    """A scene as a reader finds it, before any pixel is read."""
+
+    source: Source
+    bands: BandTable
+    files: tuple[Location, ...]  #: everything that it is read from, the pixels first
+    grid: Grid = field(default_factory=Grid)
+    nodata: Any = None
+    mask: Source | None = None  #: one band, zero where the file marks a pixel as invalid
+    attributes: dict[str, Any] = field(default_factory=dict)
+    loads_whole: bool = False  #: whether reading any part costs as much as reading all
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a user may have to say about a file."""
+
+    variable: str | None = None
+    band_axis: int | None = None
+    header: Location | None = None  #: if the scene was named by its header
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Each module of `dbs.io.readers` holds one, as ``READER``."""
+
+    accepts: Callable[[Location, bytes], bool]  #: given the file's first bytes
+    read: Callable[[Location, Hints], Raster]
+    #: Readers are asked in rising order: 0 for those that know their files by signature.
+    order: int = 0
+
+
+def find_reader(location: Location) -> Reader:
+    readers = [import_module(f"{_PACKAGE}.{name}").READER for name in plugin_names(_PACKAGE)]
+    head = location.head(1024)
+    return next(r for r in sorted(readers, key=lambda r: r.order) if r.accepts(location, head))
+
+
+@contextmanager
+def opening_errors(location: Location) -> Iterator[None]:
+    """Every library has its own exceptions for a file that it cannot open; users get one."""
+    try:
+        if not location.exists():
+            raise InputError(f"{location} does not exist.")
+        if location.is_file() and not location.size():
+            raise InputError(f"{location} is empty.")
+        yield
+    except (DbsError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"{location} cannot be read: {error} ({type(error).__name__})") from error

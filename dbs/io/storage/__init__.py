@@ -1,0 +1,1 @@
+"""Where bytes live: locations, staging, object stores and small files."""

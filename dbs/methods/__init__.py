@@ -1,0 +1,1 @@
+"""The interface, and a module per selection method."""

@@ -1,0 +1,19 @@
+"""E-FDPC: the k bands that stand out most as density peaks.
+
+Jia, Tang, Zhu and Li, "A novel ranking-based clustering approach for hyperspectral band
+selection", IEEE TGRS 54(1), 2016.
+"""
+
+from dbs.execution import Runner
+from dbs.methods.interface import Choice, Fit, Method, NoParameters
+from dbs.methods.shared.ranking import rank_density_peaks
+from dbs.statistics.pooled import Study
+
+
+def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
+    return Fit(lambda k: Choice(rank_density_peaks(study.distances, k)[:k]))
+
+
+METHOD = Method(
+    "E-FDPC keeps bands that have many near-copies and are far from any band that has more.", fit
+)

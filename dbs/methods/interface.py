@@ -1,0 +1,61 @@
+"""What a selection method is, and how one is found by name."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from dbs.arrays import Array
+from dbs.errors import check_choice
+from dbs.execution import Runner
+from dbs.plugins import plugin_names
+from dbs.statistics.pooled import Study
+
+_PACKAGE = "dbs.methods"
+NO_GROUP = -1
+
+
+class Choice(NamedTuple):
+    chosen: Array  #: positions among the usable bands
+    groups: Array | None = None  #: per usable band, a label or `NO_GROUP`; if the method groups
+
+
+class Fit(NamedTuple):
+    """The costly part of a method, done once for every k."""
+
+    choose: Callable[[int], Choice]
+    solver: dict[str, Any] | None = None  #: how the iteration went, for methods that have one
+    faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
+
+
+@dataclass(frozen=True)
+class NoParameters:
+    pass
+
+
+@dataclass(frozen=True)
+class Method:
+    """Each module of `dbs.methods` holds one, as ``METHOD``."""
+
+    summary: str  #: how it chooses, for the reader of a report
+    fit: Callable[[Runner, Study, Any], Fit]
+    parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
+    is_spatial: bool = False  #: whether it needs to know which pixels are neighbours
+
+
+def method_names() -> list[str]:
+    return sorted(name.replace("_", "-") for name in plugin_names(_PACKAGE))
+
+
+def find_method(name: str) -> Method:
+    check_choice("method", name, method_names())
+    return import_module(f"{_PACKAGE}.{name.replace('-', '_')}").METHOD
+
+
+def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:
+    """A method's parameters from keywords; None stands for the default."""
+    kind = find_method(name).parameters
+    given = {key: value for key, value in given.items() if value is not None}
+    for key in given:
+        check_choice(f"{name} parameter", key, [field.name for field in fields(kind)])
+    return kind(**given)

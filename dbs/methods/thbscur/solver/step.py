@@ -1,0 +1,165 @@
+"""One step of the iteration as a dask graph."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.execution import Graph, Handle, Runner
+from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.thbscur.solver import strips
+from dbs.methods.thbscur.solver.cross import COLUMNS, ROWS, Cross, within
+from dbs.methods.thbscur.solver.factors import Factors
+from dbs.tensor.proximal import find_threshold, tail_of
+
+_THRESHOLD_SAMPLE = 2**14
+
+
+class Iterate(NamedTuple):
+    """What one step hands to the next, persisted on the workers."""
+
+    states: list[Handle]  #: a `strips.State` per strip
+    inverse: Handle  #: U⁺, the next step's warm start
+    factors: dict[int, Handle]
+
+    def handles(self) -> list[Handle]:
+        return [*self.states, self.inverse, *self.factors.values()]
+
+    def holding(self, handles: list[Handle]) -> "Iterate":
+        """The same layout around other handles, given in the order of `handles()`."""
+        count = len(self.states)
+        factors = dict(zip(self.factors, handles[count + 1 :], strict=True))
+        return Iterate(handles[:count], handles[count], factors)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What stays fixed while the solver runs."""
+
+    cross: Cross
+    observed: list[Handle]  #: per strip, from `panels.observe`
+    mean: Array  #: the scaled mean spectrum, at which invalid pixels start
+    valid_pixels: int
+    parameters: SolverParameters
+
+    @property
+    def smoothness(self) -> float:
+        return self.parameters.smoothness_for(self.valid_pixels * len(self.mean))
+
+    @property
+    def counted(self) -> list[int]:
+        return [number for number, strip in enumerate(self.cross.strips) if strip.is_counted]
+
+    @cached_property
+    def sample_stride(self) -> int:
+        pixels = sum(len(strip.lines) * len(strip.span) for strip in self.cross.strips)
+        valid_share = self.valid_pixels / math.prod(self.cross.shape)
+        stride = max(1, int(pixels * valid_share * len(self.mean) / _THRESHOLD_SAMPLE))
+        # A common factor would leave some bands or lines out of the sample altogether.
+        while math.gcd(stride, len(self.mean) * math.prod(map(len, self.cross.lines))) > 1:
+            stride += 1
+        return stride
+
+
+def submit_step(
+    runner: Runner, problem: Problem, previous: Iterate | None, thresholds: Array
+) -> tuple[Iterate, Handle]:
+    """Start a step, or with no `previous` the t-CUR of Y; also returns its `strips.Tally`."""
+    graph, cross, parameters = Graph(), problem.cross, problem.parameters
+    faces = {
+        number: graph.call(strips.transform_observed, problem.observed[number], problem.mean)
+        if previous is None
+        else graph.call(
+            strips.transform_descended, previous.states[number], strip, thresholds, parameters
+        )
+        for number, strip in enumerate(cross.strips)
+        if strip.is_sampled
+    }
+    # Both panels hold the same U, so the row panel's copy stands for their mean.
+    crossings = [
+        graph.call(strips.take_positions, faces[number], positions)
+        for number in cross.sampled(ROWS)
+        if len(positions := within(cross.lines[COLUMNS], cross.strips[number].span))
+    ]
+    warm_start = None if previous is None else previous.inverse
+    inverse = graph.call(strips.invert_crossings, crossings, parameters.rank, warm_start)
+    factors = Factors(
+        cross, {n: graph.call(strips.project, faces[n], inverse, cross.strips[n]) for n in faces}
+    )
+
+    states = []
+    across: dict[tuple[int, int], Handle] = {}
+    for number, strip in enumerate(cross.strips):
+        needed, places = cross.neighbourhood(strip)
+        group = strip.axis, int(strip.lines[0])
+        if group not in across:
+            across[group] = factors.at(graph, 1 - strip.axis, needed)
+        states.append(
+            graph.call(
+                strips.advance,
+                None if previous is None else previous.states[number],
+                problem.observed[number],
+                strip,
+                across[group],
+                places,
+                factors.around(graph, strip),
+                thresholds,
+                parameters,
+                problem.sample_stride,
+                runner.never_repeats,
+            )
+        )
+    tallies = [graph.call(strips.tally_of, states[number]) for number in problem.counted]
+    tally = graph.reduce(strips.merge_tallies, tallies)
+
+    iterate = Iterate(states, inverse, factors.parts)
+    *handles, tally = runner.persist(graph, [*iterate.handles(), tally])
+    return iterate.holding(handles), tally
+
+
+def next_thresholds(
+    runner: Runner, problem: Problem, iterate: Iterate, tally: strips.Tally, last: Array
+) -> Array:
+    """θ per axis (y, x, band): from the tally's sample, or from sums over every value."""
+    parameters = problem.parameters
+    is_exact = parameters.thresholds == "exact"
+    count = tally.values if is_exact else max(1, tally.sample.shape[1])
+    weight = problem.smoothness / parameters.beta / float(count) ** (parameters.p - 1)
+    tails: list[Any] = [
+        partial(_exact_tail, runner, problem, iterate, axis) if is_exact else tail_of(sample)
+        for axis, sample in enumerate(tally.sample)
+    ]
+    return np.array(
+        [
+            find_threshold(t, weight, parameters.p, guess)
+            for t, guess in zip(tails, last, strict=True)
+        ]
+    )
+
+
+def low_rank_gram(runner: Runner, problem: Problem, iterate: Iterate) -> Array:
+    """BᵀB per pixel, over the valid pixels of the strips that count."""
+    graph, mean = Graph(), problem.mean
+    parts = [
+        graph.call(strips.products, iterate.states[n], problem.observed[n], mean)
+        for n in problem.counted
+    ]
+    total = runner.compute(graph, graph.reduce(strips.add, parts))
+    # Summed about the mean spectrum to spare float32; b = [I mean]·[b − mean; 1] puts it back.
+    restore = np.column_stack([np.eye(len(mean)), mean])
+    return restore @ total @ restore.T / total[-1, -1]
+
+
+def _exact_tail(
+    runner: Runner, problem: Problem, iterate: Iterate, axis: int, threshold: float
+) -> tuple[float, float]:
+    graph = Graph()
+    parts = [
+        graph.call(strips.tail, iterate.states[n], problem.observed[n], axis, threshold)
+        for n in problem.counted
+    ]
+    total, count = runner.compute(graph, graph.reduce(strips.add, parts))
+    return float(total), float(count)

@@ -1,1 +1,0 @@
-"""One file per method. Its name, with hyphens for underscores, is what ``method=`` takes."""

@@ -1,0 +1,143 @@
+"""The `Selection`: which bands were chosen, and the record of how."""
+
+import json
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from dbs.errors import InputError, check_type
+from dbs.io.opening import open_scene
+from dbs.io.storage.location import Location
+from dbs.io.storage.text_files import decode, parse_json, read_text, write_text
+from dbs.pages import render
+from dbs.scene.bands import BandTable, check_same_bands
+from dbs.scene.scene import SELECTION_ATTRIBUTE, Cube
+from dbs.selection import explanation
+
+FORMAT_VERSION = 1
+
+# A file written by hand need not have these.
+_OPTIONAL_COLUMNS = ("name", "mean", "deviation", "noise", "rebuilt", "group", "fault")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Selection:
+    """Bands chosen by `select_bands`, or read by `Selection.load`."""
+
+    method: str
+    #: 1-based band numbers of the source, rising.
+    bands: list[int]
+    #: ``{"band": number, "reason": text}`` for each band that could not be chosen.
+    excluded: list[dict[str, Any]] = field(default_factory=list)
+    params: dict[str, Any] = field(default_factory=dict)
+    #: Seconds per stage.
+    timings: dict[str, float] = field(default_factory=dict, compare=False)
+    #: ``iterations``, ``converged``, ``resumed_from`` and ``history``; None without a solver.
+    solver: dict[str, Any] | None = None
+    #: Lists with an entry per band of the source: ``band``, ``wavelength_nm``, ``name``,
+    #: ``mean``, ``deviation``, ``noise``, ``rebuilt``, ``group`` and ``fault``; None for no value.
+    spectrum: dict[str, list[Any]]
+    versions: dict[str, str] = field(default_factory=dict, compare=False)
+
+    @property
+    def k(self) -> int:
+        return len(self.bands)
+
+    @property
+    def indices(self) -> list[int]:
+        """Zero-based positions of `bands` in the scene, for NumPy."""
+        return [self.spectrum["band"].index(band) for band in self.bands]
+
+    @property
+    def wavelengths_nm(self) -> list[float | None] | None:
+        """The chosen bands' wavelengths; None if the scene has none."""
+        known = self.spectrum["wavelength_nm"]
+        return [known[at] for at in self.indices] if any(known) else None
+
+    def apply(self, scene: Any) -> xr.DataArray:
+        """The chosen bands of `scene`, lazily. It must have the same bands as the source."""
+        cube = Cube.of(scene)
+        check_source(self, cube)
+        attributes = cube.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
+        return replace(cube.take(np.array(self.indices)), attributes=attributes).to_dataarray()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The saved form, as plain JSON values."""
+        head = {
+            "format_version": FORMAT_VERSION,
+            "method": self.method,
+            "k": self.k,
+            "bands": self.bands,
+            "wavelengths_nm": self.wavelengths_nm,
+        }
+        stored = head | {item.name: getattr(self, item.name) for item in fields(self)}
+        return json.loads(json.dumps(stored, default=np.generic.item))
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the selection as JSON."""
+        write_text(path, json.dumps(self.to_dict(), indent=1) + "\n", overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a saved selection, or the one in a reduced scene that dbs wrote."""
+        stored = parse_json(_saved_text(path), path)
+        version = stored.get("format_version") if isinstance(stored, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(f"{path} has format version {version}; upgrade dbs to read it.")
+        problem = "it has no format_version" if version != FORMAT_VERSION else _problem(stored)
+        if problem:
+            raise InputError(f"{path} is not a selection saved by dbs: {problem}.")
+        blank = {name: [None] * len(stored["spectrum"]["band"]) for name in _OPTIONAL_COLUMNS}
+        stored["spectrum"] = blank | stored["spectrum"]
+        return cls(**{item.name: stored[item.name] for item in fields(cls) if item.name in stored})
+
+    def __repr__(self) -> str:
+        return f"Selection(method={self.method!r}, bands={self.bands})"
+
+    def _repr_html_(self) -> str:
+        record = self.to_dict()
+        return render(
+            "selection_card",
+            bands=self.bands,
+            headline=explanation.headline(record),
+            curve=explanation.sketch(record),
+            columns=explanation.chosen_columns(record),
+            remarks=explanation.remarks(record),
+        )
+
+
+def check_source(selection: Selection, cube: Cube) -> None:
+    """Refuse a scene whose bands are not those that the selection was made from."""
+    check_type("selection", selection, Selection)
+    wavelengths = np.array(selection.spectrum["wavelength_nm"], float)
+    expected = BandTable(np.array(selection.spectrum["band"]), wavelengths)
+    check_same_bands(expected, cube.bands, "the scene that the selection was made from")
+
+
+def _saved_text(path: str | PathLike[str]) -> str:
+    location = Location.of(path)
+    if location.suffix == ".json" or decode(location.head(64)).lstrip().startswith("{"):
+        return read_text(location)
+    attributes = open_scene(path).attrs
+    if SELECTION_ATTRIBUTE not in attributes:
+        raise InputError(f"{path} is a scene that holds no selection; the selection comes first.")
+    return str(attributes[SELECTION_ATTRIBUTE])
+
+
+def _problem(stored: dict[str, Any]) -> str | None:
+    for name, kind in (("method", str), ("bands", list), ("spectrum", dict)):
+        if not isinstance(stored.get(name), kind):
+            return f"{name!r} is missing or malformed"
+    bands, spectrum = stored["bands"], stored["spectrum"]
+    source, wavelengths = spectrum.get("band"), spectrum.get("wavelength_nm")
+    if not (isinstance(source, list) and isinstance(wavelengths, list)) or not (
+        len(source) == len(wavelengths)
+        and all(isinstance(value, int | float | None) for value in wavelengths)
+    ):
+        return "'spectrum' does not list the source's bands and wavelengths"
+    if not bands or not all(type(band) is int and band in source for band in bands):
+        return "'bands' must be band numbers of its source"
+    return None if bands == sorted(set(bands)) else "'bands' must rise"

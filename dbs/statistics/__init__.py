@@ -1,0 +1,1 @@
+"""What is learnt by reading a scene. Knows no method."""

@@ -1,0 +1,84 @@
+"""Further passes over the pixels, for methods that need more than the band covariance."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.execution import Graph, Runner
+from dbs.scene.validity import Normaliser
+from dbs.statistics.one_pass import Survey
+from dbs.statistics.pooled import Study
+
+#: Takes scaled (band, y, x) values and the (y, x) pixels that are valid.
+Statistic = Callable[[Array, Array], Array]
+
+# A tile in float64 is several times its stored size, so it is scaled a part at a time.
+_VALUES_PER_PART = 2**21
+
+
+def sum_over_tiles(
+    runner: Runner, study: Study, statistic: Statistic, reach: tuple[int, int] = (0, 0)
+) -> Array:
+    """The sum over all scenes. Each part also sees `reach` rows below it and columns after it."""
+    graph, parts = Graph(), []
+    for survey in study.surveys:
+        values, mask = survey.cube.values, survey.cube.mask
+        if any(reach):
+            values = _with_margins(values, reach)
+            mask = None if mask is None else _with_margins(mask[None], reach)[0]
+        visit = partial(_sum_over_parts, statistic, study.normaliser(survey), reach[0])
+        parts += graph.map_tiles(visit, values, mask, name="scan")
+    return runner.compute(graph, graph.reduce(sum, parts), "Scanning")
+
+
+def sample_lattices(study: Study, most_pixels: int) -> list[tuple[Array, Array]]:
+    """Per scene, scaled values and validity on evenly spaced lines; a small scene comes whole."""
+    share = min(1.0, most_pixels / study.moments.pixels)
+    lattices = [_sample_lattice(study, survey, share) for survey in study.surveys]
+    if sum(valid.sum() for _, valid in lattices) < 2:
+        raise InputError("The pixel sample has fewer than two valid pixels; raise 'pixels'.")
+    return lattices
+
+
+def _with_margins(values: da.Array, reach: tuple[int, int]) -> da.Array:
+    depth = {axis: (0, size) for axis, size in enumerate(reach, 1) if size}
+    return da.overlap.overlap(values, depth, boundary="none")
+
+
+def _sum_over_parts(
+    statistic: Statistic,
+    normaliser: Normaliser,
+    rows_below: int,
+    tile: Array,
+    mask: Array | None,
+    corner: tuple[int, int],
+) -> Array:
+    height = max(1, 4 * rows_below, _VALUES_PER_PART // tile[:, 0].size)
+    spans = [slice(top, top + height + rows_below) for top in range(0, tile.shape[1], height)]
+    scaled = (normaliser(tile[:, s], None if mask is None else mask[s], np.float64) for s in spans)
+    return np.asarray(sum(statistic(*part) for part in scaled))
+
+
+def _sample_lattice(study: Study, survey: Survey, share: float) -> tuple[Array, Array]:
+    rows, columns = map(np.flatnonzero, survey.valid_counts)
+    # The shorter side first: it may have too few lines to give up its part of the pixels.
+    short = min(len(rows), len(columns))
+    short_share = math.ceil(short * math.sqrt(share)) / short
+    shares = short_share, share / short_share
+    if len(rows) > len(columns):
+        shares = shares[::-1]
+    rows, columns = _evenly(rows, shares[0]), _evenly(columns, shares[1])
+    cube = survey.cube
+    masked = None if cube.mask is None else cube.mask[rows][:, columns]
+    stored, mask = da.compute(cube.values[:, rows][:, :, columns], masked)
+    return study.normaliser(survey)(stored, mask, np.float64)
+
+
+def _evenly(lines: Array, share: float) -> Array:
+    count = max(1, round(len(lines) * share))
+    return lines[((np.arange(count) + 0.5) * len(lines) / count).astype(int)]

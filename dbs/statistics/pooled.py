@@ -1,0 +1,124 @@
+"""What every method starts from: the usable bands of one or more scenes, and their statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Self
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.scene.bands import BandTable
+from dbs.scene.validity import Normaliser
+from dbs.statistics.moments import Moments
+from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
+from dbs.statistics.one_pass import Survey
+from dbs.statistics.rebuilding import rebuilt_share, rebuilt_signal
+
+
+@dataclass(frozen=True)
+class Study:
+    source: BandTable  #: every band of the scene
+    positions: Array  #: of the usable bands in `source`; all statistics are of these
+    moments: Moments  #: of physical values
+    excluded: dict[int, str]  #: the reason, by band number
+    kept: list[int]  #: numbers of the bands that must be chosen, usable or not
+    surveys: Sequence[Survey]
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        source: BandTable,
+        surveys: Sequence[Survey],
+        excluded: dict[int, str],
+        kept: list[int],
+        seed: int,
+    ) -> Self:
+        """Pool the surveys over the bands that all can use, less those computed from others."""
+        for survey in surveys:
+            excluded = survey.excluded | excluded
+        numbers = np.array([n for n in source.numbers if n not in excluded])
+        if not len(numbers):
+            raise InputError("No band is usable in every scene.")
+        moments = reduce(
+            Moments.merged, (s.moments.take(_places(s.cube.bands, numbers)) for s in surveys)
+        )
+        redundant = _find_redundant(moments, numbers)
+        usable = np.flatnonzero([number not in redundant for number in numbers])
+        positions = _places(source, numbers[usable])
+        return cls(
+            source, positions, moments.take(usable), excluded | redundant, kept, surveys, seed
+        )
+
+    @cached_property
+    def bands(self) -> BandTable:
+        return self.source.take(self.positions)
+
+    @cached_property
+    def kept_positions(self) -> Array:
+        """Of the kept bands that are usable, among the usable ones."""
+        return _places(self.bands, np.array(self.kept))
+
+    @property
+    def kept_unusable(self) -> list[int]:
+        return [number for number in self.kept if number in self.excluded]
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.moments.scatter / self.moments.pixels
+
+    @cached_property
+    def noise(self) -> Array:
+        """Variance per band."""
+        return estimate_noise(self.covariance, self.moments.pixels)
+
+    def rebuilt_signal(self, chosen: Array) -> float:
+        noise_share = self.noise / np.diag(self.covariance)
+        return rebuilt_signal(rebuilt_share(self.covariance, chosen), noise_share)
+
+    @cached_property
+    def gram(self) -> Array:
+        """YᵀY over the valid pixels, for Y scaled to [0, 1]."""
+        mean = self.scaled(self.moments.mean)
+        return self.moments.scatter / self.extent**2 + self.moments.pixels * np.outer(mean, mean)
+
+    @cached_property
+    def distances(self) -> Array:
+        """Between the band images of the scaled Y."""
+        squares = mean_square_differences(self.moments.mean, self.covariance)
+        return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.extent
+
+    def normaliser(self, survey: Survey) -> Normaliser:
+        """Scales one scene by the range that the usable bands have over all scenes."""
+        table = survey.cube.bands
+        places = _places(table, self.bands.numbers)
+        gain = table.gains[places] / self.extent
+        return Normaliser(places, survey.cube.nodata, gain, self.scaled(table.biases[places]))
+
+    def scaled_mean(self, survey: Survey) -> Array:
+        """One scene's mean spectrum."""
+        return self.scaled(survey.moments.mean[_places(survey.cube.bands, self.bands.numbers)])
+
+    def scaled(self, physical: Array) -> Array:
+        return (physical - self.moments.low.min()) / self.extent
+
+    @property
+    def extent(self) -> float:
+        """From the lowest physical value of any usable band to the highest."""
+        return float(self.moments.high.max() - self.moments.low.min())
+
+
+def _places(table: BandTable, numbers: Array) -> Array:
+    return np.flatnonzero(np.isin(table.numbers, numbers))
+
+
+def _find_redundant(moments: Moments, numbers: Array) -> dict[int, str]:
+    """Reasons by band number."""
+    covariance = moments.scatter / moments.pixels
+    copies = find_copies(moments.mean, covariance)
+    reasons = {int(numbers[at]): f"copy of band {numbers[first]}" for at, first in copies.items()}
+    rest = np.setdiff1d(np.arange(len(numbers)), list(copies))
+    derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels)]
+    return reasons | {int(numbers[at]): "computed from other bands" for at in derived}

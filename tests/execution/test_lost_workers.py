@@ -1,0 +1,116 @@
+"""Workers that die, join and leave, on a real multi-process cluster."""
+
+import os
+
+import numpy as np
+import pytest
+from dask.utils import key_split
+from distributed import WorkerPlugin
+
+import dbs
+from dbs.methods.thbscur.solver import cross, iteration
+from tests.support import make_cube, pixels, process_cluster, write_geotiff
+
+STEPS = {"max_iter": 12, "tol": 0}
+
+
+class DieOnce(WorkerPlugin):
+    """Ends the first worker that starts its n-th task of this name."""
+
+    def __init__(self, task, nth, marker):
+        self.task, self.left, self.marker = task, nth, marker
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and self.task in key_split(key):
+            self.left -= 1
+            if self.left == 0:
+                try:
+                    self.marker.touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os._exit(1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_strips():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cross, "STRIP_VALUES", 30_000)
+        yield
+
+
+@pytest.fixture(scope="module")
+def scene(tmp_path_factory):
+    path = write_geotiff(tmp_path_factory.mktemp("scene") / "a.tif", make_cube(70, 90))
+    return dbs.open_scene(path, tile=24)
+
+
+@pytest.fixture(scope="module")
+def expected(scene, small_strips):
+    return dbs.select_bands(scene, 6, **STEPS), pixels(scene)
+
+
+@pytest.fixture(scope="module")
+def client(expected):
+    with process_cluster() as client:
+        yield client
+
+
+def after_each_step(monkeypatch, action):
+    check = iteration.check_progress
+    monkeypatch.setattr(iteration, "check_progress", lambda h, *a: action(len(h)) or check(h, *a))
+
+
+def test_the_schedulers_task_count_does_not_grow_with_the_steps(client, scene, monkeypatch):
+    counts = []
+    after_each_step(monkeypatch, lambda _: counts.append(len(client.cluster.scheduler.tasks)))
+    dbs.select_bands(scene, 6, max_iter=24, tol=0)
+    assert counts[3] > 1.5 * counts[0]
+    assert min(counts[-8:]) <= counts[1]
+
+
+@pytest.mark.parametrize(
+    ("task", "nth"), [("survey", 3), ("advance", 3), ("advance", 18), ("products", 1), ("write", 2)]
+)
+def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task, nth):
+    client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
+    selection = dbs.select_bands(scene, 6, **STEPS)
+    dbs.write_scene(selection.apply(scene), tmp_path / "out.zarr")
+    client.unregister_worker_plugin("die")
+    assert (tmp_path / "died").exists()
+    assert selection == expected[0]
+    assert np.array_equal(
+        pixels(dbs.open_scene(tmp_path / "out.zarr")), expected[1][:, :, selection.indices]
+    )
+
+
+def test_a_worker_killed_after_a_checkpoint_costs_no_step_before_it(
+    client, scene, expected, tmp_path, monkeypatch
+):
+    steps = []
+    after_each_step(monkeypatch, steps.append)
+    client.register_plugin(DieOnce("advance", 18, tmp_path / "died"), name="die")
+    selection = dbs.select_bands(scene, 6, checkpoint=tmp_path / "saved", **STEPS)
+    client.unregister_worker_plugin("die")
+    assert (tmp_path / "died").exists()
+    assert selection == expected[0]
+    assert steps.count(1) == 1
+
+
+def test_workers_may_join_and_leave_and_the_last_may_die(scene, expected, monkeypatch, tmp_path):
+    sizes = set()
+
+    def reshape(step):
+        if step == 2 and not sizes:
+            client.cluster.scale(2)
+            client.wait_for_workers(2)
+            sizes.add(2)
+        if step == 6 and sizes == {2}:
+            client.retire_workers([first], close_workers=True)
+            client.register_plugin(DieOnce("advance", 18, tmp_path / "died"))
+            sizes.add(len(client.nthreads()))
+
+    after_each_step(monkeypatch, reshape)
+    with process_cluster(1) as client:
+        (first,) = client.nthreads()
+        assert dbs.select_bands(scene, 6, **STEPS) == expected[0]
+    assert (sizes, (tmp_path / "died").exists()) == ({1, 2}, True)
