@@ -1,4 +1,4 @@
-"""``cube.dbs`` on any DataArray. Imports nothing heavy, as ``import dbs`` loads it."""
+"""``scene.dbs`` on any DataArray. Imports nothing heavy, as ``import dbs`` loads it."""
 
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ class Accessor:
         self._scene = scene
 
     def select(self, k: Any, **options: Any) -> Any:
-        """Choose k bands; see `dbs.select_bands`. ``selection.apply(cube)`` then reduces it."""
+        """Choose k bands; see `dbs.select_bands`. ``selection.apply(scene)`` then reduces it."""
         from dbs.selection.selecting import select_bands
 
         return select_bands(self._scene, k, **options)

@@ -8,7 +8,7 @@ from dbs.errors import InputError
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def parse_setting(text: str) -> tuple[str, Any]:
+def parse_assignment(text: str) -> tuple[str, Any]:
     name, separator, value = text.partition("=")
     if not separator:
         raise InputError(f"Expected NAME=VALUE, not {text!r}.")

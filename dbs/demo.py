@@ -15,11 +15,11 @@ from dbs.arrays import Array
 from dbs.errors import require
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 __all__ = ["indian_pines", "indian_pines_labels"]
 
-# The published cube has no georeferencing. This grid is nominal: 20 m pixels near the site.
+# The published scene has no georeferencing. This grid is nominal: 20 m pixels near the site.
 _NOMINAL_GRID = Grid(CRS.from_epsg(32616), Affine(20, 0, 499_000, 0, -20, 4_482_000))
 
 
@@ -29,7 +29,7 @@ def indian_pines() -> xr.DataArray:
     values = np.ascontiguousarray(np.moveaxis(dataset.tensor, 2, 0), np.uint16)
     bands = BandTable.numbered(len(values), wavelength=dataset.ticks[1])
     return (
-        Cube(da.from_array(values, -1, name=False), bands, _NOMINAL_GRID).to_dataarray().compute()
+        Scene(da.from_array(values, -1, name=False), bands, _NOMINAL_GRID).to_dataarray().compute()
     )
 
 

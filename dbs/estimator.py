@@ -62,7 +62,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
         """`X` is a table, or a scene as for `select_bands`. NaN or masked pixels do not count."""
         if not isinstance(self.k, str) and np.ndim(self.k):
             raise InputError(f"k must be one number or 'auto', not {self.k!r}.")
-        if _is_cube(X):
+        if _is_scene(X):
             scene, method = X, self.method or "thbscur"
             self.__dict__.pop("feature_names_in_", None)
         else:
@@ -79,7 +79,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """The chosen bands. A cube stays lazy, and keeps its kind and the order of its axes."""
         check_is_fitted(self)
-        if not _is_cube(X):
+        if not _is_scene(X):
             return super().transform(masked_as_nan(X))
         if isinstance(X, xr.DataArray):
             reduced = self.selection_.apply(X)
@@ -114,5 +114,5 @@ class BandSelector(SelectorMixin, BaseEstimator):
         return (table.astype(np.uint8) if table.dtype == bool else table)[:, None]
 
 
-def _is_cube(data: Any) -> bool:
+def _is_scene(data: Any) -> bool:
     return isinstance(data, np.ndarray | da.Array | xr.DataArray) and data.ndim > 2

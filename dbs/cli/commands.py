@@ -8,13 +8,13 @@ from typing import Any
 
 import xarray as xr
 
-from dbs.assignments import parse_setting
+from dbs.assignments import parse_assignment
 from dbs.cli import summaries
 from dbs.cli.options import cluster_of, on_cluster, scene_of
 from dbs.cli.text import note
 from dbs.demo import indian_pines
 from dbs.errors import InputError
-from dbs.execution.clusters import ClusterOptions, connected
+from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.writing import check_scene_output, write_scene
@@ -23,7 +23,7 @@ from dbs.jobs.running import preview_job, run_job
 from dbs.methods.interface import parse_parameters
 from dbs.report.page import check_report, write_report
 from dbs.scene.description import describe
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.selection.selecting import select_bands
 from dbs.selection.selection import Selection
 
@@ -34,7 +34,7 @@ def select(arguments: Namespace) -> None:
     scene = scene_of(arguments)
     _check_output(arguments, scene)
     if arguments.report is not None:
-        others = filter(None, (*Cube.of(scene).files, arguments.wavelengths, arguments.output))
+        others = filter(None, (*Scene.of(scene).files, arguments.wavelengths, arguments.output))
         check_report(Location.of(arguments.report), overwrite=arguments.overwrite, inputs=others)
     with on_cluster(scene, arguments) as scene:
         selection = select_bands(
@@ -55,7 +55,7 @@ def select(arguments: Namespace) -> None:
 
 
 def info(arguments: Namespace) -> None:
-    description = describe(Cube.of(scene_of(arguments)))
+    description = describe(Scene.of(scene_of(arguments)))
     print(json.dumps(description) if arguments.json else summaries.of_scene(description))
 
 
@@ -91,7 +91,7 @@ def run(arguments: Namespace) -> int:
 
 
 def demo(arguments: Namespace) -> None:
-    cube, folder = indian_pines(), Path(arguments.output)
+    pines, folder = indian_pines(), Path(arguments.output)
     geotiff, reduced = folder / "indian_pines.tif", folder / "indian_pines_15.zarr"
     report = reduced.with_suffix(".html")
     try:
@@ -100,9 +100,9 @@ def demo(arguments: Namespace) -> None:
         raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
     check_scene_output(Location.of(reduced), None, overwrite=arguments.overwrite, inputs=())
     check_report(Location.of(report), overwrite=arguments.overwrite)
-    write_scene(cube, geotiff, overwrite=arguments.overwrite)
+    write_scene(pines, geotiff, overwrite=arguments.overwrite)
     note(f"Wrote {geotiff}; selecting 15 bands on a local cluster of two workers.")
-    with connected(ClusterOptions(workers=2)):
+    with connect_cluster(ClusterOptions(workers=2)):
         scene = open_scene(geotiff)
         selection = select_bands(scene, 15)
         write_scene(selection.apply(scene), reduced, overwrite=arguments.overwrite)
@@ -113,14 +113,14 @@ def demo(arguments: Namespace) -> None:
 
 def _method_parameters(arguments: Namespace) -> dict[str, Any]:
     flags = {name: getattr(arguments, name) for name in ("pick", "max_iter", "tol")}
-    return dict(map(parse_setting, arguments.set)) | {
+    return dict(map(parse_assignment, arguments.set)) | {
         name: value for name, value in flags.items() if value is not None
     }
 
 
 def _check_output(arguments: Namespace, scene: xr.DataArray, *other_inputs: str) -> None:
     if arguments.output is not None:
-        target, inputs = Location.of(arguments.output), (*Cube.of(scene).files, *other_inputs)
+        target, inputs = Location.of(arguments.output), (*Scene.of(scene).files, *other_inputs)
         check_scene_output(target, arguments.format, overwrite=arguments.overwrite, inputs=inputs)
     elif arguments.format:
         raise InputError("--format needs an output; give -o OUT.")

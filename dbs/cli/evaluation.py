@@ -19,7 +19,7 @@ from dbs.io.storage.text_files import write_text
 from dbs.io.tables import to_csv
 from dbs.methods.interface import method_names
 from dbs.scene.band_lists import format_bands
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.windows import find_extent
 from dbs.selection.selection import Selection
 
@@ -86,7 +86,7 @@ def _labels(arguments: Namespace) -> Any:
     """Like a mask, labels cover the whole scene, and a window is cut from both."""
     if arguments.labels is None or not (arguments.window or arguments.bbox):
         return arguments.labels
-    whole = Cube.of(scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None})))
+    whole = Scene.of(scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None})))
     rows, columns = find_extent(whole.shape, whole.grid, arguments.window, arguments.bbox)
     return open_labels(arguments.labels, whole)[
         rows.start : rows.stop, columns.start : columns.stop
@@ -105,7 +105,7 @@ def _checked_scene(arguments: Namespace, *other_inputs: str) -> xr.DataArray:
         target = Location.of(arguments.output)
         if target.suffix not in (".csv", ".json"):
             raise InputError(f"The output {target} must end in .csv or .json.")
-        inputs = (*Cube.of(scene).files, arguments.wavelengths, *other_inputs)
+        inputs = (*Scene.of(scene).files, arguments.wavelengths, *other_inputs)
         check_output(target, overwrite=arguments.overwrite, inputs=filter(None, inputs))
     return scene
 

@@ -7,8 +7,8 @@ from dataclasses import fields
 
 import xarray as xr
 
-from dbs.execution import ClusterRunner, current_runner
-from dbs.execution.clusters import ClusterOptions, connected
+from dbs.execution import ClusterExecutor, current_executor
+from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
 
 _READING = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")
@@ -26,5 +26,5 @@ def cluster_of(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions
 @contextmanager
 def on_cluster(scene: xr.DataArray, arguments: Namespace) -> Iterator[xr.DataArray]:
     """Start or join the cluster, if any; the scene is then tiled anew for its workers' memory."""
-    with connected(cluster_of(arguments, ClusterOptions())):
-        yield scene_of(arguments) if isinstance(current_runner(), ClusterRunner) else scene
+    with connect_cluster(cluster_of(arguments, ClusterOptions())):
+        yield scene_of(arguments) if isinstance(current_executor(), ClusterExecutor) else scene

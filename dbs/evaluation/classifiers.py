@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.utils import all_estimators
 
-from dbs.assignments import parse_setting
+from dbs.assignments import parse_assignment
 from dbs.errors import InputError, check_choice
 
 _PRESETS = {
@@ -44,7 +44,7 @@ def _classifier(item: Any) -> BaseEstimator:
     except TypeError:
         raise InputError(f"{name} wraps other estimators; build it in Python.") from None
     last = model[-1] if isinstance(model, Pipeline) else model
-    for key, value in map(parse_setting, filter(None, settings.split(","))):
+    for key, value in map(parse_assignment, filter(None, settings.split(","))):
         check_choice(f"{name} parameter", key, last.get_params())
         last.set_params(**{key: value})
     return model

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from dbs.assignments import parse_setting
+from dbs.assignments import parse_assignment
 from dbs.errors import InputError
 from dbs.evaluation.scoring import Bands
 from dbs.methods.interface import method_names, parse_parameters
 from dbs.scene.band_lists import format_bands, parse_bands
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.selection.selection import Selection, check_source
 
 EVENLY_SPACED, ALL_BANDS = "uniform", "all bands"
@@ -25,12 +25,12 @@ class Contender:
     ready: dict[int, Bands] = field(default_factory=dict)
 
 
-def named_contenders(given: Any, cube: Cube) -> dict[str, Contender]:
+def named_contenders(given: Any, scene: Scene) -> dict[str, Contender]:
     """With evenly spaced bands last."""
     if not isinstance(given, Mapping):
         given = _by_own_names([given] if isinstance(given, str | Selection) else given)
-    contenders = {str(name): _contender(item, cube) for name, item in given.items()}
-    baseline = _contender(EVENLY_SPACED, cube)
+    contenders = {str(name): _contender(item, scene) for name, item in given.items()}
+    baseline = _contender(EVENLY_SPACED, scene)
     if ALL_BANDS in contenders or contenders.pop(EVENLY_SPACED, baseline) != baseline:
         raise InputError(f"The names {EVENLY_SPACED!r} and {ALL_BANDS!r} are the baselines'.")
     return contenders | {EVENLY_SPACED: baseline}
@@ -50,10 +50,10 @@ def _by_own_names(items: Any) -> dict[str, Any]:
     return named
 
 
-def _contender(item: Any, cube: Cube) -> Contender:
+def _contender(item: Any, scene: Scene) -> Contender:
     if isinstance(item, str):
         method, _, settings = item.partition(":")
-        parameters = dict(map(parse_setting, filter(None, settings.split(","))))
+        parameters = dict(map(parse_assignment, filter(None, settings.split(","))))
         return Contender(method, parse_parameters(method, parameters))
     if isinstance(item, Mapping):
         raise InputError("Give a method's parameters after its name, as in 'thbscur:rank=8,p=1'.")
@@ -61,7 +61,7 @@ def _contender(item: Any, cube: Cube) -> Contender:
     if all(isinstance(each, Integral) for each in items):
         items = [items]
     ready: dict[int, Bands] = {}
-    for bands in (_bands_of(each, cube) for each in items):
+    for bands in (_bands_of(each, scene) for each in items):
         if ready.setdefault(len(bands), bands) != bands:
             raise InputError(
                 f"Two sets of {len(bands)} bands have one name ({format_bands(bands, most=4)} is "
@@ -70,10 +70,10 @@ def _contender(item: Any, cube: Cube) -> Contender:
     return Contender(ready=ready)
 
 
-def _bands_of(item: Any, cube: Cube) -> Bands:
+def _bands_of(item: Any, scene: Scene) -> Bands:
     if isinstance(item, Selection):
-        check_source(item, cube)
+        check_source(item, scene)
         return tuple(item.bands)
-    if not (bands := parse_bands(item, cube.bands, "methods")):
+    if not (bands := parse_bands(item, scene.bands, "methods")):
         raise InputError("A set of bands to evaluate is empty.")
     return tuple(sorted(bands))

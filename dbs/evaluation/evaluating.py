@@ -14,13 +14,13 @@ from dbs.evaluation.contenders import ALL_BANDS, EVENLY_SPACED, Contender, named
 from dbs.evaluation.labelled import draw_labelled, gather, open_labels
 from dbs.evaluation.scoring import MEASURES, Bands, score_band_sets
 from dbs.evaluation.splits import Protocol, Split
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.execution.progress import showing
 from dbs.scene.band_lists import BandList, format_bands
-from dbs.scene.scene import Cube
-from dbs.selection.request import Request, studying
-from dbs.selection.selector import FittedMethod, check_usable
-from dbs.statistics.pooled import Study
+from dbs.scene.scene import Scene
+from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.selector import Selector, check_usable
+from dbs.statistics.pooled import Statistics
 from dbs.statistics.rebuilding import rebuilt_share
 from dbs.version import __version__
 
@@ -81,22 +81,25 @@ def evaluate(
         ``rebuilt_signal`` over (selector, k); NaN where a given selection has no such k.
         ``trained_share`` is the share of the pixels that each repeat trained on.
     """
-    cube, protocol = Cube.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
-    contenders, models = named_contenders(methods, cube), named_classifiers(classifier, seed)
-    layer = None if labels is None else open_labels(labels, cube)
+    scene, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    contenders, models = named_contenders(methods, scene), named_classifiers(classifier, seed)
+    layer = None if labels is None else open_labels(labels, scene)
     asked = _asked_counts(k)
     first = next(each.parameters for each in contenders.values() if each.method)
-    with showing(progress), studying([cube], first, Request(seed, exclude)) as (runner, study):
-        drawn = None if layer is None else draw_labelled(runner, layer, max_pixels, seed)
-        band_sets = _choose(runner, study, contenders, asked)
-        _warn_of_unusable(study, band_sets)
-        results = _rebuilding(study, band_sets)
+    with (
+        showing(progress),
+        gathering_statistics([scene], first, Request(seed, exclude)) as (executor, statistics),
+    ):
+        drawn = None if layer is None else draw_labelled(executor, layer, max_pixels, seed)
+        band_sets = _choose(executor, statistics, contenders, asked)
+        _warn_of_unusable(statistics, band_sets)
+        results = _rebuilding(statistics, band_sets)
         if drawn is None:
             return results
         wanted = [bands for sets in band_sets.values() for bands in sets.values()]
-        pixels = gather(cube, drawn, study, np.concatenate(wanted))
+        pixels = gather(scene, drawn, statistics, np.concatenate(wanted))
         splits = [protocol.draw(pixels.classes, pixels.places, n) for n in range(repeats)]
-        scores = score_band_sets(runner, pixels, wanted, list(models.values()), splits)
+        scores = score_band_sets(executor, pixels, wanted, list(models.values()), splits)
 
     table = _tabulate(band_sets, scores.__getitem__)
     for at, name in enumerate(MEASURES):
@@ -121,30 +124,33 @@ def _asked_counts(k: Any) -> list[int] | None:
 
 
 def _choose(
-    runner: Runner, study: Study, contenders: Mapping[str, Contender], asked: list[int] | None
+    executor: Executor,
+    statistics: Statistics,
+    contenders: Mapping[str, Contender],
+    asked: list[int] | None,
 ) -> BandSets:
     given = {count for each in contenders.values() for count in each.ready}
     only_given = all(not each.method for name, each in contenders.items() if name != EVENLY_SPACED)
-    usual = [count for count in _USUAL_COUNTS if count <= len(study.bands)] or [1]
+    usual = [count for count in _USUAL_COUNTS if count <= len(statistics.bands)] or [1]
     counts = sorted(given.union(asked or ([] if given and only_given else usual)))
-    check_usable(max(counts), study)
+    check_usable(max(counts), statistics)
 
     def band_sets(contender: Contender) -> dict[int, Bands]:
         if contender.method is None:
             return contender.ready
-        fitted = FittedMethod.of(runner, study, contender.method, contender.parameters)
-        return {count: tuple(fitted.select(count).bands) for count in counts}
+        selector = Selector.of(executor, statistics, contender.method, contender.parameters)
+        return {count: tuple(selector.select(count).bands) for count in counts}
 
-    everything = dict.fromkeys(counts, tuple(study.bands.numbers.tolist()))
+    everything = dict.fromkeys(counts, tuple(statistics.bands.numbers.tolist()))
     return {name: band_sets(each) for name, each in contenders.items()} | {ALL_BANDS: everything}
 
 
-def _warn_of_unusable(study: Study, band_sets: BandSets) -> None:
+def _warn_of_unusable(statistics: Statistics, band_sets: BandSets) -> None:
     for name, sets in band_sets.items():
-        if unusable := sorted(set(study.excluded) & set().union(*sets.values())):
+        if unusable := sorted(set(statistics.excluded) & set().union(*sets.values())):
             warn(
                 f"{name} has bands that dbs leaves out of this scene: {format_bands(unusable)} "
-                f"({study.excluded[unusable[0]]}). They are classified, but rebuild nothing."
+                f"({statistics.excluded[unusable[0]]}). They are classified, but rebuild nothing."
             )
 
 
@@ -157,19 +163,19 @@ def _warn_of_untested(classes: Array, splits: list[Split]) -> None:
         )
 
 
-def _rebuilding(study: Study, band_sets: BandSets) -> xr.Dataset:
-    source = study.source
+def _rebuilding(statistics: Statistics, band_sets: BandSets) -> xr.Dataset:
+    source = statistics.source
 
     def among_usable(bands: Bands) -> Any:
-        return np.flatnonzero(np.isin(study.bands.numbers, bands))
+        return np.flatnonzero(np.isin(statistics.bands.numbers, bands))
 
     def shares(bands: Bands) -> Any:
         spread = np.full(len(source), np.nan)
-        spread[study.positions] = rebuilt_share(study.covariance, among_usable(bands))
+        spread[statistics.positions] = rebuilt_share(statistics.covariance, among_usable(bands))
         return spread
 
     def signal(bands: Bands) -> float:
-        return study.rebuilt_signal(among_usable(bands))
+        return statistics.rebuilt_signal(among_usable(bands))
 
     chosen = _tabulate(band_sets, lambda bands: np.isin(source.numbers, bands)) == 1
     results = xr.Dataset(
@@ -179,7 +185,7 @@ def _rebuilding(study: Study, band_sets: BandSets) -> xr.Dataset:
             "rebuilt_signal": (("selector", "k"), _tabulate(band_sets, signal)),
         },
         {"selector": list(band_sets), "k": list(band_sets[ALL_BANDS]), "band": source.numbers},
-        {"seed": study.seed, "dbs_version": __version__},
+        {"seed": statistics.seed, "dbs_version": __version__},
     )
     if source.wavelength is not None:
         results.coords["wavelength"] = "band", source.wavelength

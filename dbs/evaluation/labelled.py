@@ -8,11 +8,11 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import Graph, Runner
+from dbs.execution import Executor, Graph
 from dbs.io.layers import open_layer
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 _PIXEL = np.dtype([("lot", np.uint64), ("index", np.int64), ("label", np.int64)])
 
@@ -26,36 +26,36 @@ class Labelled(NamedTuple):
     places: Array  #: (pixel, 2): row and column
 
 
-def open_labels(labels: Any, cube: Cube) -> da.Array:
-    layer = open_layer(labels, "label image", cube.grid, cube.shape, cube.tile_spans)
-    return layer if cube.mask is None else da.where(cube.mask, layer, 0)
+def open_labels(labels: Any, scene: Scene) -> da.Array:
+    layer = open_layer(labels, "label image", scene.grid, scene.shape, scene.tile_spans)
+    return layer if scene.mask is None else da.where(scene.mask, layer, 0)
 
 
-def draw_labelled(runner: Runner, labels: da.Array, most: int, seed: int) -> Array:
+def draw_labelled(executor: Executor, labels: da.Array, most: int, seed: int) -> Array:
     """Up to `most` labelled pixels, each as likely as any other, and the same for any tiling."""
     graph = Graph()
     visit = partial(_draw_in_tile, labels.shape[1], most, seed)
     tiles = graph.map_tiles(visit, labels[None], None, name="labels")
-    drawn = runner.compute(graph, graph.reduce(partial(_lowest_lots, most), tiles))
+    drawn = executor.compute(graph, graph.reduce(partial(_lowest_lots, most), tiles))
     _check_classes(drawn["label"], "The label image has")
     return np.sort(drawn, order="index")
 
 
-def gather(cube: Cube, drawn: Array, study: Study, numbers: Array) -> Labelled:
+def gather(scene: Scene, drawn: Array, statistics: Statistics, numbers: Array) -> Labelled:
     """The drawn pixels that are valid, in these bands."""
-    cube = cube.take(np.flatnonzero(np.isin(cube.bands.numbers, numbers)))
-    places = np.column_stack(np.divmod(drawn["index"], cube.shape[1]))
-    stored = cube.values.vindex[:, places[:, 0], places[:, 1]].compute()
-    present = measured(stored, cube.nodata)
-    valid = present[:, np.isin(cube.bands.numbers, study.bands.numbers)].all(axis=1)
+    scene = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, numbers)))
+    places = np.column_stack(np.divmod(drawn["index"], scene.shape[1]))
+    stored = scene.values.vindex[:, places[:, 0], places[:, 1]].compute()
+    present = measured(stored, scene.nodata)
+    valid = present[:, np.isin(scene.bands.numbers, statistics.bands.numbers)].all(axis=1)
     if (gaps := (~present[valid]).sum(axis=0)).any():
         raise InputError(
-            f"Band {cube.bands.numbers[gaps.argmax()]} has no value at {gaps.max()} of the "
+            f"Band {scene.bands.numbers[gaps.argmax()]} has no value at {gaps.max()} of the "
             f"{valid.sum()} labelled pixels, so a selection with it cannot be classified."
         )
     _check_classes(drawn["label"][valid], "The scene's valid pixels have")
-    spectra = study.scaled(stored[valid] * cube.bands.gains + cube.bands.biases)
-    return Labelled(spectra, cube.bands.numbers, drawn["label"][valid], places[valid])
+    spectra = statistics.scaled(stored[valid] * scene.bands.gains + scene.bands.biases)
+    return Labelled(spectra, scene.bands.numbers, drawn["label"][valid], places[valid])
 
 
 def _draw_in_tile(

@@ -10,7 +10,7 @@ from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.evaluation.labelled import Labelled
 from dbs.evaluation.splits import Split
-from dbs.execution import Graph, Runner
+from dbs.execution import Executor, Graph
 
 MEASURES = ("overall_accuracy", "average_accuracy", "kappa")
 
@@ -18,7 +18,7 @@ Bands = tuple[int, ...]
 
 
 def score_band_sets(
-    runner: Runner,
+    executor: Executor,
     pixels: Labelled,
     band_sets: Sequence[Bands],
     classifiers: Sequence[Any],
@@ -26,7 +26,7 @@ def score_band_sets(
 ) -> dict[Bands, Array]:
     """Per distinct set, its scores as (classifier, split, measure)."""
     distinct, graph = list(dict.fromkeys(band_sets)), Graph()
-    data, *parts = runner.share([pixels, *splits])
+    data, *parts = executor.share([pixels, *splits])
     fits = [
         graph.call(_fit_and_score, classifier, data, bands, part)
         for bands in distinct
@@ -34,7 +34,7 @@ def score_band_sets(
         for part in parts
     ]
     graph.watch(fits)
-    scores = runner.compute(graph, graph.call(np.array, fits), "Classifying")
+    scores = executor.compute(graph, graph.call(np.array, fits), "Classifying")
     return dict(zip(distinct, scores.reshape(len(distinct), -1, len(splits), 3), strict=True))
 
 

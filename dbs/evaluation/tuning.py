@@ -12,14 +12,14 @@ from dbs.evaluation.classifiers import named_classifiers
 from dbs.evaluation.labelled import draw_labelled, gather, open_labels
 from dbs.evaluation.scoring import Bands, score_band_sets
 from dbs.evaluation.splits import Protocol
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.execution import progress as bars
 from dbs.methods.interface import parse_parameters
 from dbs.scene.band_lists import BandList
-from dbs.scene.scene import Cube
-from dbs.selection.request import Request, studying
-from dbs.selection.selector import FittedMethod, check_usable
-from dbs.statistics.pooled import Study
+from dbs.scene.scene import Scene
+from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.selector import Selector, check_usable
+from dbs.statistics.pooled import Statistics
 
 _WEIGHTS, _STEPS = [1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1000.0], [0.1, 1.0, 10.0, 100.0]
 _GRIDS: dict[str, dict[str, list[Any]]] = {
@@ -71,23 +71,26 @@ def tune(
         Beside them ``best``, a setting's number; its ``test_accuracy``; and
         ``default_test_accuracy``.
     """
-    cube, protocol = Cube.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    scene, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
     check_integer("k", k, 1)
     settings, defaults = _expand(grid), parse_parameters(method, {})
     if isinstance(grid, str) and method != "thbscur":
         raise InputError(f"The grid {grid!r} is for thbscur; give values to try for {method}.")
     candidates = [parse_parameters(method, setting) for setting in settings]
-    models, layer = list(named_classifiers(classifier, seed).values()), open_labels(labels, cube)
+    models, layer = list(named_classifiers(classifier, seed).values()), open_labels(labels, scene)
     if len(models) > 1:
         raise InputError("A search is scored by one classifier, not several.")
 
     with (
         bars.showing(progress),
-        studying([cube], defaults, Request(seed, exclude)) as (runner, study),
+        gathering_statistics([scene], defaults, Request(seed, exclude)) as (executor, statistics),
     ):
-        check_usable(k, study)
+        check_usable(k, statistics)
         pixels = gather(
-            cube, draw_labelled(runner, layer, max_pixels, seed), study, study.bands.numbers
+            scene,
+            draw_labelled(executor, layer, max_pixels, seed),
+            statistics,
+            statistics.bands.numbers,
         )
         held_out = protocol.draw(pixels.classes, pixels.places, 0)
         seen = held_out.train
@@ -96,20 +99,20 @@ def tune(
             protocol.draw(classes, places, n + 1, _FITTED_SHARE).within(seen)
             for n in range(repeats)
         ]
-        usual, *trials = _try_all(runner, study, method, [defaults, *candidates], k)
+        usual, *trials = _try_all(executor, statistics, method, [defaults, *candidates], k)
         if not (finished := [trial.bands for trial in trials if trial.bands]):
             raise DivergenceError("Every setting of the grid diverged; try a lower tau.")
-        scores = score_band_sets(runner, pixels, finished, models, splits)
+        scores = score_band_sets(executor, pixels, finished, models, splits)
         validation = np.array(
             [scores[t.bands][0, :, 0] if t.bands else np.full(repeats, np.nan) for t in trials]
         )
         best = int(np.nanargmax(validation.mean(axis=1)))
         finalists = {"test_accuracy": trials[best].bands, "default_test_accuracy": usual.bands}
         tested = score_band_sets(
-            runner, pixels, list(filter(None, finalists.values())), models, [held_out]
+            executor, pixels, list(filter(None, finalists.values())), models, [held_out]
         )
 
-    numbers = cube.bands.numbers
+    numbers = scene.bands.numbers
     variables: dict[str, Any] = {
         "status": ("setting", [trial.status for trial in trials]),
         "chosen": (("setting", "band"), [np.isin(numbers, trial.bands) for trial in trials]),
@@ -136,21 +139,23 @@ def _expand(grid: str | Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _try_all(
-    runner: Runner, study: Study, method: str, candidates: list[Any], k: int
+    executor: Executor, statistics: Statistics, method: str, candidates: list[Any], k: int
 ) -> list[_Trial]:
     trials = []
     with bars.bar("Searching", len(candidates), "setting") as bar:
         for parameters in candidates:
-            trials.append(_try(runner, study, method, parameters, k))
+            trials.append(_try(executor, statistics, method, parameters, k))
             bar.update()
     return trials
 
 
-def _try(runner: Runner, study: Study, method: str, parameters: Any, k: int) -> _Trial:
+def _try(
+    executor: Executor, statistics: Statistics, method: str, parameters: Any, k: int
+) -> _Trial:
     try:
         # The status says all that the solver's warning would.
         with bars.showing(False), collecting_warnings([]):
-            selection = FittedMethod.of(runner, study, method, parameters).select(k)
+            selection = Selector.of(executor, statistics, method, parameters).select(k)
     except DivergenceError:
         return _Trial("diverged")
     status = "done"

@@ -1,6 +1,6 @@
 """Dask graphs, and one interface for running them on local threads or on a cluster."""
 
-from dbs.execution.executors import ClusterRunner, Runner, StateLostError, current_runner
+from dbs.execution.executors import ClusterExecutor, Executor, StateLostError, current_executor
 from dbs.execution.graph import Graph, Handle
 
-__all__ = ["ClusterRunner", "Graph", "Handle", "Runner", "StateLostError", "current_runner"]
+__all__ = ["ClusterExecutor", "Executor", "Graph", "Handle", "StateLostError", "current_executor"]

@@ -16,7 +16,7 @@ from dask.utils import parse_bytes
 from threadpoolctl import threadpool_limits
 
 from dbs.errors import DbsError, InputError, check_integer, check_number, require
-from dbs.execution import ClusterRunner, Runner, current_runner
+from dbs.execution import ClusterExecutor, Executor, current_executor
 from dbs.version import __version__
 
 _LOOPBACK = "127.0.0.1"
@@ -75,7 +75,7 @@ class ClusterOptions:
 
 
 @contextmanager
-def connected(options: ClusterOptions) -> Iterator[None]:
+def connect_cluster(options: ClusterOptions) -> Iterator[None]:
     """Make the cluster that `options` asks for, if any, dask's default within the block."""
     with ExitStack() as stack:
         if options.slurm is not None:
@@ -95,7 +95,7 @@ def connected(options: ClusterOptions) -> Iterator[None]:
 
 
 @contextmanager
-def running(state_bytes: int = 0) -> Iterator[Runner]:
+def open_executor(state_bytes: int = 0) -> Iterator[Executor]:
     """The active client if there is one; else threads, able to spill if `state_bytes` needs it.
 
     No process is started here, so a script needs no ``__main__`` guard.
@@ -103,12 +103,12 @@ def running(state_bytes: int = 0) -> Iterator[Runner]:
     with ExitStack() as stack:
         # Tasks are the parallelism; BLAS threads inside them would only compete.
         stack.enter_context(threadpool_limits(1))
-        if isinstance(runner := current_runner(), ClusterRunner):
-            _check_cluster(runner.client, _DEFAULT_WAIT_SECONDS)
+        if isinstance(executor := current_executor(), ClusterExecutor):
+            _check_cluster(executor.client, _DEFAULT_WAIT_SECONDS)
         elif not _fits_in_memory(state_bytes):
             _start_local(stack, n_workers=1, processes=False)
         with _plain_failures():
-            yield current_runner()
+            yield current_executor()
 
 
 def _check_memory_limit(limit: Any) -> None:
@@ -246,7 +246,7 @@ def _wait_for_a_worker(client: Any, seconds: float) -> None:
 
 @contextmanager
 def _plain_failures() -> Iterator[None]:
-    if not isinstance(current_runner(), ClusterRunner):
+    if not isinstance(current_executor(), ClusterExecutor):
         yield
         return
     from distributed import KilledWorker

@@ -30,7 +30,7 @@ class StateLostError(DbsError):
     """A worker left with the only copy of a value whose lineage had been cut."""
 
 
-class Runner:
+class Executor:
     """Runs graphs in this process, where a persisted handle is the value itself."""
 
     def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
@@ -74,14 +74,14 @@ class Runner:
         if self._get is not dask.threaded.get:
             return self.compute(graph, last, stage)
         with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
-            return Runner(partial(self._get, pool=pool)).compute(graph, last, stage)
+            return Executor(partial(self._get, pool=pool)).compute(graph, last, stage)
 
     def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
         """The same values, with no memory of the tasks that made them."""
         return list(handles)
 
 
-class ClusterRunner(Runner):
+class ClusterExecutor(Executor):
     """Runs graphs on a cluster, where a persisted handle is a future."""
 
     def __init__(self, client: "Client") -> None:
@@ -187,8 +187,8 @@ def _tick(_: Any) -> None:
     """Marks a task as done without keeping its result alive."""
 
 
-def current_runner() -> Runner:
-    """The runner for whatever dask would use now: the active client, or local threads."""
+def current_executor() -> Executor:
+    """The executor for whatever dask would use now: the active client, or local threads."""
     get = dask.base.get_scheduler() or dask.threaded.get
     client = getattr(get, "__self__", None)
-    return ClusterRunner(client) if hasattr(client, "scheduler_info") else Runner(get)  # type: ignore[arg-type]
+    return ClusterExecutor(client) if hasattr(client, "scheduler_info") else Executor(get)  # type: ignore[arg-type]

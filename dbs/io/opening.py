@@ -17,9 +17,9 @@ from dbs.io.layers import open_layer
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.envi_header import find_data
 from dbs.io.metadata.wavelength_lists import read_wavelengths
-from dbs.io.readers.interface import Hints, Raster, find_reader, opening_errors
+from dbs.io.readers.interface import Hints, StoredScene, find_reader, opening_errors
 from dbs.io.storage.location import Location, PathOrUrl
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.source import Origin, lazy_array
 from dbs.scene.tiling import spans, tile_shape
 from dbs.scene.validity import storable_nodata
@@ -69,42 +69,44 @@ def open_scene(
     with opening_errors(location):
         header = location if location.suffix == ".hdr" else None
         location = find_data(location) if header else location
-        raster = find_reader(location).read(location, Hints(variable, band_axis, header))
+        stored = find_reader(location).read(location, Hints(variable, band_axis, header))
         if wavelengths is not None:
-            raster = _with_wavelengths(raster, wavelengths, storage_options)
-        stamps = [file.stamp() for file in raster.files]
-    origin = Origin(tuple(map(str, raster.files)), repr((stamps, variable, band_axis)))
+            stored = _with_wavelengths(stored, wavelengths, storage_options)
+        stamps = [file.stamp() for file in stored.files]
+    origin = Origin(tuple(map(str, stored.files)), repr((stamps, variable, band_axis)))
 
-    source = raster.source
+    source = stored.source
     shape = source.shape[1:]
-    rows, columns = find_extent(shape, raster.grid, window, bbox)
-    block = (1, 1) if raster.loads_whole else source.block
+    rows, columns = find_extent(shape, stored.grid, window, bbox)
+    block = (1, 1) if stored.loads_whole else source.block
     size = tile_shape(shape, block, source.shape[0] * source.dtype.itemsize, tile)
     tiles = spans(rows, size[0]), spans(columns, size[1])
 
     masks = []
-    if raster.mask is not None:
+    if stored.mask is not None:
         masks.append(
             lazy_array(
-                raster.mask, origin._replace(stamp=f"mask {origin.stamp}"), np.arange(1), *tiles
+                stored.mask, origin._replace(stamp=f"mask {origin.stamp}"), np.arange(1), *tiles
             )[0]
         )
     if mask is not None:
-        masks.append(open_layer(mask, "mask", raster.grid, shape, tiles, storage_options))
-    return Cube(
-        _values(raster, origin, tiles),
-        raster.bands,
-        raster.grid.shifted(rows.start, columns.start),
-        _nodata(raster, nodata),
+        masks.append(open_layer(mask, "mask", stored.grid, shape, tiles, storage_options))
+    return Scene(
+        _values(stored, origin, tiles),
+        stored.bands,
+        stored.grid.shifted(rows.start, columns.start),
+        _nodata(stored, nodata),
         (masks[0] != 0) & (masks[-1] != 0) if masks else None,
-        raster.attributes,
+        stored.attributes,
         origin.files,
     ).to_dataarray()
 
 
-def _values(raster: Raster, origin: Origin, tiles: tuple[list[range], list[range]]) -> da.Array:
-    source, bands = raster.source, np.arange(len(raster.bands))
-    if not raster.loads_whole:
+def _values(
+    stored: StoredScene, origin: Origin, tiles: tuple[list[range], list[range]]
+) -> da.Array:
+    source, bands = stored.source, np.arange(len(stored.bands))
+    if not stored.loads_whole:
         return lazy_array(source, origin, bands, *tiles)
     size = math.prod(source.shape) * source.dtype.itemsize
     limit = int(_MEMORY_SHARE_FOR_WHOLE_FILES * psutil.virtual_memory().total)
@@ -118,21 +120,23 @@ def _values(raster: Raster, origin: Origin, tiles: tuple[list[range], list[range
     return whole.rechunk((-1, *(tuple(map(len, axis)) for axis in tiles)))
 
 
-def _nodata(raster: Raster, given: Any) -> Any:
-    dtype = raster.source.dtype
+def _nodata(stored: StoredScene, given: Any) -> Any:
+    dtype = stored.source.dtype
     if given is None:
-        return storable_nodata(raster.nodata, dtype)
+        return storable_nodata(stored.nodata, dtype)
     if not isinstance(given, Real):
         raise InputError(f"nodata must be a number, not {given!r}.")
-    stored = storable_nodata(given, dtype)
+    nodata = storable_nodata(given, dtype)
     # NaN is how to say that an integer scene has no nodata value at all.
-    if stored is None and not math.isnan(given):
+    if nodata is None and not math.isnan(given):
         raise InputError(f"The scene holds {dtype}, so no value can be the nodata {given}.")
-    return stored
+    return nodata
 
 
-def _with_wavelengths(raster: Raster, given: Any, storage_options: dict[str, Any] | None) -> Raster:
-    count, files = len(raster.bands), raster.files
+def _with_wavelengths(
+    stored: StoredScene, given: Any, storage_options: dict[str, Any] | None
+) -> StoredScene:
+    count, files = len(stored.bands), stored.files
     if isinstance(given, str | os.PathLike):
         files = (*files, Location.of(given, storage_options))
         claims = read_wavelengths(files[-1], count)
@@ -143,7 +147,7 @@ def _with_wavelengths(raster: Raster, given: Any, storage_options: dict[str, Any
             f"The scene has {count} bands, and {np.size(given)} wavelengths were given."
         )
     table = band_table(count, [claims])
-    fwhm = raster.bands.fwhm if table.fwhm is None else table.fwhm
+    fwhm = stored.bands.fwhm if table.fwhm is None else table.fwhm
     return replace(
-        raster, bands=replace(raster.bands, wavelength=table.wavelength, fwhm=fwhm), files=files
+        stored, bands=replace(stored.bands, wavelength=table.wavelength, fwhm=fwhm), files=files
     )

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from dbs.errors import InputError
-from dbs.execution.clusters import running
+from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.staging import check_output, staged
 from dbs.io.writers.interface import Writer, find_writer
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 
 def write_scene(
@@ -35,17 +35,17 @@ def write_scene(
     overwrite
         Replace an existing output, once the new one is whole. Never the scene's own files.
     """
-    cube, target = Cube.of(scene), Location.of(path, storage_options)
-    writer = check_scene_output(target, format, overwrite=overwrite, inputs=cube.files)
+    scene, target = Scene.of(scene), Location.of(path, storage_options)
+    writer = check_scene_output(target, format, overwrite=overwrite, inputs=scene.files)
     files = writer.files(target)
     sidecars = [files[0].sibling(files[0].name + ending) for ending in writer.sidecars]
-    stale = [file for file in sidecars if file not in files and str(file) not in cube.files]
+    stale = [file for file in sidecars if file not in files and str(file) not in scene.files]
     with (
         showing(progress),
         staged(files, stale, remotely=writer.writes_remotely) as folder,
-        running() as runner,
+        open_executor() as executor,
     ):
-        writer.write(runner, cube, folder.child(files[0].name))
+        writer.write(executor, scene, folder.child(files[0].name))
 
 
 def check_scene_output(

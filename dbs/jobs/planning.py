@@ -18,7 +18,7 @@ from dbs.io.writers.interface import find_writer
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
 from dbs.methods.interface import parse_parameters
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.selection.digests import digest
 
 SHARED_NAME = "selection"
@@ -41,7 +41,7 @@ class Item:
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
-        return Cube.of(self.scene).files
+        return Scene.of(self.scene).files
 
     @cached_property
     def stamp(self) -> str:
@@ -53,7 +53,7 @@ class Item:
         return digest(sorted({Location.of(url).stamp() for url in urls}))
 
     @property
-    def rasters(self) -> list[Location]:
+    def scene_files(self) -> list[Location]:
         """The files of the reduced scene; none if the job writes only selections."""
         if self.job.format == "none":
             return []
@@ -66,7 +66,7 @@ class Item:
 
     def fingerprint(self, collection: str | None) -> str:
         basis = [self.stamp, collection, self.job.format]
-        return fingerprint(self.job, basis, [*self.rasters, *self.documents])
+        return fingerprint(self.job, basis, [*self.scene_files, *self.documents])
 
 
 def document_of(job: Job, name: str) -> Location:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dbs.errors import DbsError, InputError, collecting_warnings
-from dbs.execution.clusters import connected, running
+from dbs.execution.clusters import connect_cluster, open_executor
 from dbs.execution.side_by_side import check_not_stopped, side_by_side
 from dbs.io.storage.location import Location
 from dbs.io.storage.staging import check_output
@@ -17,10 +17,10 @@ from dbs.jobs.manifest import Manifest, Outcome
 from dbs.jobs.planning import SHARED_NAME, Item, document_of, fingerprint, plan
 from dbs.jobs.reporting import check_pages, write_pages
 from dbs.scene.bands import check_same_bands
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.selection.digests import digest
 from dbs.selection.request import Request
-from dbs.selection.selecting import select_from_cubes
+from dbs.selection.selecting import select_from_scenes
 from dbs.selection.selection import Selection
 
 
@@ -43,10 +43,10 @@ def run_job(job: Job, announce: Callable[[Outcome], None]) -> list[Outcome]:
     except OSError as error:
         raise InputError(f"The folder {job.folder} cannot be made: {error.strerror}.") from error
     run.is_recorded = True
-    with connected(job.cluster):
+    with connect_cluster(job.cluster):
         items = run.open_all()
-        with running() as runner:
-            at_once = job.scenes_at_once or runner.scenes_at_once
+        with open_executor() as executor:
+            at_once = job.scenes_at_once or executor.scenes_at_once
         selection, collection = None, None
         if job.shared and items:
             selection, items = run.share(items)
@@ -103,10 +103,10 @@ class _Run:
             return items
         usual = Counter(len(item.scene) for item in items).most_common(1)[0][0]
         model = next(item for item in items if len(item.scene) == usual)
-        bands = Cube.of(model.scene).bands
+        bands = Scene.of(model.scene).bands
 
         def check(item: Item) -> None:
-            check_same_bands(bands, Cube.of(item.scene).bands, str(model.location))
+            check_same_bands(bands, Scene.of(item.scene).bands, str(model.location))
 
         return [item for item in items if self.attempt(item, check)]
 
@@ -114,9 +114,11 @@ class _Run:
         if item.previous.fingerprint == item.fingerprint(collection):
             self.update(item, status="skipped", warnings=item.previous.warnings)
             return False
-        self.check_outputs([*item.rasters, *item.documents], item.previous, item.inputs)
-        if item.rasters and self.job.folder.is_local and self.job.folder.exists():
-            check_scene_output(item.rasters[0], self.job.format, overwrite=True, inputs=item.inputs)
+        self.check_outputs([*item.scene_files, *item.documents], item.previous, item.inputs)
+        if item.scene_files and self.job.folder.is_local and self.job.folder.exists():
+            check_scene_output(
+                item.scene_files[0], self.job.format, overwrite=True, inputs=item.inputs
+            )
         return True
 
     def check_outputs(
@@ -134,14 +136,14 @@ class _Run:
         started = time.perf_counter()
         # Claimed before they are written, so that a killed run may replace them next time.
         owned = sorted(
-            {*item.previous.outputs, *(f.name for f in (*item.rasters, *item.documents))}
+            {*item.previous.outputs, *(f.name for f in (*item.scene_files, *item.documents))}
         )
         self.update(item, status="running", outputs=owned, fingerprint=None)
         selection = selection or self.select([item], item.previous.name)
-        if item.rasters:
+        if item.scene_files:
             write_scene(
                 selection.apply(item.scene),
-                item.rasters[0].url,
+                item.scene_files[0].url,
                 format=self.job.format,
                 overwrite=True,
             )
@@ -195,10 +197,10 @@ class _Run:
         name: str,
         on_bad_scene: Callable[[int, InputError], None] | None = None,
     ) -> Selection:
-        job, cubes = self.job, [Cube.of(item.scene) for item in items]
+        job, scenes = self.job, [Scene.of(item.scene) for item in items]
         checkpoint = job.checkpoint and Location.of(job.checkpoint).child(name).url
         request = Request(job.seed, job.exclude, job.keep, checkpoint, on_bad_scene)
-        return select_from_cubes(cubes, [job.k], job.method, job.parameters or {}, request)[0]
+        return select_from_scenes(scenes, [job.k], job.method, job.parameters or {}, request)[0]
 
 
 def _collection(items: list[Item]) -> str:

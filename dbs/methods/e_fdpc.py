@@ -4,14 +4,14 @@ Jia, Tang, Zhu and Li, "A novel ranking-based clustering approach for hyperspect
 selection", IEEE TGRS 54(1), 2016.
 """
 
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method, NoParameters
 from dbs.methods.shared.ranking import rank_density_peaks
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 
-def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
-    return Fit(lambda k: Choice(rank_density_peaks(study.distances, k)[:k]))
+def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) -> Fit:
+    return Fit(lambda k: Choice(rank_density_peaks(statistics.distances, k)[:k]))
 
 
 METHOD = Method(

@@ -13,11 +13,11 @@ from scipy.special import entr
 
 from dbs.arrays import Array
 from dbs.errors import check_integer
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method
 from dbs.methods.shared.ranking import unit
 from dbs.statistics.further_passes import sum_over_tiles
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 _LEVELS = 256
 _MOST_ROUNDS = 5
@@ -31,16 +31,19 @@ class Parameters:
         check_integer("neighbours", self.neighbours, 1)
 
 
-def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    low, high = study.scaled(study.moments.low), study.scaled(study.moments.high)
-    counts = sum_over_tiles(runner, study, partial(_histograms, low, high))
+def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
+    low, high = (
+        statistics.scaled(statistics.moments.low),
+        statistics.scaled(statistics.moments.high),
+    )
+    counts = sum_over_tiles(executor, statistics, partial(_histograms, low, high))
     entropy = unit(entr(counts / counts.sum(axis=1, keepdims=True)).sum(axis=1))
 
     def choose(k: int) -> Choice:
-        ends = _Grouping(study.distances, k).settle() if k > 1 else [len(entropy)]
+        ends = _Grouping(statistics.distances, k).settle() if k > 1 else [len(entropy)]
         groups = [np.arange(start, end) for start, end in pairwise([0, *ends])]
         chosen = [
-            group[_best(study.distances[np.ix_(group, group)], entropy[group], parameters)]
+            group[_best(statistics.distances[np.ix_(group, group)], entropy[group], parameters)]
             for group in groups
         ]
         return Choice(np.array(chosen), np.searchsorted(ends[:-1], range(len(entropy)), "right"))

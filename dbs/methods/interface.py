@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from dbs.arrays import Array
 from dbs.errors import check_choice
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.plugins import plugin_names
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 _PACKAGE = "dbs.methods"
 NO_GROUP = -1
@@ -38,7 +38,7 @@ class Method:
     """Each module of `dbs.methods` holds one, as ``METHOD``."""
 
     summary: str  #: how it chooses, for the reader of a report
-    fit: Callable[[Runner, Study, Any], Fit]
+    fit: Callable[[Executor, Statistics, Any], Fit]
     parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
     is_spatial: bool = False  #: whether it needs to know which pixels are neighbours
 

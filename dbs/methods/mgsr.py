@@ -10,12 +10,12 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer, check_number
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method
 from dbs.methods.shared.ranking import falling, unit
 from dbs.methods.shared.superpixels import segment
 from dbs.statistics.further_passes import sample_lattices
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 _REWEIGHTINGS = 20
 # A region's graph has an entry per pair of its pixels; a larger one is cut into parts.
@@ -40,9 +40,9 @@ class Parameters:
         check_integer("pixels", self.pixels, 2)
 
 
-def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    with_observed, with_itself = np.zeros((2, len(study.bands), len(study.bands)))
-    for values, valid in sample_lattices(study, parameters.pixels):
+def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
+    with_observed, with_itself = np.zeros((2, len(statistics.bands), len(statistics.bands)))
+    for values, valid in sample_lattices(statistics, parameters.pixels):
         for spectra in _regions(values, valid, parameters.superpixels):
             smoothed = _smoothed(spectra)
             with_observed += smoothed.T @ spectra

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from dbs.arrays import Array
 from dbs.errors import DivergenceError, check_integer, check_number
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method
 from dbs.methods.thbscur.grouping import embed, group_bands
 from dbs.statistics.further_passes import sample_lattices
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 from dbs.tensor.algebra import reciprocal_above
 from dbs.tensor.proximal import soft_threshold
 
@@ -43,14 +43,16 @@ class Parameters:
         check_integer("pixels", self.pixels, 2)
 
 
-def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    lattices = sample_lattices(study, parameters.pixels)
+def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
+    lattices = sample_lattices(statistics, parameters.pixels)
     spectra = np.concatenate([values[:, valid].T for values, valid in lattices])
     graphs = _laplacian(spectra, _PIXEL_WIDTH), _laplacian(spectra.T, _BAND_WIDTH).toarray()
 
     def choose(k: int) -> Choice:
-        low_rank = _decompose(spectra, graphs, k, parameters, np.random.default_rng(study.seed))
-        labels, central = group_bands(embed(low_rank.T @ low_rank), k, study.seed)
+        low_rank = _decompose(
+            spectra, graphs, k, parameters, np.random.default_rng(statistics.seed)
+        )
+        labels, central = group_bands(embed(low_rank.T @ low_rank), k, statistics.seed)
         return Choice(central, labels)
 
     return Fit(choose)
@@ -76,7 +78,7 @@ def _decompose(
     y: Array,
     graphs: tuple[Any, Array],
     rank: int,
-    settings: Parameters,
+    parameters: Parameters,
     random: np.random.Generator,
 ) -> Array:
     """B of Y = B + S + Z, by the released program's ADMM at β = 1."""
@@ -92,18 +94,18 @@ def _decompose(
 
     c, r = y[:, columns], y[rows]
     b, (s, z, dual) = cur(c, r), np.zeros((3, *y.shape))
-    pixel_graph, band_graph = graphs[0] * settings.gamma1 / 2, graphs[1] * settings.gamma2 / 2
-    for step in range(1, settings.max_iter + 1):
+    pixel_graph, band_graph = graphs[0] * parameters.gamma1 / 2, graphs[1] * parameters.gamma2 / 2
+    for step in range(1, parameters.max_iter + 1):
         before = b, s, z, dual
         gradient = b - y + s + z + dual + pixel_graph @ b + b @ band_graph
-        c, r = c - settings.tau * gradient[:, columns], r - settings.tau * gradient[rows]
+        c, r = c - parameters.tau * gradient[:, columns], r - parameters.tau * gradient[rows]
         b = cur(c, r)
         if not np.abs(b).max() < _OVERFLOWING:
             raise DivergenceError(
-                f"mhbscur diverged in step {step}; lower tau (now {settings.tau:g})."
+                f"mhbscur diverged in step {step}; lower tau (now {parameters.tau:g})."
             )
         left_over = y - b + dual
-        s = soft_threshold(left_over - z, settings.lambda1)
+        s = soft_threshold(left_over - z, parameters.lambda1)
         z = soft_threshold(left_over - s, 1.0)
         dual = left_over - s - z
         if all(

@@ -7,19 +7,19 @@ IEEE TGRS 56(10), 2018.
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method, NoParameters
 from dbs.methods.shared.ranking import rank_density_peaks
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 # The distance to this neighbour sets a band's local scale.
 _SCALE_NEIGHBOUR = 6
 
 
-def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
-    count = len(study.bands)
-    ranking = rank_density_peaks(study.distances, count)
-    costs, place = _interval_costs(study.distances, ranking), np.argsort(ranking)
+def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) -> Fit:
+    count = len(statistics.bands)
+    ranking = rank_density_peaks(statistics.distances, count)
+    costs, place = _interval_costs(statistics.distances, ranking), np.argsort(ranking)
 
     def choose(k: int) -> Choice:
         intervals = np.split(np.arange(count), _cuts(costs, k))

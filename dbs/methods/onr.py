@@ -11,10 +11,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dbs.arrays import Array
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method, NoParameters
 from dbs.statistics.noise import correlation_of
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 _CAPS = 99
 _SHARE_REBUILT = 0.95
@@ -23,8 +23,8 @@ _TIE = 1e-11
 _BINS_PER_BAND, _BINS_PER_WINDOW, _THIN = 0.6, 11, 0.4
 
 
-def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
-    cosines = correlation_of(study.gram)
+def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) -> Fit:
+    cosines = correlation_of(statistics.gram)
     is_clean = ~_is_noisy(_least_errors(cosines))
 
     def choose(k: int) -> Choice:

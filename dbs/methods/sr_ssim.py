@@ -13,11 +13,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method
 from dbs.methods.shared.ranking import falling, separation, unit
 from dbs.statistics.further_passes import sum_over_tiles
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 _C1, _C2 = 1e-4, 9e-4
 
@@ -30,16 +30,18 @@ class Parameters:
         check_integer("window", self.window, 2)
 
 
-def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    ranking = _rank(mean_similarity(runner, study, parameters.window))
+def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
+    ranking = _rank(mean_similarity(executor, statistics, parameters.window))
     return Fit(lambda k: Choice(ranking[:k]))
 
 
-def mean_similarity(runner: Runner, study: Study, side: int) -> Array:
+def mean_similarity(executor: Executor, statistics: Statistics, side: int) -> Array:
     """SSIM of each pair of bands over the windows of valid pixels; zero on the diagonal."""
-    height, width = np.min([(side, side), *(s.cube.shape for s in study.surveys)], axis=0).tolist()
+    height, width = np.min(
+        [(side, side), *(s.scene.shape for s in statistics.per_scene)], axis=0
+    ).tolist()
     statistic = partial(_similarity_sums, (height, width))
-    sums = sum_over_tiles(runner, study, statistic, (height - 1, width - 1))
+    sums = sum_over_tiles(executor, statistics, statistic, (height - 1, width - 1))
     # A band's similarity to itself is 1 in every window, so the diagonal counts the windows.
     if not sums[0, 0]:
         raise InputError(

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method, NoParameters
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 
 
-def fit(runner: Runner, study: Study, parameters: NoParameters) -> Fit:
+def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) -> Fit:
     # The middles of k equal stretches. A sensor's first and last bands are often its worst, and
     # taking them would cost this baseline three points on Indian Pines.
-    return Fit(lambda k: Choice((2 * np.arange(k) + 1) * len(study.bands) // (2 * k)))
+    return Fit(lambda k: Choice((2 * np.arange(k) + 1) * len(statistics.bands) // (2 * k)))
 
 
 METHOD = Method("The bands are evenly spaced among the usable ones, whatever they hold.", fit)

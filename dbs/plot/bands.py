@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
 from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
 from dbs.selection.selection import Selection, check_source
 
@@ -57,11 +57,11 @@ def rebuilt(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 def correlation(scene: Any, selection: Selection | None = None, ax: "Axes | None" = None) -> "Axes":
     """The correlation of each pair of bands, from a sample of the scene's tiles."""
-    cube = Cube.of(scene)
+    scene = Scene.of(scene)
     if selection is not None:
-        check_source(selection, cube)
-    ax, numbers = axes_for(ax, (5.6, 4.6)), cube.bands.numbers
-    image = ax.imshow(_sampled_correlation(cube), cmap="RdBu_r", vmin=-1, vmax=1)
+        check_source(selection, scene)
+    ax, numbers = axes_for(ax, (5.6, 4.6)), scene.bands.numbers
+    image = ax.imshow(_sampled_correlation(scene), cmap="RdBu_r", vmin=-1, vmax=1)
     ax.set(xlabel="band", ylabel="band", facecolor="grey")
     ax.figure.colorbar(image, ax=ax, label="correlation")
     for axis in (ax.xaxis, ax.yaxis):
@@ -150,19 +150,19 @@ class _Along:
         return ax
 
 
-def _sampled_correlation(cube: Cube) -> Array:
+def _sampled_correlation(scene: Scene) -> Array:
     """NaN for bands that are empty or constant in the sample."""
-    tiles = list(np.ndindex(cube.values.numblocks[1:]))
+    tiles = list(np.ndindex(scene.values.numblocks[1:]))
     drawn = np.random.default_rng(0).permutation(len(tiles))[:_TILES_SAMPLED]
     parts = []
     for tile in (tiles[at] for at in drawn):
-        values = cube.values.blocks[(0, *tile)].reshape(len(cube.bands), -1)
+        values = scene.values.blocks[(0, *tile)].reshape(len(scene.bands), -1)
         every = -(-values.shape[1] // _PIXELS_PER_TILE)
-        is_present = measured(values[:, ::every], cube.nodata)
-        if cube.mask is not None:
-            is_present &= cube.mask.blocks[tile].ravel()[::every]
+        is_present = measured(values[:, ::every], scene.nodata)
+        if scene.mask is not None:
+            is_present &= scene.mask.blocks[tile].ravel()[::every]
         parts.append(np.where(is_present, values[:, ::every], np.nan))
-    spectra = np.concatenate(dask.compute(*parts), axis=1) * cube.bands.gains[:, None]
+    spectra = np.concatenate(dask.compute(*parts), axis=1) * scene.bands.gains[:, None]
     counts = np.isfinite(spectra).sum(axis=1)
     spectra = spectra[:, np.isfinite(spectra[counts >= counts.max() / 2]).all(axis=0)]
     if spectra.shape[1] < 2:

@@ -9,7 +9,7 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
 from dbs.plot.canvas import axes_for
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
 from dbs.scene.windows import pixel_window
 from dbs.selection.decomposition import Decomposition
@@ -37,22 +37,22 @@ def false_colour(
     colour infrared are taken. `window` is (column, row, width, height); by default the middle
     1024 pixels each way.
     """
-    cube = Cube.of(scene)
-    view = _View(cube.shape, window, _MOST_SIDE)
+    scene = Scene.of(scene)
+    view = _View(scene.shape, window, _MOST_SIDE)
     if bands is None:
-        bands, layers = _colour_infrared(cube, view, cube.bands.numbers)
+        bands, layers = _colour_infrared(scene, view, scene.bands.numbers)
     elif isinstance(bands, Selection):
-        check_source(bands, cube)
-        bands, layers = _colour_infrared(cube, view, np.array(bands.bands))
+        check_source(bands, scene)
+        bands, layers = _colour_infrared(scene, view, np.array(bands.bands))
     elif isinstance(bands, Sequence | np.ndarray) and len(bands) == 3:
-        layers = _read(cube, view, bands)
+        layers = _read(scene, view, bands)
     else:
         raise InputError(f"A false-colour view takes three band numbers, not {bands!r}.")
     colours = [np.interp(v, _limits(v, b), (0, 1)) for v, b in zip(layers, bands, strict=True)]
     ax = axes_for(ax, (5.4, 5.2))
     view.show(ax, np.nan_to_num(np.dstack([*colours, np.isfinite(colours).all(axis=0)])))
     ax.set_title(
-        ", ".join(f"{c} {_name(cube, b)}" for c, b in zip("RGB", bands, strict=True)),
+        ", ".join(f"{c} {_name(scene, b)}" for c, b in zip("RGB", bands, strict=True)),
         fontsize="small",
     )
     return ax
@@ -69,15 +69,15 @@ def components(
     `window` is (column, row, width, height); by default the middle 512 pixels each way.
     """
     check_type("decomposition", decomposition, Decomposition)
-    cubes = [Cube.of(getattr(decomposition, name)) for name in ("observed", "low_rank", "sparse")]
-    numbers = cubes[0].bands.numbers
+    scenes = [Scene.of(getattr(decomposition, name)) for name in ("observed", "low_rank", "sparse")]
+    numbers = scenes[0].bands.numbers
     band = int(numbers[len(numbers) // 2]) if band is None else band
-    view, at = _View(cubes[0].shape, window, _USUAL_SIDE_OF_COMPONENTS), _position(cubes[0], band)
-    observed, low_rank, sparse = dask.compute(*(view.of(c.take(np.array([at])))[0] for c in cubes))
+    view, at = _View(scenes[0].shape, window, _USUAL_SIDE_OF_COMPONENTS), _position(scenes[0], band)
+    observed, low_rank, sparse = dask.compute(*(view.of(c.take(np.array([at])))[0] for c in scenes))
     low, high = _limits(low_rank, band)  # Impulses would take over Y's own range.
     # Half of that range each way, so that a faint S looks faint.
     scales = [("gray", low, high)] * 2 + [("RdBu_r", (low - high) / 2, (high - low) / 2)]
-    titles = f"Y, band {_name(cubes[0], band)}", "B, smooth and low-rank", "S, sparse"
+    titles = f"Y, band {_name(scenes[0], band)}", "B, smooth and low-rank", "S, sparse"
     axes = axes_for(axes, (11, 3.5), columns=3)
     for ax, image, (colours, least, most), title in zip(
         axes, (observed, low_rank, sparse), scales, titles, strict=True
@@ -99,14 +99,14 @@ class _View:
         self.rows, self.columns = pixel_window(shape, window)
         self.step = -(-max(len(self.rows), len(self.columns)) // _MOST_SIDE)
 
-    def of(self, cube: Cube) -> Any:
+    def of(self, scene: Scene) -> Any:
         """Lazy physical values, NaN where there are none."""
         part = tuple(slice(span.start, span.stop, self.step) for span in (self.rows, self.columns))
-        stored = cube.values[(slice(None), *part)]
-        is_present = measured(stored, cube.nodata) & (
-            True if cube.mask is None else cube.mask[part]
+        stored = scene.values[(slice(None), *part)]
+        is_present = measured(stored, scene.nodata) & (
+            True if scene.mask is None else scene.mask[part]
         )
-        physical = stored * cube.bands.gains[:, None, None] + cube.bands.biases[:, None, None]
+        physical = stored * scene.bands.gains[:, None, None] + scene.bands.biases[:, None, None]
         return np.where(is_present, physical, np.nan)
 
     def show(self, ax: "Axes", image: Array, **style: Any) -> Any:
@@ -115,24 +115,24 @@ class _View:
         return ax.imshow(image, extent=extent, interpolation="nearest", **style)
 
 
-def _read(cube: Cube, view: _View, bands: Sequence[int]) -> Array:
-    needed, order = np.unique([_position(cube, band) for band in bands], return_inverse=True)
-    return view.of(cube.take(needed)).compute()[order]
+def _read(scene: Scene, view: _View, bands: Sequence[int]) -> Array:
+    needed, order = np.unique([_position(scene, band) for band in bands], return_inverse=True)
+    return view.of(scene.take(needed)).compute()[order]
 
 
-def _colour_infrared(cube: Cube, view: _View, numbers: Array) -> tuple[list[int], Array]:
+def _colour_infrared(scene: Scene, view: _View, numbers: Array) -> tuple[list[int], Array]:
     """Three of these bands and their images, passing over bands that turn out to be empty."""
     while True:
-        bands = _three_of(cube, numbers)
-        layers = _read(cube, view, bands)
+        bands = _three_of(scene, numbers)
+        layers = _read(scene, view, bands)
         is_empty = np.isnan(layers).all(axis=(1, 2))
         if is_empty.all() or not is_empty.any():
             return bands, layers
         numbers = np.setdiff1d(numbers, np.array(bands)[is_empty])
 
 
-def _three_of(cube: Cube, numbers: Array) -> list[int]:
-    table = cube.bands.take(np.flatnonzero(np.isin(cube.bands.numbers, numbers)))
+def _three_of(scene: Scene, numbers: Array) -> list[int]:
+    table = scene.bands.take(np.flatnonzero(np.isin(scene.bands.numbers, numbers)))
     if table.wavelength is not None:
         distances = np.nan_to_num(
             np.subtract.outer(_COLOUR_INFRARED_NM, table.wavelength), nan=np.inf
@@ -142,15 +142,15 @@ def _three_of(cube: Cube, numbers: Array) -> list[int]:
     return table.numbers[np.array([5, 3, 1]) * len(table) // 6].tolist()
 
 
-def _position(cube: Cube, band: int) -> int:
-    if np.ndim(band) or band not in cube.bands.numbers:
+def _position(scene: Scene, band: int) -> int:
+    if np.ndim(band) or band not in scene.bands.numbers:
         raise InputError(f"Band {band!r} is not among the bands here; it may have been left out.")
-    return cube.bands.numbers.tolist().index(band)
+    return scene.bands.numbers.tolist().index(band)
 
 
-def _name(cube: Cube, band: int) -> str:
-    centres = cube.bands.wavelength
-    centre = np.nan if centres is None else centres[_position(cube, band)]
+def _name(scene: Scene, band: int) -> str:
+    centres = scene.bands.wavelength
+    centre = np.nan if centres is None else centres[_position(scene, band)]
     return str(band) if np.isnan(centre) else f"{band} ({centre:.0f} nm)"
 
 

@@ -1,1 +1,1 @@
-"""What a cube is: its dimensions, band table, grid, valid pixels and tiling."""
+"""What a scene is: its dimensions, band table, grid, valid pixels and tiling."""

@@ -4,17 +4,17 @@ import math
 from typing import Any
 
 from dbs.arrays import Array
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 
-def describe(cube: Cube) -> dict[str, Any]:
-    bands, grid = cube.bands, cube.grid
-    nodata = None if cube.nodata is None else cube.nodata.item()
+def describe(scene: Scene) -> dict[str, Any]:
+    bands, grid = scene.bands, scene.grid
+    nodata = None if scene.nodata is None else scene.nodata.item()
     return {
-        "height": cube.shape[0],
-        "width": cube.shape[1],
+        "height": scene.shape[0],
+        "width": scene.shape[1],
         "band_count": len(bands),
-        "dtype": str(cube.values.dtype),
+        "dtype": str(scene.values.dtype),
         "crs": None if grid.crs is None else grid.crs.to_string(),
         "transform": None if grid.transform is None else list(grid.transform)[:6],
         # JSON has no NaN or infinity.

@@ -32,7 +32,7 @@ _NOT_CARRIED = {
 
 
 @dataclass(frozen=True)
-class Cube:
+class Scene:
     values: da.Array  #: stored values, (band, y, x), all bands in each chunk
     bands: BandTable
     grid: Grid = field(default_factory=Grid)

@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 from dbs.errors import check_integer
-from dbs.execution import ClusterRunner, current_runner
+from dbs.execution import ClusterExecutor, current_executor
 
 _TILE_BYTES = 32 * 2**20
 _LEAST_TILE_BYTES = 2 * 2**20
@@ -37,12 +37,12 @@ def spans(extent: range, size: int) -> list[range]:
 
 
 def _tile_bytes() -> int:
-    runner = current_runner()
-    if not isinstance(runner, ClusterRunner):
+    executor = current_executor()
+    if not isinstance(executor, ClusterExecutor):
         return _TILE_BYTES
     shares = [
         worker["memory_limit"] // (worker["nthreads"] * _TILES_PER_THREAD_MEMORY)
-        for worker in runner.client.scheduler_info()["workers"].values()
+        for worker in executor.client.scheduler_info()["workers"].values()
         if worker["memory_limit"]
     ]
     return max(_LEAST_TILE_BYTES, min([_TILE_BYTES, *shares]))

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from dbs.errors import InputError, warn
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.records import DamagedRecordError, read_record, write_record
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.solver.checkpoints import Checkpoints
 from dbs.methods.thbscur.solver.cross import Cross
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.selection.digests import digest, scene_digest
 from dbs.statistics.moments import Moments
-from dbs.statistics.one_pass import Survey, survey
+from dbs.statistics.one_pass import SceneStatistics, gather_statistics
 
 
 def open_checkpoints(
-    runner: Runner, folder: PathOrUrl, cubes: Sequence[Cube], parameters: Any, seed: int
+    executor: Executor, folder: PathOrUrl, scenes: Sequence[Scene], parameters: Any, seed: int
 ) -> list[Checkpoints]:
     """One per scene, in a subfolder named after the scenes and the solver's parameters."""
     location = Location.of(folder)
@@ -33,7 +33,7 @@ def open_checkpoints(
     solver = None
     if isinstance(parameters, SolverParameters):
         solver = {field.name: getattr(parameters, field.name) for field in fields(SolverParameters)}
-    owner = digest([[scene_digest(runner, cube) for cube in cubes], solver, seed])
+    owner = digest([[scene_digest(executor, scene) for scene in scenes], solver, seed])
     own = Path(location.url) / owner
     try:
         others = [path for path in own.parent.glob("*/") if re.fullmatch("[0-9a-f]{16}", path.name)]
@@ -42,7 +42,7 @@ def open_checkpoints(
                 f"{location} holds a checkpoint of another scene or other parameters; "
                 "it was not used."
             )
-        folders = [own / f"scene-{number}" for number in range(len(cubes))]
+        folders = [own / f"scene-{number}" for number in range(len(scenes))]
         for path in folders:
             path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -52,7 +52,9 @@ def open_checkpoints(
     return [Checkpoints(path, f"{owner}/{path.name}") for path in folders]
 
 
-def resumed_survey(runner: Runner, cube: Cube, cross: Cross | None, saved: Checkpoints) -> Survey:
+def resumed_statistics(
+    executor: Executor, scene: Scene, cross: Cross | None, saved: Checkpoints
+) -> SceneStatistics:
     """The saved survey if it is sound; otherwise a new one, which is saved."""
     path = saved.folder / "survey.npz"
     if path.exists():
@@ -61,12 +63,14 @@ def resumed_survey(runner: Runner, cube: Cube, cross: Cross | None, saved: Check
         except DamagedRecordError as error:
             warn(f"The checkpoint was not used: {error}.")
         else:
-            read = cube.take(np.flatnonzero(np.isin(cube.bands.numbers, arrays.pop("bands"))))
+            read = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, arrays.pop("bands"))))
             counts = arrays.pop("row_counts"), arrays.pop("column_counts")
             moments = Moments(header["pixels"], **arrays)
-            return Survey(read, moments, counts, dict(header["excluded"]), checkpoints=saved)
-    found = survey(runner, cube, cross, saved)
-    arrays = found.moments._asdict() | {"bands": found.cube.bands.numbers}
+            return SceneStatistics(
+                read, moments, counts, dict(header["excluded"]), checkpoints=saved
+            )
+    found = gather_statistics(executor, scene, cross, saved)
+    arrays = found.moments._asdict() | {"bands": found.scene.bands.numbers}
     arrays["row_counts"], arrays["column_counts"] = found.valid_counts
     header = {"pixels": int(arrays.pop("pixels")), "excluded": list(found.excluded.items())}
     try:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from dbs.execution import current_runner
+from dbs.execution import current_executor
 from dbs.execution.progress import showing
 from dbs.io.storage.location import PathOrUrl
 from dbs.methods.interface import parse_parameters
@@ -15,11 +15,11 @@ from dbs.methods.thbscur.components import lazy_components
 from dbs.methods.thbscur.solver.history import Step
 from dbs.pages import render
 from dbs.scene.band_lists import BandList
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.selection.explanation import solving
-from dbs.selection.request import Request, studying
+from dbs.selection.request import Request, gathering_statistics
 from dbs.selection.selection import Selection
-from dbs.selection.selector import FittedMethod
+from dbs.selection.selector import Selector
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -34,7 +34,7 @@ class Decomposition:
     low_rank: xr.DataArray  #: B
     sparse: xr.DataArray  #: S
     _outcome: thbscur.Outcome = field(repr=False)
-    _fitted: FittedMethod = field(repr=False)
+    _selector: Selector = field(repr=False)
 
     @property
     def history(self) -> list[Step]:
@@ -49,16 +49,16 @@ class Decomposition:
     @property
     def params(self) -> dict[str, Any]:
         """The solver's parameters, defaults included."""
-        return asdict(self._fitted.parameters)
+        return asdict(self._selector.parameters)
 
     def select(self, k: int | Literal["auto"], *, pick: str | None = None) -> Selection:
         """Choose k bands from this solve; nothing is read or solved again."""
-        fitted = self._fitted
+        selector = self._selector
         if pick is not None:
-            parameters = replace(fitted.parameters, pick=pick)
-            fit = thbscur.fit_to_outcomes(fitted.study, [self._outcome], pick)
-            fitted = replace(fitted, parameters=parameters, fit=fit)
-        return fitted.select(k)
+            parameters = replace(selector.parameters, pick=pick)
+            fit = thbscur.fit_to_outcomes(selector.statistics, [self._outcome], pick)
+            selector = replace(selector, parameters=parameters, fit=fit)
+        return selector.select(k)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size}" for name, size in self.low_rank.sizes.items())
@@ -91,24 +91,27 @@ def decompose(
     of B stay on the workers, so compute B and S before closing the client.
     """
     settings = parse_parameters("thbscur", parameters)
-    cube, outer, started = Cube.of(scene), current_runner(), time.perf_counter()
+    scene, outer, started = Scene.of(scene), current_executor(), time.perf_counter()
     with (
         showing(progress),
-        studying([cube], settings, Request(seed, exclude, keep, checkpoint)) as (runner, study),
+        gathering_statistics([scene], settings, Request(seed, exclude, keep, checkpoint)) as (
+            executor,
+            statistics,
+        ),
     ):
-        (survey,), read = study.surveys, time.perf_counter()
-        outcome = thbscur.decompose(runner, study, survey, settings)
+        (own,), read = statistics.per_scene, time.perf_counter()
+        outcome = thbscur.decompose(executor, statistics, own, settings)
         factors = outcome.solution.factors
         assert factors is not None
-        if type(runner) is not type(outer):  # A temporary cluster, about to close.
-            factors = factors.fetched(runner)
+        if type(executor) is not type(outer):  # A temporary cluster, about to close.
+            factors = factors.fetched(executor)
     timings = {"read": read - started, "solve": time.perf_counter() - read}
 
-    normaliser = study.normaliser(survey)
-    low_rank, sparse = lazy_components(survey.cube, factors, normaliser, settings)
-    observed = survey.cube.take(normaliser.positions)
+    normaliser = statistics.normaliser(own)
+    low_rank, sparse = lazy_components(own.scene, factors, normaliser, settings)
+    observed = own.scene.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
-    fit = thbscur.fit_to_outcomes(study, [outcome], settings.pick)
+    fit = thbscur.fit_to_outcomes(statistics, [outcome], settings.pick)
     return Decomposition(
         observed=observed.to_dataarray(),
         low_rank=replace(floats, values=low_rank).to_dataarray(),
@@ -117,5 +120,5 @@ def decompose(
             floats, values=sparse, bands=replace(floats.bands, offset=None)
         ).to_dataarray(),
         _outcome=outcome,
-        _fitted=FittedMethod("thbscur", settings, study, fit, timings),
+        _selector=Selector("thbscur", settings, statistics, fit, timings),
     )

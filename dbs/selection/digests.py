@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.execution import Graph, Runner
-from dbs.scene.scene import Cube
+from dbs.execution import Executor, Graph
+from dbs.scene.scene import Scene
 from dbs.scene.source import describe_reads
 
 
@@ -20,19 +20,19 @@ def digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def scene_digest(runner: Runner, cube: Cube) -> str:
+def scene_digest(executor: Executor, scene: Scene) -> str:
     """Of all that a selection depends on. Pixels straight from a file are not read for it."""
-    bands = cube.bands
-    pixels = describe_reads(cube.values) or _checksums(runner, cube.values)
-    mask = None if cube.mask is None else _checksums(runner, cube.mask[None])
+    bands = scene.bands
+    pixels = describe_reads(scene.values) or _checksums(executor, scene.values)
+    mask = None if scene.mask is None else _checksums(executor, scene.mask[None])
     columns = [column.tolist() for column in (bands.numbers, bands.gains, bands.biases)]
-    return digest([pixels, mask, columns, cube.shape, str(cube.values.dtype), str(cube.nodata)])
+    return digest([pixels, mask, columns, scene.shape, str(scene.values.dtype), str(scene.nodata)])
 
 
-def _checksums(runner: Runner, values: da.Array) -> list[int]:
+def _checksums(executor: Executor, values: da.Array) -> list[int]:
     graph = Graph()
     tiles = graph.map_tiles(_checksum, values, None, name="checksum")
-    return runner.compute(graph, graph.call(list, tiles), "Checking")
+    return executor.compute(graph, graph.call(list, tiles), "Checking")
 
 
 def _checksum(tile: Array, mask: None, corner: tuple[int, int]) -> int:

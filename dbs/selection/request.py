@@ -1,4 +1,4 @@
-"""From a user's scenes to a `Study`, on whatever runs the work."""
+"""From a user's scenes to a `Statistics`, on whatever runs the work."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,18 +9,18 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
-from dbs.execution import Runner
-from dbs.execution.clusters import running
+from dbs.execution import Executor
+from dbs.execution.clusters import open_executor
 from dbs.execution.side_by_side import side_by_side
 from dbs.io.storage.location import PathOrUrl
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.solver.cross import Cross
 from dbs.scene.band_lists import BandList, format_bands, parse_bands
 from dbs.scene.bands import check_same_bands
-from dbs.scene.scene import Cube
-from dbs.selection.checkpoint_folder import open_checkpoints, resumed_survey
-from dbs.statistics.one_pass import Survey, survey
-from dbs.statistics.pooled import Study
+from dbs.scene.scene import Scene
+from dbs.selection.checkpoint_folder import open_checkpoints, resumed_statistics
+from dbs.statistics.one_pass import SceneStatistics, gather_statistics
+from dbs.statistics.pooled import Statistics
 
 
 @dataclass(frozen=True)
@@ -39,51 +39,53 @@ class Request:
 
 
 @contextmanager
-def studying(
-    cubes: Sequence[Cube], parameters: Any, request: Request
-) -> Iterator[tuple[Runner, Study]]:
-    source, seed = cubes[0].bands, int(request.seed)
-    excluded, kept, candidates = _screen(cubes, request)
-    cubes = [cube.take(candidates) for cube in cubes]
+def gathering_statistics(
+    scenes: Sequence[Scene], parameters: Any, request: Request
+) -> Iterator[tuple[Executor, Statistics]]:
+    source, seed = scenes[0].bands, int(request.seed)
+    excluded, kept, candidates = _screen(scenes, request)
+    scenes = [scene.take(candidates) for scene in scenes]
 
     cross, state_bytes = None, 0
     if isinstance(parameters, SolverParameters):
-        state_bytes = max(parameters.state_bytes(cube.shape, len(candidates)) for cube in cubes)
+        state_bytes = max(parameters.state_bytes(scene.shape, len(candidates)) for scene in scenes)
         # A collection reads its lines again later, rather than hold those of every scene.
-        if len(cubes) == 1:
-            cross = Cross.draw(cubes[0].shape, len(candidates), parameters, seed)
+        if len(scenes) == 1:
+            cross = Cross.draw(scenes[0].shape, len(candidates), parameters, seed)
 
-    with running(state_bytes) as runner:
+    with open_executor(state_bytes) as executor:
         folder = request.checkpoint
-        saved = [] if folder is None else open_checkpoints(runner, folder, cubes, parameters, seed)
+        saved = (
+            [] if folder is None else open_checkpoints(executor, folder, scenes, parameters, seed)
+        )
 
-        def read(at: int) -> Survey | None:
+        def read(at: int) -> SceneStatistics | None:
             try:
                 if saved:
-                    return resumed_survey(runner, cubes[at], cross, saved[at])
-                return survey(runner, cubes[at], cross)
+                    return resumed_statistics(executor, scenes[at], cross, saved[at])
+                return gather_statistics(executor, scenes[at], cross)
             except InputError as error:
                 if request.on_bad_scene is None:
                     raise
                 request.on_bad_scene(at, error)
                 return None
 
-        found = side_by_side(read, range(len(cubes)), runner.scenes_at_once, "Reading")
-        if not (surveys := [item for item in found if item is not None]):
+        found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
+        if not (per_scene := [item for item in found if item is not None]):
             raise InputError("No scene of the collection can be used.")
-        yield runner, Study.of(source, surveys, excluded, kept, seed)
+        yield executor, Statistics.of(source, per_scene, excluded, kept, seed)
 
 
-def _screen(cubes: Sequence[Cube], request: Request) -> tuple[dict[int, str], list[int], Array]:
+def _screen(scenes: Sequence[Scene], request: Request) -> tuple[dict[int, str], list[int], Array]:
     """Reasons by band number, the kept numbers, and the positions of the bands to read."""
-    source = cubes[0].bands
-    for cube in cubes[1:]:
-        check_same_bands(source, cube.bands, "the first scene")
+    source = scenes[0].bands
+    for scene in scenes[1:]:
+        check_same_bands(source, scene.bands, "the first scene")
     excluded = {
         int(number): "flagged bad in the source"
-        for cube in cubes
-        if cube.bands.good is not None
-        for number in source.numbers[~cube.bands.good]
+        for scene in scenes
+        if scene.bands.good is not None
+        for number in source.numbers[~scene.bands.good]
     }
     unwanted = parse_bands(request.exclude, source, "exclude")
     kept = parse_bands(request.keep, source, "keep")

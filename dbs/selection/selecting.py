@@ -9,10 +9,10 @@ from dbs.execution.progress import showing
 from dbs.io.storage.location import PathOrUrl
 from dbs.methods.interface import parse_parameters
 from dbs.scene.band_lists import BandList, parse_bands
-from dbs.scene.scene import Cube
-from dbs.selection.request import Request, studying
+from dbs.scene.scene import Scene
+from dbs.selection.request import Request, gathering_statistics
 from dbs.selection.selection import Selection
-from dbs.selection.selector import FittedMethod, check_k, check_usable
+from dbs.selection.selector import Selector, check_k, check_usable
 
 
 @overload
@@ -63,31 +63,31 @@ def select_bands(
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
     request = Request(seed, exclude, keep, checkpoint)
     with showing(progress):
-        selections = select_from_cubes(
-            list(map(Cube.of, scenes)), counts, method, parameters, request
+        selections = select_from_scenes(
+            list(map(Scene.of, scenes)), counts, method, parameters, request
         )
     return selections if is_several else selections[0]
 
 
-def select_from_cubes(
-    cubes: Sequence[Cube],
+def select_from_scenes(
+    scenes: Sequence[Scene],
     counts: Sequence[Any],
     method: str,
-    parameters: Mapping[str, Any],
+    keywords: Mapping[str, Any],
     request: Request,
 ) -> list[Selection]:
-    """One selection per k in `counts`, for all of `cubes` together."""
-    settings, bands = parse_parameters(method, parameters), cubes[0].bands
+    """One selection per k in `counts`, for all of `scenes` together."""
+    parameters, bands = parse_parameters(method, keywords), scenes[0].bands
     if not counts:
         raise InputError("k is empty; give at least one number of bands.")
     for count in counts:
         check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
 
     started = time.perf_counter()
-    with studying(cubes, settings, request) as (runner, study):
+    with gathering_statistics(scenes, parameters, request) as (executor, statistics):
         for count in counts:
-            check_usable(count, study)
-        fitted = FittedMethod.of(
-            runner, study, method, settings, read=time.perf_counter() - started
+            check_usable(count, statistics)
+        selector = Selector.of(
+            executor, statistics, method, parameters, read=time.perf_counter() - started
         )
-    return [fitted.select(count) for count in counts]
+    return [selector.select(count) for count in counts]

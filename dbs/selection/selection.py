@@ -14,7 +14,7 @@ from dbs.io.storage.location import Location
 from dbs.io.storage.text_files import decode, parse_json, read_text, write_text
 from dbs.pages import render
 from dbs.scene.bands import BandTable, check_same_bands
-from dbs.scene.scene import SELECTION_ATTRIBUTE, Cube
+from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.selection import explanation
 
 FORMAT_VERSION = 1
@@ -59,10 +59,10 @@ class Selection:
 
     def apply(self, scene: Any) -> xr.DataArray:
         """The chosen bands of `scene`, lazily. It must have the same bands as the source."""
-        cube = Cube.of(scene)
-        check_source(self, cube)
-        attributes = cube.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
-        return replace(cube.take(np.array(self.indices)), attributes=attributes).to_dataarray()
+        scene = Scene.of(scene)
+        check_source(self, scene)
+        attributes = scene.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
+        return replace(scene.take(np.array(self.indices)), attributes=attributes).to_dataarray()
 
     def to_dict(self) -> dict[str, Any]:
         """The saved form, as plain JSON values."""
@@ -109,12 +109,12 @@ class Selection:
         )
 
 
-def check_source(selection: Selection, cube: Cube) -> None:
+def check_source(selection: Selection, scene: Scene) -> None:
     """Refuse a scene whose bands are not those that the selection was made from."""
     check_type("selection", selection, Selection)
     wavelengths = np.array(selection.spectrum["wavelength_nm"], float)
     expected = BandTable(np.array(selection.spectrum["band"]), wavelengths)
-    check_same_bands(expected, cube.bands, "the scene that the selection was made from")
+    check_same_bands(expected, scene.bands, "the scene that the selection was made from")
 
 
 def _saved_text(path: str | PathLike[str]) -> str:

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.methods.interface import NO_GROUP, Choice, Fit, find_method
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.selection.selection import Selection
-from dbs.statistics.pooled import Study
+from dbs.statistics.pooled import Statistics
 from dbs.statistics.rebuilding import rebuilt_share
 from dbs.version import __version__
 
@@ -24,55 +24,68 @@ AUTO, ENOUGH = "auto", 0.995
 
 
 @dataclass(frozen=True)
-class FittedMethod:
+class Selector:
     """A method whose costly part is done, so that any k is quick."""
 
     name: str
     parameters: Any
-    study: Study
+    statistics: Statistics
     fit: Fit
     timings: dict[str, float]
 
     @classmethod
-    def of(cls, runner: Runner, study: Study, name: str, parameters: Any, **timings: float) -> Self:
+    def of(
+        cls,
+        executor: Executor,
+        statistics: Statistics,
+        name: str,
+        parameters: Any,
+        **timings: float,
+    ) -> Self:
         started = time.perf_counter()
-        fit = find_method(name).fit(runner, study, parameters)
-        return cls(name, parameters, study, fit, timings | {"solve": time.perf_counter() - started})
+        fit = find_method(name).fit(executor, statistics, parameters)
+        return cls(
+            name, parameters, statistics, fit, timings | {"solve": time.perf_counter() - started}
+        )
 
     def select(self, k: int | str) -> Selection:
-        study, started = self.study, time.perf_counter()
-        check_k(k, len(study.source), len(study.kept))
-        check_usable(k, study)
+        statistics, started = self.statistics, time.perf_counter()
+        check_k(k, len(statistics.source), len(statistics.kept))
+        check_usable(k, statistics)
         # The matrices here are too small to repay a thread pool.
         with threadpool_limits(1):
             choice = self._choose_enough() if k == AUTO else self._choose(int(k))
-        left_out = sorted(set(study.excluded) - set(study.kept))
+        left_out = sorted(set(statistics.excluded) - set(statistics.kept))
         return Selection(
             method=self.name,
-            bands=sorted(study.bands.numbers[choice.chosen].tolist() + study.kept_unusable),
-            excluded=[{"band": n, "reason": study.excluded[n]} for n in left_out],
+            bands=sorted(
+                statistics.bands.numbers[choice.chosen].tolist() + statistics.kept_unusable
+            ),
+            excluded=[{"band": n, "reason": statistics.excluded[n]} for n in left_out],
             params=asdict(self.parameters)
-            | {"seed": study.seed, "keep": study.kept}
+            | {"seed": statistics.seed, "keep": statistics.kept}
             | ({"k": AUTO} if k == AUTO else {}),
             solver=self.fit.solver,
-            spectrum=_describe_spectrum(study, choice, self.fit.faults),
+            spectrum=_describe_spectrum(statistics, choice, self.fit.faults),
             timings=self.timings | {"choose": time.perf_counter() - started},
             versions={"dbs": __version__, "numpy": np.__version__, "dask": dask.__version__},
         )
 
     def _choose(self, k: int) -> Choice:
-        study = self.study
-        if not (wanted := k - len(study.kept_unusable)):
+        statistics = self.statistics
+        if not (wanted := k - len(statistics.kept_unusable)):
             return Choice(np.zeros(0, int))
         chosen, groups = self.fit.choose(wanted)
-        return Choice(with_kept(chosen, study.kept_positions, study.covariance), groups)
+        return Choice(with_kept(chosen, statistics.kept_positions, statistics.covariance), groups)
 
     def _choose_enough(self) -> Choice:
-        study = self.study
+        statistics = self.statistics
         # Every k in turn: the sets are not nested, so a larger one may rebuild less.
-        for k in range(max(1, len(study.kept)), len(study.bands) + len(study.kept_unusable) + 1):
+        for k in range(
+            max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1
+        ):
             choice = self._choose(k)
-            if study.rebuilt_signal(choice.chosen) >= ENOUGH:
+            if statistics.rebuilt_signal(choice.chosen) >= ENOUGH:
                 break
         return choice
 
@@ -89,38 +102,40 @@ def check_k(k: Any, band_count: int, kept_count: int) -> None:
         raise InputError(f"k={k} is fewer than the {kept_count} bands to keep.")
 
 
-def check_usable(k: int | str, study: Study) -> None:
-    if k != AUTO and int(k) > (usable := len(study.bands) + len(study.kept_unusable)):
+def check_usable(k: int | str, statistics: Statistics) -> None:
+    if k != AUTO and int(k) > (usable := len(statistics.bands) + len(statistics.kept_unusable)):
         raise InputError(
-            f"k={k} is more than the {usable} usable bands of the scene's {len(study.source)}."
+            f"k={k} is more than the {usable} usable bands of the scene's {len(statistics.source)}."
         )
 
 
 def _describe_spectrum(
-    study: Study, choice: Choice, faults: Mapping[int, str]
+    statistics: Statistics, choice: Choice, faults: Mapping[int, str]
 ) -> dict[str, list[Any]]:
     def spread(values: Any) -> list[Any]:
         """From the usable bands to all of the source's."""
-        known = dict(zip(study.positions, values, strict=True))
-        return [known.get(position) for position in range(len(study.source))]
+        known = dict(zip(statistics.positions, values, strict=True))
+        return [known.get(position) for position in range(len(statistics.source))]
 
     def rounded(values: Array) -> list[Any]:
         return spread([float(f"{value:.6g}") for value in values])
 
-    wavelength, names = study.source.wavelength, study.source.band_name
+    wavelength, names = statistics.source.wavelength, statistics.source.band_name
     if wavelength is None:
-        wavelength = np.full(len(study.source), np.nan)
+        wavelength = np.full(len(statistics.source), np.nan)
     # Groups are numbered from 1 in order of their first band.
-    labels = [NO_GROUP] * len(study.bands) if choice.groups is None else choice.groups.tolist()
+    labels = [NO_GROUP] * len(statistics.bands) if choice.groups is None else choice.groups.tolist()
     ordinals = {g: n for n, g in enumerate(dict.fromkeys(g for g in labels if g != NO_GROUP), 1)}
     return {
-        "band": study.source.numbers.tolist(),
+        "band": statistics.source.numbers.tolist(),
         "wavelength_nm": [None if np.isnan(value) else float(value) for value in wavelength],
-        "name": [None] * len(study.source) if names is None else [str(n) or None for n in names],
-        "mean": rounded(study.moments.mean),
-        "deviation": rounded(np.sqrt(np.diag(study.covariance))),
-        "noise": rounded(np.sqrt(study.noise)),
-        "rebuilt": rounded(rebuilt_share(study.covariance, choice.chosen)),
+        "name": [None] * len(statistics.source)
+        if names is None
+        else [str(n) or None for n in names],
+        "mean": rounded(statistics.moments.mean),
+        "deviation": rounded(np.sqrt(np.diag(statistics.covariance))),
+        "noise": rounded(np.sqrt(statistics.noise)),
+        "rebuilt": rounded(rebuilt_share(statistics.covariance, choice.chosen)),
         "group": spread(map(ordinals.get, labels)),
-        "fault": spread(map(faults.get, range(len(study.bands)))),
+        "fault": spread(map(faults.get, range(len(statistics.bands)))),
     }

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.execution import Graph, Handle, Runner
+from dbs.execution import Executor, Graph, Handle
 from dbs.methods.thbscur.solver.kernels import UNOBSERVED
 
 DEAD_LINES, SPIKES, NOISY = "dead lines", "spikes or stripes", "noisy"
@@ -26,7 +26,7 @@ _STEPS_SEARCHED = 2500
 _NOISE_MULTIPLE, _NOISE_BOUNDS = 50, (0.02, 0.5)
 
 
-class Inspection(NamedTuple):
+class Texture(NamedTuple):
     """Sums over pairs of neighbouring valid pixels, for Y scaled to [0, 1]."""
 
     pairs: int
@@ -41,25 +41,25 @@ class Inspection(NamedTuple):
         return self.products / (2 * max(self.pairs, 1))
 
 
-def inspect(runner: Runner, strips: Sequence[Handle]) -> Inspection:
+def inspect(executor: Executor, strips: Sequence[Handle]) -> Texture:
     """`strips` are as `dbs.methods.thbscur.solver.panels.observe` makes them."""
     graph = Graph()
     parts = [graph.call(_inspect_strip, strip) for strip in strips]
-    return runner.compute(graph, graph.reduce(merge_inspections, parts))
+    return executor.compute(graph, graph.reduce(merge_textures, parts))
 
 
-def merge_inspections(parts: list[Inspection]) -> Inspection:
-    return Inspection(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+def merge_textures(parts: list[Texture]) -> Texture:
+    return Texture(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
-def find_faults(inspection: Inspection, variance: Array, noise: Array) -> dict[int, str]:
+def find_faults(texture: Texture, variance: Array, noise: Array) -> dict[int, str]:
     """Reasons by position, the mildest first. At least half of the bands count as sound."""
     # What other bands cannot predict is still no noise if it is smooth in space.
-    roughness = np.diag(inspection.local_covariance) if inspection.pairs else noise
+    roughness = np.diag(texture.local_covariance) if texture.pairs else noise
     noise_share = np.minimum(noise, roughness) / variance
-    spike_share = inspection.spikes / np.where(inspection.searched > 0, inspection.searched, 1)
+    spike_share = texture.spikes / np.where(texture.searched > 0, texture.searched, 1)
     most_noise = np.clip(_NOISE_MULTIPLE * np.median(noise_share), *_NOISE_BOUNDS)
-    is_dead = inspection.dead_lines > 0
+    is_dead = texture.dead_lines > 0
     reasons = np.select(
         [is_dead, spike_share > 0.5, noise_share > most_noise], [DEAD_LINES, SPIKES, NOISY], ""
     )
@@ -68,7 +68,7 @@ def find_faults(inspection: Inspection, variance: Array, noise: Array) -> dict[i
     return {int(at): str(reasons[at]) for at in faulty[max(0, len(faulty) - len(order) // 2) :]}
 
 
-def _inspect_strip(observed: Array) -> Inspection:
+def _inspect_strip(observed: Array) -> Texture:
     values = observed[:, :, 1:-1]
     valid = values[:, 0] > UNOBSERVED
     is_pair, products = valid[:, 1:] & valid[:, :-1], np.zeros((values.shape[1],) * 2)
@@ -80,7 +80,7 @@ def _inspect_strip(observed: Array) -> Inspection:
             searched.append(np.abs(steps))
     heights = np.concatenate(searched, axis=1)
     energy = np.square(heights).sum(axis=1, dtype=np.float64)
-    return Inspection(
+    return Texture(
         int(is_pair.sum()), products, energy, _spike_energy(heights), _dead_lines(values, valid)
     )
 

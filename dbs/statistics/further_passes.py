@@ -9,10 +9,10 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import Graph, Runner
+from dbs.execution import Executor, Graph
 from dbs.scene.validity import Normaliser
-from dbs.statistics.one_pass import Survey
-from dbs.statistics.pooled import Study
+from dbs.statistics.one_pass import SceneStatistics
+from dbs.statistics.pooled import Statistics
 
 #: Takes scaled (band, y, x) values and the (y, x) pixels that are valid.
 Statistic = Callable[[Array, Array], Array]
@@ -22,24 +22,27 @@ _VALUES_PER_PART = 2**21
 
 
 def sum_over_tiles(
-    runner: Runner, study: Study, statistic: Statistic, reach: tuple[int, int] = (0, 0)
+    executor: Executor,
+    statistics: Statistics,
+    statistic: Statistic,
+    reach: tuple[int, int] = (0, 0),
 ) -> Array:
     """The sum over all scenes. Each part also sees `reach` rows below it and columns after it."""
     graph, parts = Graph(), []
-    for survey in study.surveys:
-        values, mask = survey.cube.values, survey.cube.mask
+    for own in statistics.per_scene:
+        values, mask = own.scene.values, own.scene.mask
         if any(reach):
             values = _with_margins(values, reach)
             mask = None if mask is None else _with_margins(mask[None], reach)[0]
-        visit = partial(_sum_over_parts, statistic, study.normaliser(survey), reach[0])
+        visit = partial(_sum_over_parts, statistic, statistics.normaliser(own), reach[0])
         parts += graph.map_tiles(visit, values, mask, name="scan")
-    return runner.compute(graph, graph.reduce(sum, parts), "Scanning")
+    return executor.compute(graph, graph.reduce(sum, parts), "Scanning")
 
 
-def sample_lattices(study: Study, most_pixels: int) -> list[tuple[Array, Array]]:
+def sample_lattices(statistics: Statistics, most_pixels: int) -> list[tuple[Array, Array]]:
     """Per scene, scaled values and validity on evenly spaced lines; a small scene comes whole."""
-    share = min(1.0, most_pixels / study.moments.pixels)
-    lattices = [_sample_lattice(study, survey, share) for survey in study.surveys]
+    share = min(1.0, most_pixels / statistics.moments.pixels)
+    lattices = [_sample_lattice(statistics, own, share) for own in statistics.per_scene]
     if sum(valid.sum() for _, valid in lattices) < 2:
         raise InputError("The pixel sample has fewer than two valid pixels; raise 'pixels'.")
     return lattices
@@ -64,8 +67,10 @@ def _sum_over_parts(
     return np.asarray(sum(statistic(*part) for part in scaled))
 
 
-def _sample_lattice(study: Study, survey: Survey, share: float) -> tuple[Array, Array]:
-    rows, columns = map(np.flatnonzero, survey.valid_counts)
+def _sample_lattice(
+    statistics: Statistics, own: SceneStatistics, share: float
+) -> tuple[Array, Array]:
+    rows, columns = map(np.flatnonzero, own.valid_counts)
     # The shorter side first: it may have too few lines to give up its part of the pixels.
     short = min(len(rows), len(columns))
     short_share = math.ceil(short * math.sqrt(share)) / short
@@ -73,10 +78,10 @@ def _sample_lattice(study: Study, survey: Survey, share: float) -> tuple[Array, 
     if len(rows) > len(columns):
         shares = shares[::-1]
     rows, columns = _evenly(rows, shares[0]), _evenly(columns, shares[1])
-    cube = survey.cube
-    masked = None if cube.mask is None else cube.mask[rows][:, columns]
-    stored, mask = da.compute(cube.values[:, rows][:, :, columns], masked)
-    return study.normaliser(survey)(stored, mask, np.float64)
+    scene = own.scene
+    masked = None if scene.mask is None else scene.mask[rows][:, columns]
+    stored, mask = da.compute(scene.values[:, rows][:, :, columns], masked)
+    return statistics.normaliser(own)(stored, mask, np.float64)
 
 
 def _evenly(lines: Array, share: float) -> Array:

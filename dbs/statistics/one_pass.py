@@ -10,11 +10,11 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import Graph, Handle, Runner
+from dbs.execution import Executor, Graph, Handle
 from dbs.methods.thbscur.solver.checkpoints import Checkpoints
 from dbs.methods.thbscur.solver.cross import Cross
 from dbs.methods.thbscur.solver.panels import add_strips, cut_pieces
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.statistics.moments import Moments, Summary, merge_summaries, summarise_tile
 
 # Beyond this many pixels, float32's rounding averages out over the batches.
@@ -24,8 +24,8 @@ _LEAST_PRESENCE = 0.5
 
 
 @dataclass(frozen=True)
-class Survey:
-    cube: Cube  #: the bands that were read
+class SceneStatistics:
+    scene: Scene  #: the bands that were read
     moments: Moments  #: of physical values
     valid_counts: tuple[Array, Array]  #: valid pixels per row and per column
     excluded: dict[int, str]  #: the reason, by band number
@@ -34,39 +34,42 @@ class Survey:
     checkpoints: Checkpoints | None = None  #: where this scene's solver state is saved
 
 
-def survey(
-    runner: Runner, cube: Cube, cross: Cross | None = None, checkpoints: Checkpoints | None = None
-) -> Survey:
-    """Read `cube` once; twice if a band that is left out had masked pixels of the others."""
+def gather_statistics(
+    executor: Executor,
+    scene: Scene,
+    cross: Cross | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> SceneStatistics:
+    """Read `scene` once; twice if a band that is left out had masked pixels of the others."""
     excluded: dict[int, str] = {}
     while True:
-        summary, strips = _read(runner, cube, cross)
+        summary, strips = _read(executor, scene, cross)
         reasons = _find_unusable(summary)
-        excluded |= {int(cube.bands.numbers[at]): reason for at, reason in reasons.items()}
+        excluded |= {int(scene.bands.numbers[at]): reason for at, reason in reasons.items()}
         if not any(0 < summary.present[at] < summary.present.max() for at in reasons):
             break
-        cube = cube.take(np.setdiff1d(np.arange(len(cube.bands)), list(reasons)))
+        scene = scene.take(np.setdiff1d(np.arange(len(scene.bands)), list(reasons)))
     if not summary.moments.pixels:
         raise InputError(
             "The scene has no valid pixel: each is masked, or is nodata or NaN in some band."
         )
-    moments = summary.moments.calibrated(cube.bands.gains, cube.bands.biases)
+    moments = summary.moments.calibrated(scene.bands.gains, scene.bands.biases)
     counts = summary.row_counts, summary.column_counts
-    return Survey(cube, moments, counts, excluded, cross, strips, checkpoints)
+    return SceneStatistics(scene, moments, counts, excluded, cross, strips, checkpoints)
 
 
-def _read(runner: Runner, cube: Cube, cross: Cross | None) -> tuple[Summary, list[Handle]]:
-    precision = np.float64 if math.prod(cube.shape) <= _PIXELS_IN_FLOAT64 else np.float32
+def _read(executor: Executor, scene: Scene, cross: Cross | None) -> tuple[Summary, list[Handle]]:
+    precision = np.float64 if math.prod(scene.shape) <= _PIXELS_IN_FLOAT64 else np.float32
     graph = Graph()
-    visit = partial(_survey_tile, cube.shape, cube.nodata, precision, cross)
-    tiles = graph.map_tiles(visit, cube.values, cube.mask, name="survey")
+    visit = partial(_summarise, scene.shape, scene.nodata, precision, cross)
+    tiles = graph.map_tiles(visit, scene.values, scene.mask, name="survey")
     summary = graph.reduce(merge_summaries, [graph.call(getitem, t, "summary") for t in tiles])
-    strips = [] if cross is None else add_strips(graph, cube, cross, tiles)
-    pending, *persisted = runner.persist(graph, [summary, *strips], "Reading")
-    return runner.fetch(pending), persisted
+    strips = [] if cross is None else add_strips(graph, scene, cross, tiles)
+    pending, *persisted = executor.persist(graph, [summary, *strips], "Reading")
+    return executor.fetch(pending), persisted
 
 
-def _survey_tile(
+def _summarise(
     shape: tuple[int, int],
     nodata: Any,
     precision: Any,

@@ -13,43 +13,43 @@ from dbs.scene.bands import BandTable
 from dbs.scene.validity import Normaliser
 from dbs.statistics.moments import Moments
 from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
-from dbs.statistics.one_pass import Survey
+from dbs.statistics.one_pass import SceneStatistics
 from dbs.statistics.rebuilding import rebuilt_share, rebuilt_signal
 
 
 @dataclass(frozen=True)
-class Study:
+class Statistics:
     source: BandTable  #: every band of the scene
     positions: Array  #: of the usable bands in `source`; all statistics are of these
     moments: Moments  #: of physical values
     excluded: dict[int, str]  #: the reason, by band number
     kept: list[int]  #: numbers of the bands that must be chosen, usable or not
-    surveys: Sequence[Survey]
+    per_scene: Sequence[SceneStatistics]
     seed: int
 
     @classmethod
     def of(
         cls,
         source: BandTable,
-        surveys: Sequence[Survey],
+        per_scene: Sequence[SceneStatistics],
         excluded: dict[int, str],
         kept: list[int],
         seed: int,
     ) -> Self:
         """Pool the surveys over the bands that all can use, less those computed from others."""
-        for survey in surveys:
-            excluded = survey.excluded | excluded
+        for own in per_scene:
+            excluded = own.excluded | excluded
         numbers = np.array([n for n in source.numbers if n not in excluded])
         if not len(numbers):
             raise InputError("No band is usable in every scene.")
         moments = reduce(
-            Moments.merged, (s.moments.take(_places(s.cube.bands, numbers)) for s in surveys)
+            Moments.merged, (s.moments.take(_places(s.scene.bands, numbers)) for s in per_scene)
         )
         redundant = _find_redundant(moments, numbers)
         usable = np.flatnonzero([number not in redundant for number in numbers])
         positions = _places(source, numbers[usable])
         return cls(
-            source, positions, moments.take(usable), excluded | redundant, kept, surveys, seed
+            source, positions, moments.take(usable), excluded | redundant, kept, per_scene, seed
         )
 
     @cached_property
@@ -90,16 +90,16 @@ class Study:
         squares = mean_square_differences(self.moments.mean, self.covariance)
         return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.extent
 
-    def normaliser(self, survey: Survey) -> Normaliser:
+    def normaliser(self, own: SceneStatistics) -> Normaliser:
         """Scales one scene by the range that the usable bands have over all scenes."""
-        table = survey.cube.bands
+        table = own.scene.bands
         places = _places(table, self.bands.numbers)
         gain = table.gains[places] / self.extent
-        return Normaliser(places, survey.cube.nodata, gain, self.scaled(table.biases[places]))
+        return Normaliser(places, own.scene.nodata, gain, self.scaled(table.biases[places]))
 
-    def scaled_mean(self, survey: Survey) -> Array:
+    def scaled_mean(self, own: SceneStatistics) -> Array:
         """One scene's mean spectrum."""
-        return self.scaled(survey.moments.mean[_places(survey.cube.bands, self.bands.numbers)])
+        return self.scaled(own.moments.mean[_places(own.scene.bands, self.bands.numbers)])
 
     def scaled(self, physical: Array) -> Array:
         return (physical - self.moments.low.min()) / self.extent

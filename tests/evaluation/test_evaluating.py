@@ -20,7 +20,7 @@ from sklearn.svm import SVC
 import dbs
 from dbs.evaluation.labelled import draw_labelled
 from dbs.evaluation.splits import Protocol
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.io.readers.gdal import GdalSource
 from dbs.methods.interface import method_names
 from dbs.scene.grid import compose
@@ -82,7 +82,7 @@ def test_tiles_and_a_cluster_change_nothing(cube, labels):
 
 def test_the_cap_draws_evenly():
     drawn = draw_labelled(
-        Runner(), da.from_array(np.arange(40_000).reshape(200, 200) // 10_000 + 1, 64), 4000, 0
+        Executor(), da.from_array(np.arange(40_000).reshape(200, 200) // 10_000 + 1, 64), 4000, 0
     )
     assert np.bincount(drawn["label"])[1:] == pytest.approx([1000] * 4, abs=90)
 

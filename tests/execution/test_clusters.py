@@ -36,7 +36,7 @@ def test_processes_agree_with_threads(expected, scene_file, tmp_path, monkeypatc
 
 
 def test_local_workers_listen_on_loopback_only(expected, scene_file):
-    with cluster.connected(cluster.ClusterOptions(workers=1)):
+    with cluster.connect_cluster(cluster.ClusterOptions(workers=1)):
         assert dbs.select_bands(dbs.open_scene(scene_file), 6).bands == expected[0]
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [s for process in family for s in process.net_connections()]
@@ -45,7 +45,7 @@ def test_local_workers_listen_on_loopback_only(expected, scene_file):
 
 def test_a_local_worker_that_is_slow_to_restart_is_not_given_up():
     impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
-    with impatient, cluster.connected(cluster.ClusterOptions(workers=1)):
+    with impatient, cluster.connect_cluster(cluster.ClusterOptions(workers=1)):
         client = get_client()
         first = client.submit(os.getpid, pure=False).result()
         psutil.Process(first).kill()
@@ -57,8 +57,8 @@ def test_a_scene_too_large_for_threads_gets_a_cluster_that_spills(
     expected, scene_file, monkeypatch
 ):
     monkeypatch.setattr(cluster, "_fits_in_memory", lambda size: False)
-    with cluster.running(1) as runner:
-        assert runner.client.status == "running"
+    with cluster.open_executor(1) as executor:
+        assert executor.client.status == "running"
     low_rank = dbs.decompose(dbs.open_scene(scene_file)).low_rank
     np.testing.assert_allclose(pixels(low_rank), expected[1], rtol=1e-4)
 

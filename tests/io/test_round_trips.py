@@ -16,7 +16,7 @@ import dbs
 from dbs.scene.bands import BandTable
 from dbs.scene.description import describe
 from dbs.scene.grid import Grid
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from tests.support import ROTATED, TRANSFORM, pixels
 
 FORMATS = {"zarr": "a.zarr", "zarr3": "a.zarr", "geotiff": "a.tif", "cog": "a.tif", "envi": "a.bsq"}
@@ -48,7 +48,7 @@ def cubes(draw):
     if "wavelength" in columns:
         columns["fwhm"] = random.uniform(3, 12, shape[0]).round(5)
     chunks = -1, draw(st.integers(1, 9)), draw(st.integers(3, 9))
-    return Cube(
+    return Scene(
         da.from_array(values, chunks),
         BandTable.numbered(shape[0], **columns),
         draw(st.sampled_from(GRIDS)),
@@ -65,7 +65,7 @@ def test_what_is_written_reads_back_whole(kind, cube):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The grid is rotated|ENVI cannot state")
             dbs.write_scene(cube.to_dataarray(), path, format=kind)
-        found = Cube.of(dbs.open_scene(path, tile=4))
+        found = Scene.of(dbs.open_scene(path, tile=4))
         assert found.values.compute().tobytes() == cube.values.compute().tobytes()
     assert describe(found) == describe(cube)
     if cube.bands.band_name is not None:
@@ -77,7 +77,7 @@ def test_what_is_written_reads_back_whole(kind, cube):
 def test_gdal_reads_the_same(tmp_path, cube, kind, transform):
     bands = BandTable.numbered(24, wavelength=np.arange(24) + 500.25, scale=np.arange(1, 25) / 7)
     values = da.from_array(np.moveaxis(cube, 2, 0), (-1, 16, 7))
-    scene = Cube(values, bands, Grid(CRS.from_epsg(32633), transform), np.int16(-5)).to_dataarray()
+    scene = Scene(values, bands, Grid(CRS.from_epsg(32633), transform), np.int16(-5)).to_dataarray()
     dbs.write_scene(scene, tmp_path / FORMATS[kind], format=kind)
     with rasterio.open(tmp_path / FORMATS[kind]) as dataset:
         assert np.array_equal(dataset.read(), values)
@@ -93,7 +93,7 @@ def test_a_rotated_zarr_keeps_its_grid_and_says_what_gdal_needs(tmp_path, cube, 
     values, grid = da.from_array(np.moveaxis(cube, 2, 0)), Grid(CRS.from_epsg(32633), ROTATED)
     with pytest.warns(dbs.DbsWarning, match="GDAL.*GeoTIFF"):
         dbs.write_scene(
-            Cube(values, BandTable.numbered(24), grid).to_dataarray(), tmp_path / "a", format=kind
+            Scene(values, BandTable.numbered(24), grid).to_dataarray(), tmp_path / "a", format=kind
         )
     plain = xr.open_zarr(tmp_path / "a")["data"]
     assert (plain.rio.crs, plain.rio.transform()) == (grid.crs, ROTATED)
@@ -102,7 +102,7 @@ def test_a_rotated_zarr_keeps_its_grid_and_says_what_gdal_needs(tmp_path, cube, 
 
 def test_text_and_flag_coordinates_do_not_trouble_gdal(tmp_path, cube):
     bands = BandTable.numbered(24, band_name=["a"] * 24, good=[True] * 24, scale=np.arange(1, 25))
-    scene = Cube(da.from_array(np.moveaxis(cube, 2, 0)), bands, GRIDS[3]).to_dataarray()
+    scene = Scene(da.from_array(np.moveaxis(cube, 2, 0)), bands, GRIDS[3]).to_dataarray()
     dbs.write_scene(scene, tmp_path / "a.zarr")
     with rasterio.open(tmp_path / "a.zarr") as dataset:
         assert np.array_equal(np.moveaxis(dataset.read(), 0, 2), cube)

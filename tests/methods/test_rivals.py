@@ -12,9 +12,9 @@ import dbs
 from dbs.demo import indian_pines_labels
 from dbs.methods import onr, sr_ssim
 from dbs.methods.shared.superpixels import segment
-from dbs.scene.scene import Cube
-from dbs.selection.request import Request, studying
-from dbs.statistics import further_passes as scanning
+from dbs.scene.scene import Scene
+from dbs.selection.request import Request, gathering_statistics
+from dbs.statistics import further_passes
 from tests.support import make_cube, pixels, shared_data
 
 # Zero-based sets that the methods' released programs choose.
@@ -87,7 +87,7 @@ def test_masked_pixels_and_tiles_change_nothing(method, random, monkeypatch):
     valid = np.isfinite(padded[:, :, 0])
     padded[:, :2] = random.uniform(0, 30_000, padded[:, :2].shape)
     scene = xr.DataArray(padded, {"valid": (("y", "x"), valid)}, ("y", "x", "band"))
-    monkeypatch.setattr(scanning, "_VALUES_PER_PART", 1)
+    monkeypatch.setattr(further_passes, "_VALUES_PER_PART", 1)
     tiled = scene.chunk(y=(1, 19, 7), x=(13, 1, 14))
     assert dbs.select_bands(tiled, 6, method=method).bands == expected
 
@@ -109,8 +109,11 @@ def test_mean_similarity_is_ssim_over_whole_windows(side):
         light = (2 * a.mean() * b.mean() + 1e-4) / (a.mean() ** 2 + b.mean() ** 2 + 1e-4)
         return light * (2 * c + 9e-4) / (va + vb + 9e-4)
 
-    with studying([Cube.of(da.from_array(cube, (5, 6, -1)))], None, Request()) as (runner, study):
-        found = sr_ssim.mean_similarity(runner, study, side)
+    with gathering_statistics([Scene.of(da.from_array(cube, (5, 6, -1)))], None, Request()) as (
+        executor,
+        statistics,
+    ):
+        found = sr_ssim.mean_similarity(executor, statistics, side)
     for i, j in combinations(range(4), 2):
         assert found[i, j] == pytest.approx(np.nanmean([ssim(w[i], w[j]) for w in windows]))
 
@@ -147,8 +150,8 @@ def test_superpixels_follow_edges():
 
 @pytest.mark.parametrize("shape", [(90, 70), (1, 3000), (2000, 3)])
 def test_a_lattice_has_about_the_pixels_asked_for(shape):
-    with studying([Cube.of(make_cube(*shape, 3))], None, Request()) as (_, study):
-        ((_, valid),) = scanning.sample_lattices(study, 400)
+    with gathering_statistics([Scene.of(make_cube(*shape, 3))], None, Request()) as (_, statistics):
+        ((_, valid),) = further_passes.sample_lattices(statistics, 400)
     assert valid.sum() == pytest.approx(400, rel=0.1)
 
 

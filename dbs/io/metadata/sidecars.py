@@ -29,8 +29,8 @@ class Sidecar(NamedTuple):
     nodata: Any = None
 
 
-def header_beside(raster: Location, count: int, header: Location | None) -> Iterator[Sidecar]:
-    header = header or find_header(raster)
+def header_beside(image: Location, count: int, header: Location | None) -> Iterator[Sidecar]:
+    header = header or find_header(image)
     if header is None:
         return
     if is_envi(header):
@@ -58,16 +58,16 @@ def ignore_value(fields: dict[str, str], name: object) -> float | int | None:
     return int(text) if re.fullmatch("-?[0-9]{1,20}", text) else float(values[0])
 
 
-def products_beside(raster: Location, count: int) -> Iterator[Sidecar]:
-    yield from _enmap(raster, count)
-    for name in (f"{raster.stem}.stac.json", f"{raster.name}.stac.json", f"{raster.stem}.json"):
-        if (file := raster.sibling(name)).is_file():
-            yield from _stac(file, raster, count)
+def products_beside(image: Location, count: int) -> Iterator[Sidecar]:
+    yield from _enmap(image, count)
+    for name in (f"{image.stem}.stac.json", f"{image.name}.stac.json", f"{image.stem}.json"):
+        if (file := image.sibling(name)).is_file():
+            yield from _stac(file, image, count)
 
 
-def _enmap(raster: Location, count: int) -> Iterator[Sidecar]:
-    prefix, marker, _ = raster.name.partition("SPECTRAL_IMAGE")
-    files = [raster.sibling(f"{prefix}METADATA.{ending}") for ending in ("XML", "xml") if marker]
+def _enmap(image: Location, count: int) -> Iterator[Sidecar]:
+    prefix, marker, _ = image.name.partition("SPECTRAL_IMAGE")
+    files = [image.sibling(f"{prefix}METADATA.{ending}") for ending in ("XML", "xml") if marker]
     if (file := next((file for file in files if file.is_file()), None)) is None:
         return
     try:
@@ -83,14 +83,14 @@ def _enmap(raster: Location, count: int) -> Iterator[Sidecar]:
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"{file} cannot be read as EnMAP metadata: {error}.") from error
     # Level 1B keeps each detector in a file of its own.
-    if "IMAGE_VNIR" in raster.name or "IMAGE_SWIR" in raster.name:
-        part = slice(count) if "IMAGE_VNIR" in raster.name else slice(-count, None)
+    if "IMAGE_VNIR" in image.name or "IMAGE_SWIR" in image.name:
+        part = slice(count) if "IMAGE_VNIR" in image.name else slice(-count, None)
         bands, columns = bands[part], {column: values[part] for column, values in columns.items()}
     if _describes(file, len(bands), count):
         yield Sidecar(file, Claims(**columns, unit="nm"), _ENMAP_FILL)
 
 
-def _stac(file: Location, raster: Location, count: int) -> Iterator[Sidecar]:
+def _stac(file: Location, image: Location, count: int) -> Iterator[Sidecar]:
     try:
         item = parse_json(read_text(file), file)
     except InputError as error:
@@ -101,7 +101,7 @@ def _stac(file: Location, raster: Location, count: int) -> Iterator[Sidecar]:
     assets = [
         asset
         for asset in item.get("assets", {}).values()
-        if posixpath.basename(str(asset.get("href")).partition("?")[0]) == raster.name
+        if posixpath.basename(str(asset.get("href")).partition("?")[0]) == image.name
     ]
     # An asset that was renamed on download is still the only one with this many bands.
     others = [] if assets else list(item.get("assets", {}).values())

@@ -10,7 +10,7 @@ from rasterio.crs import CRS
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.io.readers import hdf5
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, holds, open_file
 from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
@@ -51,26 +51,26 @@ class LookedUpSource:
         return placed.transpose(2, 0, 1)
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     with open_file(location) as file:
         name = hints.variable or next((name for name in _SPECTRA if name in file), None)
         attributes, size = attributes_of(file), file[_LOOKUP[0]].shape
         if name is None:
-            cubes = ", ".join(
+            scenes = ", ".join(
                 name for name, member in file.items() if getattr(member, "ndim", 0) == 3
             )
             raise InputError(
                 f"{location} is an EMIT product with no reflectance or radiance; "
-                f"to read another array, name it with --variable: {cubes}."
+                f"to read another array, name it with --variable: {scenes}."
             )
-    raster = hdf5.read(location, replace(hints, variable=name))
-    swath = raster.source
+    stored = hdf5.read(location, replace(hints, variable=name))
+    swath = stored.source
     assert isinstance(swath, Hdf5Source)
-    fill = storable_nodata(_FILL if raster.nodata is None else raster.nodata, swath.dtype)
+    fill = storable_nodata(_FILL if stored.nodata is None else stored.nodata, swath.dtype)
     fill = np.iinfo(swath.dtype).max if fill is None else fill
     crs = CRS.from_user_input(attributes.get("spatial_ref", "EPSG:4326"))
     return replace(
-        raster,
+        stored,
         source=LookedUpSource(swath, (swath.shape[0], size[0], size[1]), fill),
         grid=Grid(crs, Affine.from_gdal(*map(float, attributes["geotransform"]))),
         nodata=fill,

@@ -10,7 +10,7 @@ from dbs.io.metadata.envi_header import Layout, find_header, has_own_format, is_
 from dbs.io.metadata.gdal_tags import claims_of_dataset
 from dbs.io.metadata.map_info import read_grid
 from dbs.io.metadata.sidecars import ignore_value, products_beside
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.raw import RawSource
 from dbs.io.storage.gdal_datasets import open_dataset
 from dbs.io.storage.location import Location
@@ -24,7 +24,7 @@ def accepts(location: Location, head: bytes) -> bool:
     return header is not None and is_envi(header)
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     header = hints.header or find_header(location)
     assert header is not None
     fields = read_header(header)
@@ -53,7 +53,7 @@ def read(location: Location, hints: Hints) -> Raster:
     if all(source.wavelength is None for source in (*claims, claims_of_names(names))):
         claims += _claims_of_aux_file(location)
     fills = [ignore_value(fields, header), *(sidecar.nodata for sidecar in sidecars)]
-    return Raster(
+    return StoredScene(
         source,
         band_table(count, claims, names),
         (location, header, *(sidecar.file for sidecar in sidecars)),

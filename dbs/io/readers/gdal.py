@@ -14,7 +14,7 @@ from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.gdal_tags import claims_of_dataset
 from dbs.io.metadata.sidecars import header_beside, products_beside
 from dbs.io.readers import envi
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.storage.gdal_datasets import open_dataset, window_of
 from dbs.io.storage.location import Location
 from dbs.io.storage.truncation import check_size, check_tiff_is_whole
@@ -62,7 +62,7 @@ class GdalMask:
             return dataset.read_masks([1], window=window_of(rows, columns))
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     if location.is_file():
         check_tiff_is_whole(location)
     try:
@@ -74,7 +74,7 @@ def read(location: Location, hints: Hints) -> Raster:
         ) from error
 
 
-def _describe(location: Location, dataset: Any, hints: Hints) -> Raster:
+def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
     _check_bands(location, dataset)
     count, dtype, block = dataset.count, np.dtype(dataset.dtypes[0]), dataset.block_shapes[0]
     parts = [
@@ -101,7 +101,7 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> Raster:
         and dataset.compression is None
         and dataset.interleaving == Interleaving.pixel
     )
-    return Raster(
+    return StoredScene(
         GdalSource(
             location,
             (count, *dataset.shape),

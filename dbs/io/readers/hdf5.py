@@ -1,6 +1,6 @@
 """HDF5 and NetCDF-4 that follow CF's conventions, as AVIRIS's do, or none."""
 
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import (
     Hdf5Source,
     attributes_of,
@@ -12,13 +12,13 @@ from dbs.io.readers.shared.variables import interpret
 from dbs.io.storage.location import Location
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     with open_file(location) as file:
         return interpret(
             location,
             list_variables(file),
             hints,
-            lambda cube, axes: Hdf5Source.of(location, file[cube.name], axes),
+            lambda scene, axes: Hdf5Source.of(location, file[scene.name], axes),
             attributes_of(file),
         )
 

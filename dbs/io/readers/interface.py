@@ -17,7 +17,7 @@ _PACKAGE = "dbs.io.readers"
 
 
 @dataclass(frozen=True)
-class Raster:
+class StoredScene:
     """A scene as a reader finds it, before any pixel is read."""
 
     source: Source
@@ -44,7 +44,7 @@ class Reader:
     """Each module of `dbs.io.readers` holds one, as ``READER``."""
 
     accepts: Callable[[Location, bytes], bool]  #: given the file's first bytes
-    read: Callable[[Location, Hints], Raster]
+    read: Callable[[Location, Hints], StoredScene]
     #: Readers are asked in rising order: 0 for those that know their files by signature.
     order: int = 0
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import Hdf5Source, is_hdf5, list_variables, open_file
 from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window, reversed_axes
 from dbs.io.storage.location import Location
@@ -41,24 +41,24 @@ class WholeVariable:
 
     def read(self, bands: Array, rows: range, columns: range) -> Array:
         with variables_of(self.location) as variables:
-            cube = variables[self.name].load().reshape(self.folded_shape, order="F")
-        return read_window(cube, self.axes, bands, rows, columns)
+            scene = variables[self.name].load().reshape(self.folded_shape, order="F")
+        return read_window(scene, self.axes, bands, rows, columns)
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     is_lazy = is_hdf5(location.head(1024))
-    with variables_of(location) as stored:
+    with variables_of(location) as variables:
 
-        def make_source(cube: Variable, axes: Axes) -> Source:
-            if is_lazy and cube is stored[cube.name]:
+        def make_source(scene: Variable, axes: Axes) -> Source:
+            if is_lazy and scene is variables[scene.name]:
                 with open_file(location) as file:
-                    return Hdf5Source.of(location, file[cube.name], reversed_axes(axes))
+                    return Hdf5Source.of(location, file[scene.name], reversed_axes(axes))
             return WholeVariable(
-                location, cube.name, cube.shape, axes, cube.sizes(axes), cube.dtype
+                location, scene.name, scene.shape, axes, scene.sizes(axes), scene.dtype
             )
 
-        raster = interpret(location, _with_tables_folded(stored), hints, make_source)
-    return replace(raster, loads_whole=isinstance(raster.source, WholeVariable))
+        stored = interpret(location, _with_tables_folded(variables), hints, make_source)
+    return replace(stored, loads_whole=isinstance(stored.source, WholeVariable))
 
 
 @contextmanager

@@ -9,11 +9,11 @@ from rasterio.crs import CRS
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.map_info import read_grid
 from dbs.io.readers import hdf5
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, is_hdf5, open_file, plain
 from dbs.io.storage.location import Location
 
-_CUBE = "Reflectance/Reflectance_Data"
+_SCENE = "Reflectance/Reflectance_Data"
 
 
 def accepts(location: Location, head: bytes) -> bool:
@@ -23,14 +23,14 @@ def accepts(location: Location, head: bytes) -> bool:
         return _site(file) is not None
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     if hints.variable and not hints.variable.endswith("Reflectance_Data"):
         return hdf5.read(location, hints)
     with open_file(location) as file:
-        cube = file[f"{_site(file)}/{_CUBE}"]
-        attributes, count = attributes_of(cube), cube.shape[2]
+        scene = file[f"{_site(file)}/{_SCENE}"]
+        attributes, count = attributes_of(scene), scene.shape[2]
         spectral, system = (
-            cube.parent[f"Metadata/{n}"] for n in ("Spectral_Data", "Coordinate_System")
+            scene.parent[f"Metadata/{n}"] for n in ("Spectral_Data", "Coordinate_System")
         )
         claims = Claims(
             wavelength=np.ravel(spectral["Wavelength"]),
@@ -41,14 +41,14 @@ def read(location: Location, hints: Hints) -> Raster:
         grid = read_grid({"map info": plain(system["Map_Info"][()]).strip("{} ")}, location)
         if "EPSG Code" in system:
             grid = replace(grid, crs=CRS.from_epsg(int(plain(system["EPSG Code"][()]))))
-        source = Hdf5Source.of(location, cube, (2, 0, 1))
+        source = Hdf5Source.of(location, scene, (2, 0, 1))
     fill = attributes.get("Data_Ignore_Value")
-    return Raster(source, band_table(count, [claims]), (location,), grid, fill)
+    return StoredScene(source, band_table(count, [claims]), (location,), grid, fill)
 
 
 def _site(file: Any) -> str | None:
     return next(
-        (site for site in file if hasattr(file[site], "keys") and _CUBE in file[site]), None
+        (site for site in file if hasattr(file[site], "keys") and _SCENE in file[site]), None
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import plain
 from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window
 from dbs.io.storage.location import Location
@@ -30,21 +30,21 @@ class ClassicSource:
         return window.view(self.dtype)
 
 
-def read(location: Location, hints: Hints) -> Raster:
-    def make_source(cube: Variable, axes: Axes) -> ClassicSource:
+def read(location: Location, hints: Hints) -> StoredScene:
+    def make_source(scene: Variable, axes: Axes) -> ClassicSource:
         # The format has no unsigned types; an attribute says when one is meant.
-        is_unsigned = str(cube.attributes.get("_Unsigned")).lower() == "true"
-        dtype = np.dtype(f"{'u' if is_unsigned else cube.dtype.kind}{cube.dtype.itemsize}")
-        return ClassicSource(location, cube.name, axes, cube.sizes(axes), dtype)
+        is_unsigned = str(scene.attributes.get("_Unsigned")).lower() == "true"
+        dtype = np.dtype(f"{'u' if is_unsigned else scene.dtype.kind}{scene.dtype.itemsize}")
+        return ClassicSource(location, scene.name, axes, scene.sizes(axes), dtype)
 
     with _open(location) as file:
-        variables = {name: _variable(name, stored) for name, stored in file.variables.items()}
-    raster = interpret(location, variables, hints, make_source)
-    if raster.nodata is not None and raster.source.dtype.kind == "u":
-        raster = replace(
-            raster, nodata=np.asarray(raster.nodata).astype(raster.source.dtype).item()
+        variables = {name: _variable(name, member) for name, member in file.variables.items()}
+    stored = interpret(location, variables, hints, make_source)
+    if stored.nodata is not None and stored.source.dtype.kind == "u":
+        stored = replace(
+            stored, nodata=np.asarray(stored.nodata).astype(stored.source.dtype).item()
         )
-    return replace(raster, loads_whole=not location.is_local)
+    return replace(stored, loads_whole=not location.is_local)
 
 
 def _open(location: Location) -> Any:
@@ -53,16 +53,16 @@ def _open(location: Location) -> Any:
     return netcdf_file(location.url if location.is_local else location.open())
 
 
-def _variable(name: str, stored: Any) -> Variable:
+def _variable(name: str, member: Any) -> Variable:
     # Copied now, as nothing may refer to the mapped file once it is closed.
     values = (
-        stored.data.astype(stored.data.dtype.newbyteorder("="))
-        if stored.data.ndim < 2
+        member.data.astype(member.data.dtype.newbyteorder("="))
+        if member.data.ndim < 2
         else np.empty(0)
     )
-    attributes = {key: plain(value) for key, value in stored._attributes.items()}
+    attributes = {key: plain(value) for key, value in member._attributes.items()}
     return Variable(
-        name, stored.shape, stored.data.dtype, values.copy, stored.dimensions, attributes
+        name, member.shape, member.data.dtype, values.copy, member.dimensions, attributes
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dbs.errors import InputError
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.raw import RawSource
 from dbs.io.readers.shared.variables import Axes, Variable, interpret, reversed_axes
 from dbs.io.storage.location import Location
@@ -11,7 +11,7 @@ from dbs.io.storage.location import Location
 SIGNATURE = b"\x93NUMPY"
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     with location.open() as file:
         is_first_version = np.lib.format.read_magic(file) == (1, 0)
         parse = (
@@ -24,9 +24,9 @@ def read(location: Location, hints: Hints) -> Raster:
     if dtype.hasobject:
         raise InputError(f"{location} holds pickles, which dbs never loads.")
 
-    def make_source(cube: Variable, axes: Axes) -> RawSource:
+    def make_source(scene: Variable, axes: Axes) -> RawSource:
         source = RawSource(
-            location, cube.sizes(axes), dtype, reversed_axes(axes) if is_fortran else axes, offset
+            location, scene.sizes(axes), dtype, reversed_axes(axes) if is_fortran else axes, offset
         )
         source.check_size(location.size())
         return source

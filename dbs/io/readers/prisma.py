@@ -10,7 +10,7 @@ from rasterio.crs import CRS
 from dbs.arrays import Array
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.readers import hdf5
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, holds, open_file
 from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
@@ -43,7 +43,7 @@ class StackedSource:
         return np.concatenate([part.read(own, rows, columns) for part, own in parts if len(own)])
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     if hints.variable:
         return hdf5.read(location, hints)
     with open_file(location) as file:
@@ -51,23 +51,25 @@ def read(location: Location, hints: Hints) -> Raster:
             next(file[name] for name in _GROUPS if name in file),
             attributes_of(file),
         )
-        cubes = [Hdf5Source.of(location, group[f"{d.upper()}_Cube"], (1, 0, 2)) for d in _DETECTORS]
+        scenes = [
+            Hdf5Source.of(location, group[f"{d.upper()}_Cube"], (1, 0, 2)) for d in _DETECTORS
+        ]
         is_mapped = "L2D" in group.name
 
     def column(pattern: str) -> Array:
         return np.concatenate(
             [
                 np.broadcast_to(attributes[pattern.format(d)], c.shape[0])
-                for d, c in zip(_DETECTORS, cubes, strict=True)
+                for d, c in zip(_DETECTORS, scenes, strict=True)
             ]
         )
 
     centres, low, high = column("List_Cw_{}"), column("L2Scale{}Min"), column("L2Scale{}Max")
     scale = (high.astype(float) - low) / np.iinfo(np.uint16).max
     claims = Claims(centres, column("List_Fwhm_{}"), "nm", centres > 0, scale, low)
-    source = StackedSource(*cubes)
+    source = StackedSource(*scenes)
     grid = _grid(attributes, *source.shape[1:]) if is_mapped else Grid()
-    return Raster(source, band_table(len(centres), [claims]), (location,), grid, nodata=0)
+    return StoredScene(source, band_table(len(centres), [claims]), (location,), grid, nodata=0)
 
 
 def _grid(attributes: dict[str, Any], height: int, width: int) -> Grid:

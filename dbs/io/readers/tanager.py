@@ -10,13 +10,13 @@ from rasterio.crs import CRS
 from dbs.errors import InputError
 from dbs.io.metadata.claims import NUMBER
 from dbs.io.readers import hdf5
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.hdf5_files import holds, open_file, plain
 from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
 
 _GRID = "HDFEOS/GRIDS/HYP"
-_CUBES = [
+_SCENES = [
     f"{group}/Data Fields/{name}"
     for group in (_GRID, "HDFEOS/SWATHS/HYP")
     for name in ("surface_reflectance", "toa_radiance")
@@ -24,12 +24,12 @@ _CUBES = [
 _FILL = -9999
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     with open_file(location) as file:
-        name = hints.variable or next(name for name in _CUBES if name in file)
-        raster = hdf5.read(location, Hints(name, band_axis=0))
-        grid = _grid(location, file, *raster.source.shape[1:]) if _GRID in file else Grid()
-    return replace(raster, grid=grid, nodata=_FILL if raster.nodata is None else raster.nodata)
+        name = hints.variable or next(name for name in _SCENES if name in file)
+        stored = hdf5.read(location, Hints(name, band_axis=0))
+        grid = _grid(location, file, *stored.source.shape[1:]) if _GRID in file else Grid()
+    return replace(stored, grid=grid, nodata=_FILL if stored.nodata is None else stored.nodata)
 
 
 def _grid(location: Location, file: Any, height: int, width: int) -> Grid:
@@ -47,4 +47,4 @@ def _grid(location: Location, file: Any, height: int, width: int) -> Grid:
     return Grid(CRS.from_epsg(int(codes[0])) if codes else None, transform)
 
 
-READER = Reader(lambda location, head: holds(location, head, *_CUBES), read)
+READER = Reader(lambda location, head: holds(location, head, *_SCENES), read)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.readers.interface import Hints, Raster, Reader
+from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window
 from dbs.io.storage.location import Location
 from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
@@ -40,7 +40,7 @@ class ZarrSource:
         return np.asarray(window, self.dtype).transpose(self.axes)
 
 
-def read(location: Location, hints: Hints) -> Raster:
+def read(location: Location, hints: Hints) -> StoredScene:
     import zarr
 
     root = zarr.open(store_of(location), mode="r")
@@ -50,11 +50,11 @@ def read(location: Location, hints: Hints) -> Raster:
     members = [("", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
     arrays = {name: member for name, member in members if isinstance(member, zarr.Array)}
 
-    def make_source(cube: Variable, axes: Axes) -> ZarrSource:
-        array = arrays[cube.name]
+    def make_source(scene: Variable, axes: Axes) -> ZarrSource:
+        array = arrays[scene.name]
         block = array.chunks[axes[1]], array.chunks[axes[2]]
         dtype, kind = array.dtype.newbyteorder("="), array.metadata.zarr_format
-        return ZarrSource(location, cube.name, kind, axes, cube.sizes(axes), dtype, block)
+        return ZarrSource(location, scene.name, kind, axes, scene.sizes(axes), dtype, block)
 
     variables = {name: _variable(name, array) for name, array in arrays.items()}
     return interpret(location, variables, hints, make_source, dict(root.attrs))

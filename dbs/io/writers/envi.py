@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from dbs.errors import InputError
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.io.metadata.envi_header import DATA_TYPES
 from dbs.io.metadata.map_info import grid_fields
 from dbs.io.storage.location import Location
 from dbs.io.writers.interface import Writer, stream_tiles
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 # GDAL silently drops a header line of over 10,000 characters, and every key after it.
 _VALUES_PER_LINE = 8
@@ -21,12 +21,12 @@ def files(target: Location) -> list[Location]:
     return [data, data.sibling(f"{data.stem}.hdr")]
 
 
-def write(runner: Runner, cube: Cube, target: Location) -> None:
-    dtype, (height, width) = cube.values.dtype.newbyteorder("<"), cube.shape
-    header = _header(cube, dtype)
+def write(executor: Executor, scene: Scene, target: Location) -> None:
+    dtype, (height, width) = scene.values.dtype.newbyteorder("<"), scene.shape
+    header = _header(scene, dtype)
     # Plain writes: through a memory map, a full disk would kill the process.
     with Path(target.url).open("wb") as file:
-        for rows, columns, tile in stream_tiles(cube):
+        for rows, columns, tile in stream_tiles(scene):
             for band, image in enumerate(tile.astype(dtype, order="C", copy=False)):
                 runs = [image] if len(columns) == width else image
                 for row, run in zip(rows, runs, strict=False):
@@ -35,22 +35,22 @@ def write(runner: Runner, cube: Cube, target: Location) -> None:
     Path(files(target)[1].url).write_text(header, encoding="utf-8")
 
 
-def _header(cube: Cube, dtype: Any) -> str:
+def _header(scene: Scene, dtype: Any) -> str:
     code = next((code for code, name in DATA_TYPES.items() if name == dtype.str[1:]), None)
     if code is None:
         raise InputError(f"ENVI cannot hold {dtype.name}; write zarr instead.")
-    bands = cube.bands
+    bands = scene.bands
     names = [f"Band {n}" for n in bands.numbers] if bands.band_name is None else bands.band_name
     scalars = {
-        "samples": cube.shape[1],
-        "lines": cube.shape[0],
+        "samples": scene.shape[1],
+        "lines": scene.shape[0],
         "bands": len(bands),
         "header offset": 0,
         "file type": "ENVI Standard",
         "data type": code,
         "interleave": "bsq",
         "byte order": 0,
-        "data ignore value": None if cube.nodata is None else repr(cube.nodata.item()),
+        "data ignore value": None if scene.nodata is None else repr(scene.nodata.item()),
         "wavelength units": None if bands.wavelength is None else "Nanometers",
     }
     lists = {
@@ -66,7 +66,7 @@ def _header(cube: Cube, dtype: Any) -> str:
         "data offset values": bands.offset,
     }
     lines = ["ENVI", *(f"{key} = {value}" for key, value in scalars.items() if value is not None)]
-    lines += [f"{key} = {{{value}}}" for key, value in grid_fields(cube.grid).items()]
+    lines += [f"{key} = {{{value}}}" for key, value in grid_fields(scene.grid).items()]
     lines += [
         f"{key} = {{\n{_wrapped(values)}}}" for key, values in lists.items() if values is not None
     ]

@@ -8,43 +8,43 @@ import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 
 from dbs.errors import InputError
-from dbs.execution import Runner
+from dbs.execution import Executor
 from dbs.io.storage.gdal_datasets import open_dataset, quietly, window_of
 from dbs.io.storage.location import Location
 from dbs.io.storage.truncation import check_tiff_is_whole
 from dbs.io.writers.interface import Writer, stream_tiles
 from dbs.scene.bands import BandTable
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 _OPTIONS = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
-def write(runner: Runner, cube: Cube, target: Location) -> None:
+def write(executor: Executor, scene: Scene, target: Location) -> None:
     profile = {
-        "count": len(cube.bands),
-        "height": cube.shape[0],
-        "width": cube.shape[1],
-        "dtype": cube.values.dtype,
-        "nodata": None if cube.nodata is None else cube.nodata.item(),
-        "crs": cube.grid.crs,
-        "transform": cube.grid.transform,
+        "count": len(scene.bands),
+        "height": scene.shape[0],
+        "width": scene.shape[1],
+        "dtype": scene.values.dtype,
+        "nodata": None if scene.nodata is None else scene.nodata.item(),
+        "crs": scene.grid.crs,
+        "transform": scene.grid.transform,
     }
     layout = {"tiled": True, "interleave": "band", "zlevel": 1}
     with quietly():
         opened = rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS)
     with opened as dataset:
-        dataset.update_tags(**{k: v for k, v in cube.attributes.items() if isinstance(v, str)})
-        _describe_bands(dataset, cube.bands)
-        for rows, columns, tile in stream_tiles(cube):
+        dataset.update_tags(**{k: v for k, v in scene.attributes.items() if isinstance(v, str)})
+        _describe_bands(dataset, scene.bands)
+        for rows, columns, tile in stream_tiles(scene):
             dataset.write(tile, window=window_of(rows, columns))
     _confirm_written(target)
 
 
-def write_cog(runner: Runner, cube: Cube, target: Location) -> None:
+def write_cog(executor: Executor, scene: Scene, target: Location) -> None:
     # GDAL builds a COG only by copying a finished file.
     plain = target.sibling(f"plain-{target.name}")
-    write(runner, cube, plain)
+    write(executor, scene, plain)
     try:
         with open_dataset(plain) as dataset:
             rasterio.shutil.copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)

@@ -9,11 +9,11 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_choice
-from dbs.execution import Runner, progress
+from dbs.execution import Executor, progress
 from dbs.execution.side_by_side import check_not_stopped
 from dbs.io.storage.location import Location
 from dbs.plugins import plugin_names
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 _PACKAGE = "dbs.io.writers"
 _BYTES_PER_BATCH = 64 * 2**20
@@ -26,7 +26,7 @@ class Writer:
     name: str
     suffix: str  #: the usual ending
     default_for: tuple[str, ...]  #: endings that imply it
-    write: Callable[[Runner, Cube, Location], None]
+    write: Callable[[Executor, Scene, Location], None]
     #: The files of an output; the one that readers start from comes last.
     files: Callable[[Location], list[Location]] = lambda target: [target]
     #: Endings of sidecars that would describe the output which this one replaces.
@@ -58,12 +58,12 @@ def find_writer(target: Location, name: str | None) -> Writer:
     return by_suffix[target.suffix]
 
 
-def stream_tiles(cube: Cube) -> Iterator[tuple[range, range, Array]]:
+def stream_tiles(scene: Scene) -> Iterator[tuple[range, range, Array]]:
     """Rows, columns and values of each tile in raster order, a bounded batch in memory."""
-    row_spans, column_spans = cube.tile_spans
-    tiles = cube.values.to_delayed()[0]
+    row_spans, column_spans = scene.tile_spans
+    tiles = scene.values.to_delayed()[0]
     places = list(np.ndindex(tiles.shape))
-    tile_bytes = int(np.prod(cube.values.chunksize)) * cube.values.itemsize
+    tile_bytes = int(np.prod(scene.values.chunksize)) * scene.values.itemsize
     size = max(1, _BYTES_PER_BATCH // tile_bytes)
     with progress.bar("Writing", len(places), "tile") as bar:
         for start in range(0, len(places), size):

@@ -12,43 +12,43 @@ import xarray as xr
 
 from dbs.arrays import Array
 from dbs.errors import InputError, warn
-from dbs.execution import Graph, Runner
+from dbs.execution import Executor, Graph
 from dbs.io.storage.location import Location
 from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, store_of
 from dbs.io.writers.interface import Writer
 from dbs.scene.grid import GRID_MAPPING
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 
 
-def write(runner: Runner, cube: Cube, target: Location, zarr_format: Any) -> None:
-    if cube.grid.is_rotated:
+def write(executor: Executor, scene: Scene, target: Location, zarr_format: Any) -> None:
+    if scene.grid.is_rotated:
         warn(
             "The grid is rotated. The zarr keeps its transform for dbs and rioxarray, "
             "but GDAL and QGIS need a GeoTIFF output to place it."
         )
     # One chunk per tile, so that no two tasks write to the same chunk.
-    values = cube.values.rechunk(cube.values.chunksize)
-    _write_metadata(replace(cube, values=values, mask=None), target, zarr_format)
+    values = scene.values.rechunk(scene.values.chunksize)
+    _write_metadata(replace(scene, values=values, mask=None), target, zarr_format)
     graph = Graph()
     written = graph.map_tiles(partial(_write_tile, target, zarr_format), values, None, name="write")
-    runner.perform(graph, graph.reduce(len, written), "Writing")
+    executor.perform(graph, graph.reduce(len, written), "Writing")
 
 
-def _write_metadata(cube: Cube, target: Location, zarr_format: Any) -> None:
-    scene = cube.to_dataarray().drop_encoding()
-    scene.attrs = json.loads(json.dumps(scene.attrs, default=_plain))
-    encoding: dict[str, Any] = {"chunks": cube.values.chunksize, "_FillValue": cube.nodata}
-    scene.attrs.pop("_FillValue", None)
-    if cube.nodata is not None and zarr_format == 3:
-        encoding["fill_value"] = cube.nodata  # GDAL reads this one, xarray the other.
-    if GRID_MAPPING in scene.coords:
+def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
+    array = scene.to_dataarray().drop_encoding()
+    array.attrs = json.loads(json.dumps(array.attrs, default=_plain))
+    encoding: dict[str, Any] = {"chunks": scene.values.chunksize, "_FillValue": scene.nodata}
+    array.attrs.pop("_FillValue", None)
+    if scene.nodata is not None and zarr_format == 3:
+        encoding["fill_value"] = scene.nodata  # GDAL reads this one, xarray the other.
+    if GRID_MAPPING in array.coords:
         # In the attributes: from the encoding, only decode_coords="all" would bring it back.
-        scene.attrs["grid_mapping"] = GRID_MAPPING
-    if cube.grid.crs is not None:
-        scene.attrs["_CRS"] = {"wkt": cube.grid.crs.to_wkt()}
-    if "band_name" in scene.coords and zarr_format == 2:
-        scene["band_name"] = scene["band_name"].astype(str)  # GDAL lacks the codec for objects.
-    dataset = xr.Dataset({"data": scene}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
+        array.attrs["grid_mapping"] = GRID_MAPPING
+    if scene.grid.crs is not None:
+        array.attrs["_CRS"] = {"wkt": scene.grid.crs.to_wkt()}
+    if "band_name" in array.coords and zarr_format == 2:
+        array["band_name"] = array["band_name"].astype(str)  # GDAL lacks the codec for objects.
+    dataset = xr.Dataset({"data": array}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         dataset.to_zarr(

@@ -12,27 +12,27 @@ from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.solver import strips
 from dbs.methods.thbscur.solver.cross import COLUMNS, ROWS
 from dbs.methods.thbscur.solver.factors import Factors
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.validity import Normaliser
 from dbs.tensor.proximal import soft_threshold
 
 
 def lazy_components(
-    cube: Cube, factors: Factors, normaliser: Normaliser, parameters: SolverParameters
+    scene: Scene, factors: Factors, normaliser: Normaliser, parameters: SolverParameters
 ) -> tuple[da.Array, da.Array]:
     """B and S of the usable bands, in the units of the stored values; NaN at invalid pixels."""
     graph, band_count = Graph(), len(normaliser.positions)
-    row_spans, column_spans = cube.tile_spans
+    row_spans, column_spans = scene.tile_spans
     lefts = [factors.at(graph, COLUMNS, np.array(span)) for span in row_spans]
     rights = [factors.at(graph, ROWS, np.array(span)) for span in column_spans]
     tiles = [graph.call(_tile_of_product, a, b, band_count) for a in lefts for b in rights]
-    scaled = graph.to_array(tiles, cube.take(normaliser.positions).values, parameters.dtype)
-    masks = [] if cube.mask is None else [cube.mask[None]]
+    scaled = graph.to_array(tiles, scene.take(normaliser.positions).values, parameters.dtype)
+    masks = [] if scene.mask is None else [scene.mask[None]]
 
     def component(lambda1: float | None) -> da.Array:
         finish = partial(_component, normaliser, lambda1)
         return da.map_blocks(
-            finish, scaled, cube.values, *masks, chunks=scaled.chunks, meta=scaled._meta
+            finish, scaled, scene.values, *masks, chunks=scaled.chunks, meta=scaled._meta
         )
 
     return component(None), component(parameters.lambda1)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs.errors import check_choice
-from dbs.execution import Graph, Runner
+from dbs.execution import Executor, Graph
 from dbs.execution.side_by_side import side_by_side
 from dbs.methods.interface import Fit, Method
 from dbs.methods.thbscur.parameters import SolverParameters
@@ -20,9 +20,9 @@ from dbs.methods.thbscur.solver import panels
 from dbs.methods.thbscur.solver.cross import COLUMNS, ROWS, Cross
 from dbs.methods.thbscur.solver.iteration import Solution, solve
 from dbs.methods.thbscur.solver.step import Problem
-from dbs.statistics.faulty_bands import Inspection, inspect, merge_inspections
-from dbs.statistics.one_pass import Survey
-from dbs.statistics.pooled import Study
+from dbs.statistics.faulty_bands import Texture, inspect, merge_textures
+from dbs.statistics.one_pass import SceneStatistics
+from dbs.statistics.pooled import Statistics
 
 
 @dataclass(frozen=True)
@@ -38,49 +38,49 @@ class Outcome(NamedTuple):
     """Of one scene."""
 
     solution: Solution
-    inspection: Inspection
+    texture: Texture
 
 
-def fit(runner: Runner, study: Study, parameters: Parameters) -> Fit:
-    def solve_one(survey: Survey) -> Outcome:
-        solution, inspection = decompose(runner, study, survey, parameters)
+def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
+    def solve_one(own: SceneStatistics) -> Outcome:
+        solution, texture = decompose(executor, statistics, own, parameters)
         # Without the factors, which would fill the workers over a large collection.
-        return Outcome(replace(solution, factors=None), inspection)
+        return Outcome(replace(solution, factors=None), texture)
 
-    outcomes = side_by_side(solve_one, study.surveys, runner.scenes_at_once, "Decomposing")
-    return fit_to_outcomes(study, outcomes, parameters.pick)
+    outcomes = side_by_side(solve_one, statistics.per_scene, executor.scenes_at_once, "Decomposing")
+    return fit_to_outcomes(statistics, outcomes, parameters.pick)
 
 
 def decompose(
-    runner: Runner, study: Study, survey: Survey, parameters: SolverParameters
+    executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
 ) -> Outcome:
     """Solve for one scene, on the strips of its survey unless nodata calls for other lines."""
-    cube, graph = survey.cube, Graph()
-    cross = Cross.draw(cube.shape, len(cube.bands), parameters, study.seed, survey.valid_counts)
-    if survey.cross is not None and survey.strips and cross.has_lines_of(survey.cross):
-        cross, stored = survey.cross, list(survey.strips)
-        survey.strips.clear()  # Only their scaled copies are needed from here on.
+    scene, graph = own.scene, Graph()
+    cross = Cross.draw(scene.shape, len(scene.bands), parameters, statistics.seed, own.valid_counts)
+    if own.cross is not None and own.strips and cross.has_lines_of(own.cross):
+        cross, stored = own.cross, list(own.strips)
+        own.strips.clear()  # Only their scaled copies are needed from here on.
     else:
-        stored = panels.add_reading(graph, cube, cross)
-    normaliser = study.normaliser(survey)
+        stored = panels.add_reading(graph, scene, cross)
+    normaliser = statistics.normaliser(own)
     scaled = [graph.call(panels.observe, strip, normaliser, parameters.dtype) for strip in stored]
-    observed = runner.persist(graph, scaled)
+    observed = executor.persist(graph, scaled)
     del graph, stored
-    problem = Problem(cross, observed, study.scaled_mean(survey), survey.moments.pixels, parameters)
-    inspection = inspect(
-        runner, [observed[n] for n in cross.sampled(ROWS) + cross.sampled(COLUMNS)]
-    )
-    return Outcome(solve(runner, problem, survey.checkpoints), inspection)
+    problem = Problem(cross, observed, statistics.scaled_mean(own), own.moments.pixels, parameters)
+    texture = inspect(executor, [observed[n] for n in cross.sampled(ROWS) + cross.sampled(COLUMNS)])
+    return Outcome(solve(executor, problem, own.checkpoints), texture)
 
 
-def fit_to_outcomes(study: Study, outcomes: Sequence[Outcome], pick: str) -> Fit:
+def fit_to_outcomes(statistics: Statistics, outcomes: Sequence[Outcome], pick: str) -> Fit:
     solutions = [outcome.solution for outcome in outcomes]
     # Each scene weighs as its valid pixels do, not as its sampled ones.
     gram = np.average(
-        [solution.gram for solution in solutions], 0, [s.moments.pixels for s in study.surveys]
+        [solution.gram for solution in solutions],
+        0,
+        [s.moments.pixels for s in statistics.per_scene],
     )
-    inspection = merge_inspections([outcome.inspection for outcome in outcomes])
-    picker = Picker(study, gram, inspection)
+    texture = merge_textures([outcome.texture for outcome in outcomes])
+    picker = Picker(statistics, gram, texture)
     slowest = max(solutions, key=lambda solution: (not solution.converged, len(solution.history)))
     report = {
         "iterations": len(slowest.history),

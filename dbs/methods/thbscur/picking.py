@@ -11,8 +11,8 @@ from dbs.methods.interface import NO_GROUP, Choice
 from dbs.methods.shared.information import exchange, in_noise_units
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.methods.thbscur.grouping import Groups, embed, group_bands
-from dbs.statistics.faulty_bands import NOISY, Inspection, find_faults
-from dbs.statistics.pooled import Study
+from dbs.statistics.faulty_bands import NOISY, Texture, find_faults
+from dbs.statistics.pooled import Statistics
 
 # How far variation between neighbouring pixels counts as noise. It is mostly variation within
 # a class; counting all of it would penalise bands that resolve small objects.
@@ -21,16 +21,16 @@ _TEXTURE_AS_NOISE = 0.1
 
 @dataclass(frozen=True)
 class Picker:
-    study: Study
+    statistics: Statistics
     gram: Array  #: BᵀB
-    inspection: Inspection
+    texture: Texture
 
     @cached_property
     def faults(self) -> dict[int, str]:
         """Reasons by position, the mildest first."""
-        to_scaled = self.study.extent**-2
-        variance, noise = np.diag(self.study.covariance), self.study.noise
-        return find_faults(self.inspection, variance * to_scaled, noise * to_scaled)
+        to_scaled = self.statistics.extent**-2
+        variance, noise = np.diag(self.statistics.covariance), self.statistics.noise
+        return find_faults(self.texture, variance * to_scaled, noise * to_scaled)
 
     def central(self, k: int) -> Choice:
         """The paper's pick: the band nearest each centroid."""
@@ -39,8 +39,8 @@ class Picker:
 
     def informative(self, k: int) -> Choice:
         """The members that together score highest. None is faulty, unless k leaves no choice."""
-        study, count = self.study, len(self.gram)
-        faulty = [at for at in self.faults if at not in study.kept_positions]
+        statistics, count = self.statistics, len(self.gram)
+        faulty = [at for at in self.faults if at not in statistics.kept_positions]
         faulty = faulty[max(0, k - (count - len(faulty))) :]
         is_sound = ~np.isin(np.arange(count), faulty)
         labels, central = self._group(k, without=[at for at in faulty if self.faults[at] != NOISY])
@@ -50,16 +50,16 @@ class Picker:
         allowed = (labels[:, None] == np.arange(k)) & is_sound[:, None]
 
         start = np.where(is_sound[central], central, allowed.argmax(axis=0))
-        start = with_kept(start, study.kept_positions, study.covariance)
-        allowed &= ~np.isin(start, study.kept_positions)
-        texture = _TEXTURE_AS_NOISE * self.inspection.local_covariance * study.extent**2
-        nuisance = np.eye(count) + in_noise_units(texture, study.noise)
-        signal = in_noise_units(study.covariance, study.noise)
+        start = with_kept(start, statistics.kept_positions, statistics.covariance)
+        allowed &= ~np.isin(start, statistics.kept_positions)
+        local = _TEXTURE_AS_NOISE * self.texture.local_covariance * statistics.extent**2
+        nuisance = np.eye(count) + in_noise_units(local, statistics.noise)
+        signal = in_noise_units(statistics.covariance, statistics.noise)
         return Choice(exchange(signal, start, allowed, nuisance), labels)
 
     def _group(self, k: int, without: Sequence[int] = ()) -> Groups:
         members = np.setdiff1d(np.arange(len(self.gram)), without)
-        groups = group_bands(embed(self.gram[np.ix_(members, members)]), k, self.study.seed)
+        groups = group_bands(embed(self.gram[np.ix_(members, members)]), k, self.statistics.seed)
         labels = np.full(len(self.gram), NO_GROUP)
         labels[members] = groups.labels
         return Groups(labels, members[groups.central])

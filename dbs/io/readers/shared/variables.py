@@ -1,4 +1,4 @@
-"""Find the cube, and what describes it, among the named arrays of a container file."""
+"""Find the scene, and what describes it, among the named arrays of a container file."""
 
 import math
 import posixpath
@@ -13,7 +13,7 @@ from rasterio.crs import CRS
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.readers.interface import Hints, Raster
+from dbs.io.readers.interface import Hints, StoredScene
 from dbs.io.storage.location import Location
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.dimensions import WAVELENGTH_NAMES, identify_axes, standardise
@@ -23,7 +23,7 @@ from dbs.scene.source import Source
 
 Axes = tuple[int, int, int]  #: the stored positions of band, y and x
 
-# The cube is plain when it is this many times larger than any other array.
+# The scene is plain when it is this many times larger than any other array.
 _DOMINANCE = 4
 _BAND_COLUMNS = {
     "wavelength": (*WAVELENGTH_NAMES, "wave", "wvls", "centers", "band_centers"),
@@ -69,44 +69,44 @@ def interpret(
     hints: Hints,
     make_source: Callable[[Variable, Axes], Source],
     file_attributes: Mapping[str, Any] | None = None,
-) -> Raster:
+) -> StoredScene:
     """The scene in a file that follows CF's conventions, or none."""
-    cube = pick_cube(location, variables, hints.variable)
-    # Those in the cube's own group come first.
+    scene = pick_scene(location, variables, hints.variable)
+    # Those in the scene's own group come first.
     others = sorted(
-        (v for v in variables.values() if v is not cube),
-        key=lambda v: posixpath.dirname(v.name) != posixpath.dirname(cube.name),
+        (v for v in variables.values() if v is not scene),
+        key=lambda v: posixpath.dirname(v.name) != posixpath.dirname(scene.name),
     )
-    axes = _find_axes(location, cube, others, hints.band_axis)
-    check_band_count(cube.shape[axes[0]])
-    described = standardise(_describe(cube, axes, others))
-    attributes = {name.lower(): value for name, value in cube.attributes.items()}
-    return Raster(
-        make_source(cube, axes),
+    axes = _find_axes(location, scene, others, hints.band_axis)
+    check_band_count(scene.shape[axes[0]])
+    described = standardise(_describe(scene, axes, others))
+    attributes = {name.lower(): value for name, value in scene.attributes.items()}
+    return StoredScene(
+        make_source(scene, axes),
         BandTable.of(described),
         (location,),
-        _complete_grid(Grid.of(described), {**(file_attributes or {}), **cube.attributes}),
+        _complete_grid(Grid.of(described), {**(file_attributes or {}), **scene.attributes}),
         next((attributes[name] for name in _NODATA_NAMES if name in attributes), None),
         attributes={
-            n: cube.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in cube.attributes
+            n: scene.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in scene.attributes
         },
     )
 
 
-def pick_cube(location: Location, variables: Mapping[str, Variable], name: str | None) -> Variable:
+def pick_scene(location: Location, variables: Mapping[str, Variable], name: str | None) -> Variable:
     numeric = [v for v in variables.values() if v.dtype.kind in "iuf" and v.size]
-    cubes = [v for v in numeric if len(v.shape) == 3]
-    listing = ", ".join(f"{v.name} ({'×'.join(map(str, v.shape))})" for v in cubes)
-    if not cubes:
+    scenes = [v for v in numeric if len(v.shape) == 3]
+    listing = ", ".join(f"{v.name} ({'×'.join(map(str, v.shape))})" for v in scenes)
+    if not scenes:
         raise InputError(f"{location} holds no three-dimensional array of numbers.")
     if name is not None:
-        named = [v for v in cubes if name.strip("/") == v.name]
-        named = named or [v for v in cubes if name == v.short_name]
+        named = [v for v in scenes if name.strip("/") == v.name]
+        named = named or [v for v in scenes if name == v.short_name]
         if len(named) != 1:
-            raise InputError(f"{location} has no single cube named {name!r}; it holds {listing}.")
+            raise InputError(f"{location} has no single array named {name!r}; it holds {listing}.")
         return named[0]
-    largest = max(cubes, key=lambda v: v.size)
-    rivals = [v for v in cubes if v is not largest and v.size * _DOMINANCE > largest.size]
+    largest = max(scenes, key=lambda v: v.size)
+    rivals = [v for v in scenes if v is not largest and v.size * _DOMINANCE > largest.size]
     if rivals or any(v.size > largest.size for v in numeric):
         raise InputError(
             f"It is not plain which array of {location} is the scene; name one with --variable: "
@@ -137,75 +137,75 @@ def read_window(array: Any, axes: Axes, bands: Array, rows: range, columns: rang
 
 
 def _find_axes(
-    location: Location, cube: Variable, others: list[Variable], band_axis: int | None
+    location: Location, scene: Variable, others: list[Variable], band_axis: int | None
 ) -> Axes:
     if band_axis is None:
-        named = identify_axes(cube.dimensions) if cube.dimensions else None
+        named = identify_axes(scene.dimensions) if scene.dimensions else None
         if named is not None:
             return named
-        band_axis = _guess_band_axis(location, cube, others)
+        band_axis = _guess_band_axis(location, scene, others)
     elif band_axis not in range(-3, 3):
         raise InputError(f"The band axis is 0, 1 or 2, not {band_axis!r}.")
     y, x = (axis for axis in range(3) if axis != band_axis % 3)
     return band_axis % 3, y, x
 
 
-def _guess_band_axis(location: Location, cube: Variable, others: list[Variable]) -> int:
+def _guess_band_axis(location: Location, scene: Variable, others: list[Variable]) -> int:
     """The axis as long as the wavelengths; without them, the last."""
     fitting = [
         axis
-        for axis, size in enumerate(cube.shape)
-        if _find_column(cube, others, _BAND_COLUMNS["wavelength"], size) is not None
+        for axis, size in enumerate(scene.shape)
+        if _find_column(scene, others, _BAND_COLUMNS["wavelength"], size) is not None
     ]
     if len(fitting) == 1:
         return fitting[0]
-    looks_band_first = cube.shape[1] == cube.shape[2] != cube.shape[0]
+    looks_band_first = scene.shape[1] == scene.shape[2] != scene.shape[0]
     if looks_band_first or (fitting and 2 not in fitting):
         raise InputError(
-            f"{location} does not say which axis of its {cube.shape} array holds the bands; "
+            f"{location} does not say which axis of its {scene.shape} array holds the bands; "
             "give --band-axis 0, 1 or 2."
         )
     return 2
 
 
 def _find_column(
-    cube: Variable, others: list[Variable], names: Iterable[str], length: int
+    scene: Variable, others: list[Variable], names: Iterable[str], length: int
 ) -> tuple[Array, Mapping[str, Any]] | None:
     """A vector of this length under one of these names, as an array or as an attribute."""
     for variable in others:
         is_vector = variable.size == length == max(variable.shape, default=0)
         if is_vector and variable.short_name.lower() in names:
             return np.ravel(variable.load()), variable.attributes
-    for name, value in cube.attributes.items():
+    for name, value in scene.attributes.items():
         if name.lower() in names and not isinstance(value, str) and np.shape(value) == (length,):
-            units = cube.attributes.get(f"{name}_units", cube.attributes.get("wavelength_units"))
+            units = scene.attributes.get(f"{name}_units", scene.attributes.get("wavelength_units"))
             return np.asarray(value), {"units": units}
     return None
 
 
-def _describe(cube: Variable, axes: Axes, others: list[Variable]) -> xr.DataArray:
-    """A DataArray with the cube's coordinates and calibration, and no pixels behind it."""
-    shape = cube.sizes(axes)
+def _describe(scene: Variable, axes: Axes, others: list[Variable]) -> xr.DataArray:
+    """A DataArray with the scene's coordinates and calibration, and no pixels behind it."""
+    shape = scene.sizes(axes)
     coordinates: dict[str, Any] = {}
     for role, names in _BAND_COLUMNS.items():
-        if found := _find_column(cube, others, names, shape[0]):
+        if found := _find_column(scene, others, names, shape[0]):
             # xarray deep-copies coordinates, and early NumPy 2 crashes on that for its own strings.
             values = found[0].astype(object) if found[0].dtype.kind == "T" else found[0]
             coordinates[role] = ("band", values, _units_of(found[1]))
     for role, axis, size in zip(("band", "y", "x"), axes, shape, strict=True):
-        name = cube.dimensions[axis] if cube.dimensions else None
+        name = scene.dimensions[axis] if scene.dimensions else None
         labels = next((v for v in others if v.short_name == name and v.shape == (size,)), None)
         if labels is not None and str(name).lower() not in WAVELENGTH_NAMES:
             coordinates[role] = (role, labels.load(), _units_of(labels.attributes))
-    mapping_names = (str(cube.attributes.get("grid_mapping")), GRID_MAPPING, "crs")
+    mapping_names = (str(scene.attributes.get("grid_mapping")), GRID_MAPPING, "crs")
     for name in mapping_names:
         if mapping := next((v for v in others if name in (v.short_name, f"/{v.name}")), None):
             coordinates[GRID_MAPPING] = ((), 0, dict(mapping.attributes))
             break
     calibration = {
-        n: cube.attributes[n] for n in ("scale_factor", "add_offset") if n in cube.attributes
+        n: scene.attributes[n] for n in ("scale_factor", "add_offset") if n in scene.attributes
     }
-    pixels = np.broadcast_to(np.zeros((), cube.dtype), shape)
+    pixels = np.broadcast_to(np.zeros((), scene.dtype), shape)
     return xr.DataArray(pixels, coordinates, ("band", "y", "x"), attrs=calibration)
 
 

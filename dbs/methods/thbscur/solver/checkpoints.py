@@ -9,7 +9,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import warn
-from dbs.execution import Graph, Runner
+from dbs.execution import Executor, Graph
 from dbs.io.storage.records import DamagedRecordError, read_record, write_record
 from dbs.methods.thbscur.solver.history import Step
 from dbs.methods.thbscur.solver.step import Iterate, Problem
@@ -41,7 +41,7 @@ class Checkpoints:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, runner: Runner, position: Position) -> None:
+    def save(self, executor: Executor, position: Position) -> None:
         started, number = time.monotonic(), len(position.history)
         folder, owner = self.folder / f"step-{number}", f"{self.owner}/{number}"
         header = {"start": position.start, "history": position.history}
@@ -52,7 +52,7 @@ class Checkpoints:
         ]
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            runner.perform(graph, graph.reduce(len, written))
+            executor.perform(graph, graph.reduce(len, written))
             write_record(
                 folder / "manifest.npz", owner, header, {"thresholds": position.thresholds}
             )
@@ -65,7 +65,7 @@ class Checkpoints:
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN, _SPACING_PER_COST * (now - started))
 
-    def load(self, runner: Runner, problem: Problem) -> Position | None:
+    def load(self, executor: Executor, problem: Problem) -> Position | None:
         """The latest sound checkpoint, if there is one."""
         names = [
             path.parent.name.removeprefix("step-")
@@ -73,7 +73,7 @@ class Checkpoints:
         ]
         for number in sorted((int(name) for name in names if name.isdecimal()), reverse=True):
             try:
-                position = self._load_step(runner, problem, number)
+                position = self._load_step(executor, problem, number)
             except DamagedRecordError as error:
                 warn(f"The checkpoint was not used: {error}.")
                 shutil.rmtree(self.folder / f"step-{number}", ignore_errors=True)
@@ -82,7 +82,7 @@ class Checkpoints:
                 return position
         return None
 
-    def _load_step(self, runner: Runner, problem: Problem, number: int) -> Position:
+    def _load_step(self, executor: Executor, problem: Problem, number: int) -> Position:
         folder, owner = self.folder / f"step-{number}", f"{self.owner}/{number}"
         header, arrays = read_record(folder / "manifest.npz", owner)
         strips = problem.cross.strips
@@ -92,10 +92,10 @@ class Checkpoints:
             graph.call(_load_part, folder / f"{n}.npz", f"{owner}/{n}") for n in _names(layout)
         ]
         sound = graph.reduce(len, [graph.call(len, part) for part in parts])
-        *handles, pending = runner.persist(graph, [*parts, sound])
-        runner.fetch(pending)
+        *handles, pending = executor.persist(graph, [*parts, sound])
+        executor.fetch(pending)
         # Cut loose from the files, which the next checkpoint deletes.
-        iterate = layout.holding(runner.cut_lineage(handles))
+        iterate = layout.holding(executor.cut_lineage(handles))
         return Position(iterate, arrays["thresholds"], header["start"], header["history"])
 
 

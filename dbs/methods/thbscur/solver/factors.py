@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.execution import Graph, Handle, Runner
+from dbs.execution import Executor, Graph, Handle
 from dbs.methods.thbscur.solver import strips
 from dbs.methods.thbscur.solver.cross import Cross, Strip, within
 
@@ -33,6 +33,6 @@ class Factors:
         before, after = (self.at(graph, panel, np.array([p])) for p in (span.start - 1, span.stop))
         return [before, self.parts[own], after]
 
-    def fetched(self, runner: Runner) -> "Factors":
+    def fetched(self, executor: Executor) -> "Factors":
         """With the parts brought here, to outlive the cluster that made them."""
-        return Factors(self.cross, {n: runner.fetch(part) for n, part in self.parts.items()})
+        return Factors(self.cross, {n: executor.fetch(part) for n, part in self.parts.items()})

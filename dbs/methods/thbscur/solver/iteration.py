@@ -6,7 +6,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import DbsError, warn
-from dbs.execution import Runner, StateLostError, progress
+from dbs.execution import Executor, StateLostError, progress
 from dbs.methods.thbscur.solver.checkpoints import Checkpoints, Position
 from dbs.methods.thbscur.solver.factors import Factors
 from dbs.methods.thbscur.solver.history import (
@@ -34,11 +34,11 @@ class Solution:
     resumed_from: int  #: the step of the checkpoint that this run started from
 
 
-def solve(runner: Runner, problem: Problem, checkpoints: Checkpoints | None = None) -> Solution:
+def solve(executor: Executor, problem: Problem, checkpoints: Checkpoints | None = None) -> Solution:
     resumed_from = None
     for _ in range(_MOST_RESTARTS):
         try:
-            solver = _Solver(runner, problem, checkpoints)
+            solver = _Solver(executor, problem, checkpoints)
             resumed_from = solver.steps_done if resumed_from is None else resumed_from
             return solver.finish(resumed_from)
         except StateLostError:
@@ -53,9 +53,11 @@ def solve(runner: Runner, problem: Problem, checkpoints: Checkpoints | None = No
 class _Solver:
     """The one holder of the state, so that each step's is freed as the next replaces it."""
 
-    def __init__(self, runner: Runner, problem: Problem, checkpoints: Checkpoints | None) -> None:
-        self.runner, self.problem, self.checkpoints = runner, problem, checkpoints
-        self.position = None if checkpoints is None else checkpoints.load(runner, problem)
+    def __init__(
+        self, executor: Executor, problem: Problem, checkpoints: Checkpoints | None
+    ) -> None:
+        self.executor, self.problem, self.checkpoints = executor, problem, checkpoints
+        self.position = None if checkpoints is None else checkpoints.load(executor, problem)
 
     @property
     def steps_done(self) -> int:
@@ -68,7 +70,7 @@ class _Solver:
                 self._step()
                 bar.update(self.steps_done - bar.n)
         iterate, _, _, history = self.position
-        gram = low_rank_gram(self.runner, self.problem, iterate)
+        gram = low_rank_gram(self.executor, self.problem, iterate)
         converged = has_converged(history, parameters)
         if not converged and parameters.tol > 0:
             warn(
@@ -79,13 +81,13 @@ class _Solver:
         return Solution(factors, gram, history, converged, resumed_from)
 
     def _step(self) -> None:
-        runner, problem, parameters = self.runner, self.problem, self.problem.parameters
+        executor, problem, parameters = self.executor, self.problem, self.problem.parameters
         number = 0 if self.position is None else self.steps_done + 1
         iterate, thresholds, start, history = self.position or (None, np.zeros(3), 0.0, [])
         self.position = None
         try:
-            iterate, pending = submit_step(runner, problem, iterate, thresholds)
-            tally = runner.fetch(pending)
+            iterate, pending = submit_step(executor, problem, iterate, thresholds)
+            tally = executor.fetch(pending)
         except OverflowError:
             raise divergence(f"B overflowed in step {number}", parameters) from None
         step = record(number, tally, problem.smoothness, parameters.p)
@@ -97,9 +99,9 @@ class _Solver:
 
         is_final = is_last(history, parameters)
         if not is_final:
-            thresholds = next_thresholds(runner, problem, iterate, tally, thresholds)
+            thresholds = next_thresholds(executor, problem, iterate, tally, thresholds)
             if number and number % _STEPS_BETWEEN_CUTS == 0:
-                iterate = iterate.holding(runner.cut_lineage(iterate.handles()))
+                iterate = iterate.holding(executor.cut_lineage(iterate.handles()))
         self.position = Position(iterate, thresholds, start, history)
         if self.checkpoints and number and (is_final or self.checkpoints.is_due()):
-            self.checkpoints.save(runner, self.position)
+            self.checkpoints.save(executor, self.position)

@@ -14,7 +14,7 @@ from dbs.arrays import Array
 from dbs.execution import Graph, Handle
 from dbs.methods.thbscur.solver.cross import COLUMNS, Cross, Strip, within
 from dbs.methods.thbscur.solver.kernels import UNOBSERVED
-from dbs.scene.scene import Cube
+from dbs.scene.scene import Scene
 from dbs.scene.validity import Normaliser
 
 
@@ -57,9 +57,9 @@ def cut_pieces(
     return pieces
 
 
-def add_strips(graph: Graph, cube: Cube, cross: Cross, tiles: Sequence[Handle]) -> list[TaskRef]:
+def add_strips(graph: Graph, scene: Scene, cross: Cross, tiles: Sequence[Handle]) -> list[TaskRef]:
     """Tasks for each `StoredStrip`, from tile results that map strip numbers to pieces."""
-    extents = product(*cube.tile_spans)
+    extents = product(*scene.tile_spans)
     pieces = defaultdict(list)
     for tile, extent in zip(tiles, extents, strict=True):
         for number, strip in enumerate(cross.strips):
@@ -68,10 +68,10 @@ def add_strips(graph: Graph, cube: Cube, cross: Cross, tiles: Sequence[Handle]) 
     return [graph.call(join_pieces, strip, pieces[n]) for n, strip in enumerate(cross.strips)]
 
 
-def add_reading(graph: Graph, cube: Cube, cross: Cross) -> list[TaskRef]:
+def add_reading(graph: Graph, scene: Scene, cross: Cross) -> list[TaskRef]:
     """Tasks that read each `StoredStrip`; tiles that the cross misses are never read."""
-    tiles = graph.map_tiles(partial(cut_pieces, cross), cube.values, cube.mask, name="cut")
-    return add_strips(graph, cube, cross, tiles)
+    tiles = graph.map_tiles(partial(cut_pieces, cross), scene.values, scene.mask, name="cut")
+    return add_strips(graph, scene, cross, tiles)
 
 
 def join_pieces(strip: Strip, pieces: list[Piece]) -> StoredStrip:

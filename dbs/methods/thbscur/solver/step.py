@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.execution import Graph, Handle, Runner
+from dbs.execution import Executor, Graph, Handle
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.solver import strips
 from dbs.methods.thbscur.solver.cross import COLUMNS, ROWS, Cross, within
@@ -65,7 +65,7 @@ class Problem:
 
 
 def submit_step(
-    runner: Runner, problem: Problem, previous: Iterate | None, thresholds: Array
+    executor: Executor, problem: Problem, previous: Iterate | None, thresholds: Array
 ) -> tuple[Iterate, Handle]:
     """Start a step, or with no `previous` the t-CUR of Y; also returns its `strips.Tally`."""
     graph, cross, parameters = Graph(), problem.cross, problem.parameters
@@ -109,19 +109,19 @@ def submit_step(
                 thresholds,
                 parameters,
                 problem.sample_stride,
-                runner.never_repeats,
+                executor.never_repeats,
             )
         )
     tallies = [graph.call(strips.tally_of, states[number]) for number in problem.counted]
     tally = graph.reduce(strips.merge_tallies, tallies)
 
     iterate = Iterate(states, inverse, factors.parts)
-    *handles, tally = runner.persist(graph, [*iterate.handles(), tally])
+    *handles, tally = executor.persist(graph, [*iterate.handles(), tally])
     return iterate.holding(handles), tally
 
 
 def next_thresholds(
-    runner: Runner, problem: Problem, iterate: Iterate, tally: strips.Tally, last: Array
+    executor: Executor, problem: Problem, iterate: Iterate, tally: strips.Tally, last: Array
 ) -> Array:
     """θ per axis (y, x, band): from the tally's sample, or from sums over every value."""
     parameters = problem.parameters
@@ -129,7 +129,7 @@ def next_thresholds(
     count = tally.values if is_exact else max(1, tally.sample.shape[1])
     weight = problem.smoothness / parameters.beta / float(count) ** (parameters.p - 1)
     tails: list[Any] = [
-        partial(_exact_tail, runner, problem, iterate, axis) if is_exact else tail_of(sample)
+        partial(_exact_tail, executor, problem, iterate, axis) if is_exact else tail_of(sample)
         for axis, sample in enumerate(tally.sample)
     ]
     return np.array(
@@ -140,26 +140,26 @@ def next_thresholds(
     )
 
 
-def low_rank_gram(runner: Runner, problem: Problem, iterate: Iterate) -> Array:
+def low_rank_gram(executor: Executor, problem: Problem, iterate: Iterate) -> Array:
     """BᵀB per pixel, over the valid pixels of the strips that count."""
     graph, mean = Graph(), problem.mean
     parts = [
         graph.call(strips.products, iterate.states[n], problem.observed[n], mean)
         for n in problem.counted
     ]
-    total = runner.compute(graph, graph.reduce(strips.add, parts))
+    total = executor.compute(graph, graph.reduce(strips.add, parts))
     # Summed about the mean spectrum to spare float32; b = [I mean]·[b − mean; 1] puts it back.
     restore = np.column_stack([np.eye(len(mean)), mean])
     return restore @ total @ restore.T / total[-1, -1]
 
 
 def _exact_tail(
-    runner: Runner, problem: Problem, iterate: Iterate, axis: int, threshold: float
+    executor: Executor, problem: Problem, iterate: Iterate, axis: int, threshold: float
 ) -> tuple[float, float]:
     graph = Graph()
     parts = [
         graph.call(strips.tail, iterate.states[n], problem.observed[n], axis, threshold)
         for n in problem.counted
     ]
-    total, count = runner.compute(graph, graph.reduce(strips.add, parts))
+    total, count = executor.compute(graph, graph.reduce(strips.add, parts))
     return float(total), float(count)
