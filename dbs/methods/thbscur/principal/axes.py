@@ -1,0 +1,97 @@
+"""A scene's noise and principal axes, from sampled patches that may be damaged."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.methods.thbscur.principal.damage import NORMAL_MEDIAN, is_damage
+from dbs.statistics.noise import estimate_noise
+
+_MOST_VALUES = 3_000_000
+_PIXELS_FOR_MEDIANS = 2_000
+# Of a scene in [0, 1]. Below this, float32's rounding would pass for signal.
+_LEAST_NOISE = 1e-5
+# Bands that share a dead column form a weak axis of their own, which would hide the damage. So
+# the first rounds repair from strong axes only: these are multiples of the noise's own strength.
+_MARGINS = (8.0, 4.0, 2.0, 1.5)
+MARGIN = 1.1
+
+
+class Axes(NamedTuple):
+    """The transform along the bands: faces = basisᵀ · (spectrum − mean) / noise."""
+
+    mean: Array  #: (band,)
+    noise: Array  #: (band,), standard deviations
+    basis: Array  #: (band, face), orthonormal, strongest first
+
+
+def find_axes(patches: Sequence[tuple[Array, Array]], covariance: Array, mean: Array) -> Axes:
+    """From patches as (values (band, y, x), valid (y, x)) and the whole scene's moments."""
+    spectra = _distinct_spectra(patches, len(mean))
+    if len(spectra) < 2:
+        return Axes(mean, np.full(len(mean), _LEAST_NOISE), np.eye(len(mean)))
+    roughness, repaired = _roughness(patches), spectra
+    for margin in _MARGINS:
+        axes = _axes_of(repaired, roughness, margin)
+        centre, noise, basis = (part.astype(spectra.dtype) for part in axes)
+        fit = (repaired - centre) @ (basis / noise[:, None]) @ (basis.T * noise) + centre
+        residual = spectra - fit
+        some = residual[:: math.ceil(len(residual) / _PIXELS_FOR_MEDIANS)]
+        offset = np.median(some, axis=0)
+        spread = np.median(np.abs(some - offset), axis=0) / NORMAL_MEDIAN
+        spread = np.maximum(spread, np.where(spread > 0.1 * noise, 0, noise))
+        repaired = np.where(is_damage((residual - offset) / spread), fit, spectra)
+    return _axes_of(repaired, roughness, MARGIN)
+
+
+def strong_axes(covariance: Array, pixels: int, margin: float) -> Array:
+    """The eigenvectors that `pixels` samples of unit noise cannot explain, strongest first."""
+    variances, vectors = np.linalg.eigh(covariance)
+    # The largest eigenvalue of pure noise, by the Marchenko-Pastur law.
+    strongest_noise = (1 + math.sqrt(len(covariance) / pixels)) ** 2
+    return vectors[:, variances > margin * strongest_noise][:, ::-1]
+
+
+def _axes_of(spectra: Array, roughness: Array, margin: float) -> Axes:
+    pixels, bands = spectra.shape
+    mean = spectra.mean(axis=0, dtype=np.float64)
+    centred = spectra - mean
+    covariance = centred.T @ centred / (pixels - 1)
+    variance = estimate_noise(covariance + _LEAST_NOISE**2 * np.eye(bands), pixels)
+    # A regression also fits one pixel's worth of noise for each regressor.
+    variance /= 1 - min((bands - 1) / pixels, 0.25)
+    noise = np.maximum(np.minimum(np.sqrt(variance), roughness), _LEAST_NOISE)
+    return Axes(mean, noise, strong_axes(covariance / np.outer(noise, noise), pixels, margin))
+
+
+def _distinct_spectra(patches: Sequence[tuple[Array, Array]], bands: int) -> Array:
+    """As (pixel, band). Patches overlap, and noise that is counted twice looks like signal."""
+    distinct = {
+        spectrum.tobytes(): spectrum
+        for values, valid in patches
+        for spectrum in np.ascontiguousarray(values[:, valid].T)
+    }
+    spectra = list(distinct.values())
+    most = max(_MOST_VALUES // bands, 10 * bands)
+    if len(spectra) > most:
+        spectra = [spectra[i] for i in np.random.default_rng(0).choice(len(spectra), most, False)]
+    return np.array(spectra)
+
+
+def _roughness(patches: Sequence[tuple[Array, Array]]) -> Array:
+    """A bound on each band's noise, from neighbouring pixels.
+
+    Regression takes for noise whatever only one band shows, which is much if bands are few.
+    """
+    squares, pairs = np.zeros(len(patches[0][0])), 0
+    for values, valid in patches:
+        for steps, is_pair in (
+            (np.diff(values, axis=1), valid[1:] & valid[:-1]),
+            (np.diff(values, axis=2), valid[:, 1:] & valid[:, :-1]),
+        ):
+            squares += np.square(steps).reshape(len(values), -1) @ is_pair.ravel()
+            pairs += int(is_pair.sum())
+    return np.sqrt(squares / (2 * pairs)) if pairs else np.full(len(squares), np.inf)
