@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.methods.thbscur.principal.damage import NORMAL_MEDIAN, is_damage
+from dbs.methods.thbscur.principal.damage import NORMAL_MEDIAN, damage_limit
 from dbs.statistics.noise import estimate_noise
 
 _MOST_VALUES = 3_000_000
 _PIXELS_FOR_MEDIANS = 2_000
 # Of a scene in [0, 1]. Below this, float32's rounding would pass for signal.
 _LEAST_NOISE = 1e-5
+_LEAST_SPREAD = 1e-3
 # Bands that share a dead column form a weak axis of their own, which would hide the damage. So
 # the first rounds repair from strong axes only: these are multiples of the noise's own strength.
 _MARGINS = (8.0, 4.0, 2.0, 1.5)
-MARGIN = 1.1
+_MARGIN = 1.1
 
 
 class Axes(NamedTuple):
@@ -26,33 +27,43 @@ class Axes(NamedTuple):
     mean: Array  #: (band,)
     noise: Array  #: (band,), standard deviations
     basis: Array  #: (band, face), orthonormal, strongest first
+    variances: Array  #: (face,), of signal and noise together, in units of the noise
 
 
 def find_axes(patches: Sequence[tuple[Array, Array]], covariance: Array, mean: Array) -> Axes:
-    """From patches as (values (band, y, x), valid (y, x)) and the whole scene's moments."""
+    """From patches as (values (band, y, x), valid (y, x)) and the whole scene's moments.
+
+    The moments include the damage, so they serve only if the patches hold too little to go by.
+    A material that the sample misses is not lost: `split_patch` adds axes for it where it occurs.
+    """
     spectra = _distinct_spectra(patches, len(mean))
     if len(spectra) < 2:
-        return Axes(mean, np.full(len(mean), _LEAST_NOISE), np.eye(len(mean)))
+        # With no estimate of the noise, the least is assumed.
+        noise = np.full(len(mean), _LEAST_NOISE)
+        return Axes(mean, noise, *strong_axes(covariance / _LEAST_NOISE**2, len(mean)))
     roughness, repaired = _roughness(patches), spectra
     for margin in _MARGINS:
         axes = _axes_of(repaired, roughness, margin)
-        centre, noise, basis = (part.astype(spectra.dtype) for part in axes)
+        centre, noise, basis = (part.astype(spectra.dtype) for part in axes[:3])
         fit = (repaired - centre) @ (basis / noise[:, None]) @ (basis.T * noise) + centre
         residual = spectra - fit
         some = residual[:: math.ceil(len(residual) / _PIXELS_FOR_MEDIANS)]
         offset = np.median(some, axis=0)
         spread = np.median(np.abs(some - offset), axis=0) / NORMAL_MEDIAN
-        spread = np.maximum(spread, np.where(spread > 0.1 * noise, 0, noise))
-        repaired = np.where(is_damage((residual - offset) / spread), fit, spectra)
-    return _axes_of(repaired, roughness, MARGIN)
+        # A band that is mostly one value, or fitted exactly, has no spread to judge by.
+        spread = np.where(spread > _LEAST_SPREAD * noise, spread, noise)
+        misfit = np.abs(residual - offset) / spread
+        repaired = np.where(misfit > damage_limit(misfit)[:, None], fit, spectra)
+    return _axes_of(repaired, roughness, _MARGIN)
 
 
-def strong_axes(covariance: Array, pixels: int, margin: float) -> Array:
-    """The eigenvectors that `pixels` samples of unit noise cannot explain, strongest first."""
+def strong_axes(covariance: Array, pixels: int, margin: float = _MARGIN) -> tuple[Array, Array]:
+    """The eigenvectors and eigenvalues that `pixels` samples of unit noise cannot explain."""
     variances, vectors = np.linalg.eigh(covariance)
     # The largest eigenvalue of pure noise, by the Marchenko-Pastur law.
     strongest_noise = (1 + math.sqrt(len(covariance) / pixels)) ** 2
-    return vectors[:, variances > margin * strongest_noise][:, ::-1]
+    strong = np.flatnonzero(variances > margin * strongest_noise)[::-1]
+    return vectors[:, strong], variances[strong]
 
 
 def _axes_of(spectra: Array, roughness: Array, margin: float) -> Axes:
@@ -64,7 +75,7 @@ def _axes_of(spectra: Array, roughness: Array, margin: float) -> Axes:
     # A regression also fits one pixel's worth of noise for each regressor.
     variance /= 1 - min((bands - 1) / pixels, 0.25)
     noise = np.maximum(np.minimum(np.sqrt(variance), roughness), _LEAST_NOISE)
-    return Axes(mean, noise, strong_axes(covariance / np.outer(noise, noise), pixels, margin))
+    return Axes(mean, noise, *strong_axes(covariance / np.outer(noise, noise), pixels, margin))
 
 
 def _distinct_spectra(patches: Sequence[tuple[Array, Array]], bands: int) -> Array:

@@ -16,42 +16,38 @@ IGNORED_PARAMETERS = (
     "rank", "rows", "columns", "lambda1", "lambda2", "p", "beta", "tau", "thresholds",
 )  # fmt: skip
 
-_LOCAL_MARGIN = 1.3
-W = [0.7, 0.25, 2.0]
+# The weight of total variation at the default `smoothness`, in units of the noise.
+_VARIATION_WEIGHT = 0.5
+# In deviations of the energy that noise leaves outside the axes.
+_RARE_LIMIT = 5.0
 
 
 def split_patch(
     values: Array, valid: Array, axes: Axes, parameters: SolverParameters
 ) -> tuple[Array, list[Step]]:
-    """B of a (band, y, x) patch, and the steps that led to it. Invalid pixels get the mean."""
-    mean, noise, basis = (part.astype(values.dtype) for part in axes)
-    spectra = repair((np.ascontiguousarray(values[:, valid].T) - mean) / noise, basis)
-    pixels = max(len(spectra), 1)
-    centre = spectra.sum(axis=0) / pixels
+    """B of a (band, y, x) patch, and the steps that led to it.
+
+    Invalid pixels have no influence, and get the patch's mean spectrum.
+    """
+    mean, noise, basis = (part.astype(values.dtype) for part in (axes.mean, axes.noise, axes.basis))
+    spectra = (np.ascontiguousarray(values[:, valid].T) - mean) / noise
+    spectra = repair(spectra, axes.basis, axes.variances)
+    centre = spectra.sum(axis=0) / max(len(spectra), 1)
     spectra -= centre
     basis = _local_basis(spectra, basis)
+    scores = spectra @ basis
     faces = np.zeros((basis.shape[1], *valid.shape), values.dtype)
-    faces[:, valid] = (spectra @ basis).T
-    weights = _weights(faces, valid) * _relative_smoothness(parameters)
+    faces[:, valid] = scores.T
+    to_bands = basis * noise[:, None]
+    faces, history = _solve(faces, valid, to_bands, parameters)
 
-    to_bands, count = basis * noise[:, None], pixels * len(mean)
-    history: list[Step] = []
-    previous = faces
-    for smoothed in smooth(faces, valid, weights):
-        misfit = float(np.square(smoothed - faces).sum()) / 2
-        history.append(
-            Step(
-                iteration=len(history) + 1,
-                objective=(misfit + float(weights @ variation(smoothed, valid))) / count,
-                fit_residual=math.sqrt(2 * misfit / count),
-                split_residual=0.0,
-                change=float(np.abs(np.tensordot(to_bands, smoothed - previous, 1)).max()),
-            )
-        )
-        previous = smoothed
-        if is_last(history, parameters):
-            break
-    return np.tensordot(to_bands, previous, 1) + (mean + noise * centre)[:, None, None], history
+    low_rank = np.tensordot(to_bands, faces, 1) + (mean + noise * centre)[:, None, None]
+    rest = spectra - scores @ basis.T
+    share = _signal_share(rest, len(mean) - len(faces))
+    rare = np.flatnonzero(share)
+    rows, columns = np.argwhere(valid)[rare].T
+    low_rank[:, rows, columns] += (share[rare, None] * rest[rare] * noise).T
+    return low_rank, history
 
 
 def sparse_part(values: Array, low_rank: Array, axes: Axes) -> Array:
@@ -64,21 +60,41 @@ def _local_basis(spectra: Array, basis: Array) -> Array:
     """The scene's axes and any that only this patch needs, turned to the patch's own order."""
     pixels = max(len(spectra), 1)
     rest = spectra - (spectra @ basis) @ basis.T
-    own = strong_axes(rest.T @ rest / pixels, pixels, _LOCAL_MARGIN)
+    own, _ = strong_axes(rest.T @ rest / pixels, pixels)
     basis = np.linalg.qr(np.hstack([basis, own]))[0]
     faces = (spectra @ basis).astype(np.float64)
     return basis @ np.linalg.eigh(faces.T @ faces)[1].astype(basis.dtype)
 
 
-def _weights(faces: Array, valid: Array) -> Array:
-    from dbs.methods.thbscur.principal.smoothing import gradient, links
+def _signal_share(rest: Array, dimensions: int) -> Array:
+    """For each pixel, the share of what the axes miss that is not noise: nil unless it is rare."""
+    energy, expected = np.square(rest).sum(axis=1), max(dimensions, 1)
+    is_rare = energy > expected + _RARE_LIMIT * math.sqrt(2 * expected)
+    return np.where(is_rare, 1 - expected / np.maximum(energy, expected), 0)
 
-    l = links(valid)
-    signal = np.square(gradient(faces) * l).sum(axis=(0, 2, 3)) / max(l.sum(), 1) / 2 - 1
-    return np.minimum(W[0] / np.maximum(signal, 1e-6) ** W[1] * 0.6, W[2])
 
-
-def _relative_smoothness(parameters: SolverParameters) -> float:
-    if parameters.smoothness is None:
-        return 1.0
-    return parameters.smoothness / SolverParameters().smoothness_for(1)
+def _solve(
+    faces: Array, valid: Array, to_bands: Array, parameters: SolverParameters
+) -> tuple[Array, list[Step]]:
+    """The smoothed faces. A step's objective is in units of the noise, the rest in those of B."""
+    weight = _VARIATION_WEIGHT
+    if parameters.smoothness is not None:
+        weight *= parameters.smoothness / SolverParameters().smoothness_for(1)
+    value_count = max(int(valid.sum()), 1) * len(to_bands)
+    history: list[Step] = []
+    steps, current = smooth(faces, valid, weight), faces
+    while not is_last(history, parameters):
+        previous, current = current, next(steps)
+        removed = (faces - current).reshape(len(faces), valid.size)
+        objective = np.vdot(removed, removed) / 2 + weight * variation(current, valid)
+        squares = np.vdot(removed, to_bands.T @ to_bands @ removed)
+        history.append(
+            Step(
+                iteration=len(history) + 1,
+                objective=float(objective) / value_count,
+                fit_residual=math.sqrt(max(squares, 0) / value_count),
+                split_residual=0.0,  # This solver splits off no variable.
+                change=float(np.abs(np.tensordot(to_bands, current - previous, 1)).max()),
+            )
+        )
+    return current, history
