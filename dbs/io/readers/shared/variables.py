@@ -103,7 +103,7 @@ def pick_scene(location: Location, variables: Mapping[str, Variable], name: str 
         named = [v for v in scenes if name.strip("/") == v.name]
         named = named or [v for v in scenes if name == v.short_name]
         if len(named) != 1:
-            raise InputError(f"{location} has no single array named {name!r}; it holds {listing}.")
+            raise InputError(f"{location} has no single cube named {name!r}; it holds {listing}.")
         return named[0]
     largest = max(scenes, key=lambda v: v.size)
     rivals = [v for v in scenes if v is not largest and v.size * _DOMINANCE > largest.size]
