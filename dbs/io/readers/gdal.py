@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioIOError
 
 from dbs.arrays import Array
@@ -15,6 +16,7 @@ from dbs.io.metadata.gdal_tags import claims_of_dataset
 from dbs.io.metadata.sidecars import header_beside, products_beside
 from dbs.io.readers import envi
 from dbs.io.readers.interface import Hints, Reader, StoredScene
+from dbs.io.readers.shared.tiff_blocks import is_raw_by_pixel, read_blocks
 from dbs.io.storage.gdal_datasets import open_dataset, window_of
 from dbs.io.storage.location import Location
 from dbs.io.storage.truncation import check_size, check_tiff_is_whole
@@ -33,19 +35,13 @@ class GdalSource:
     is_raw_by_pixel: bool  #: an uncompressed, pixel-interleaved TIFF
 
     def read(self, bands: Array, rows: range, columns: range) -> Array:
-        window, is_direct = window_of(rows, columns), self.is_raw_by_pixel
         # Opened per tile: no handle is shared between threads, and closing frees GDAL's cache.
-        with open_dataset(
-            self.location, has_grid=self.has_grid, GTIFF_DIRECT_IO=is_direct
-        ) as dataset:
-            if not is_direct:
-                return dataset.read((bands + 1).tolist(), window=window)
-            # All bands in the file's own order is a plain copy, four times quicker than any other.
-            pixels = np.empty((len(rows), len(columns), self.shape[0]), self.dtype)
-            dataset.read(window=window, out=pixels.transpose(2, 0, 1))
-        return (pixels if len(bands) == self.shape[0] else pixels.take(bands, axis=2)).transpose(
-            2, 0, 1
-        )
+        with open_dataset(self.location, has_grid=self.has_grid) as dataset:
+            if self.is_raw_by_pixel:
+                with Path(self.location.url).open("rb") as file:
+                    if (values := read_blocks(dataset, file, bands, rows, columns)) is not None:
+                        return values
+            return dataset.read((bands + 1).tolist(), window=window_of(rows, columns))
 
 
 @dataclass(frozen=True)
@@ -95,12 +91,6 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
     fills = [dataset.nodata, *(sidecar.nodata for sidecar in sidecars)]
 
     grid = Grid.of_dataset(dataset)
-    is_raw_by_pixel = (
-        location.is_local
-        and dataset.driver == "GTiff"
-        and dataset.compression is None
-        and dataset.interleaving == Interleaving.pixel
-    )
     return StoredScene(
         GdalSource(
             location,
@@ -108,7 +98,7 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
             dtype,
             block,
             grid.transform is not None,
-            is_raw_by_pixel,
+            location.is_local and is_raw_by_pixel(dataset),
         ),
         band_table(count, claims, dataset.descriptions),
         (location, *parts, *(sidecar.file for sidecar in sidecars)),
