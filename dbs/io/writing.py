@@ -1,15 +1,31 @@
-"""`write_scene`."""
+"""`write_scene`, and `write_scenes` for several that come from one computation."""
 
-from collections.abc import Iterable
-from typing import Any
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from itertools import accumulate, combinations, product
+from typing import Any, NamedTuple
 
+import dask.array as da
+import numpy as np
+
+from dbs.arrays import Array
 from dbs.errors import InputError
+from dbs.execution import Executor
 from dbs.execution.clusters import open_executor
-from dbs.execution.progress import showing
+from dbs.execution.progress import bar, showing
+from dbs.execution.streaming import Chunk, stream
 from dbs.io.storage.location import Location, PathOrUrl
-from dbs.io.storage.staging import check_output, staged
-from dbs.io.writers.interface import Writer, find_writer
+from dbs.io.storage.staging import check_output, overlaps, staged
+from dbs.io.writers.interface import Sink, Writer, find_writer
 from dbs.scene.scene import Scene
+
+
+class _Tile(NamedTuple):
+    rows: range
+    columns: range
+    chunk: Chunk
+    sink: Sink
 
 
 def write_scene(
@@ -35,17 +51,49 @@ def write_scene(
     overwrite
         Replace an existing output, once the new one is whole. Never the scene's own files.
     """
-    scene, target = Scene.of(scene), Location.of(path, storage_options)
-    writer = check_scene_output(target, format, overwrite=overwrite, inputs=scene.files)
-    files = writer.files(target)
-    sidecars = [files[0].sibling(files[0].name + ending) for ending in writer.sidecars]
-    stale = [file for file in sidecars if file not in files and str(file) not in scene.files]
-    with (
-        showing(progress),
-        staged(files, stale, remotely=writer.writes_remotely) as folder,
-        open_executor() as executor,
-    ):
-        writer.write(executor, scene, folder.child(files[0].name))
+    with showing(progress):
+        write_scenes([scene], [Location.of(path, storage_options)], format, overwrite=overwrite)
+
+
+def write_scenes(
+    scenes: Sequence[Any], targets: Sequence[Location], format: str | None, *, overwrite: bool
+) -> None:
+    """Write each scene to its target. What they share is computed once; none appears early."""
+    scenes = [Scene.of(scene) for scene in scenes]
+    inputs = [file for scene in scenes for file in scene.files]
+    writers = check_scene_outputs(targets, format, overwrite=overwrite, inputs=inputs)
+    with ExitStack() as stack:
+        drafts = [
+            stack.enter_context(_draft_of(target, writer, inputs))
+            for target, writer in zip(targets, writers, strict=True)
+        ]
+        executor = stack.enter_context(open_executor())
+        sinks = [
+            stack.enter_context(writer.open(scene, draft))
+            for writer, scene, draft in zip(writers, scenes, drafts, strict=True)
+        ]
+        _fill(executor, sinks)
+
+
+def check_scene_outputs(
+    targets: Sequence[Location], format: str | None, *, overwrite: bool, inputs: Sequence[str]
+) -> list[Writer]:
+    """As `check_scene_output`; and no output may touch the files of another."""
+    writers = [check_scene_output(t, format, overwrite=overwrite, inputs=inputs) for t in targets]
+    for (a, a_writer), (b, b_writer) in combinations(zip(targets, writers, strict=True), 2):
+        # A reader also looks for a header under each one's stem.
+        a_files, b_files = (
+            [
+                *writer.files(target),
+                *_sidecars(target, writer),
+                target.sibling(f"{target.stem}.hdr"),
+            ]
+            for target, writer in ((a, a_writer), (b, b_writer))
+        )
+        pairs = *product(a_writer.files(a), b_files), *product(b_writer.files(b), a_files)
+        if any(overlaps(*pair) for pair in pairs):
+            raise InputError(f"The outputs {a} and {b} would share a file; name them apart.")
+    return writers
 
 
 def check_scene_output(
@@ -61,3 +109,65 @@ def check_scene_output(
         if file.sibling(f"{file.stem}.hdr").url in headers:
             raise InputError(f"The header of {target} would be taken for that of the input {file}.")
     return writer
+
+
+def _sidecars(target: Location, writer: Writer) -> list[Location]:
+    data = writer.files(target)[0]
+    return [data.sibling(data.name + ending) for ending in writer.sidecars]
+
+
+@contextmanager
+def _draft_of(target: Location, writer: Writer, inputs: list[str]) -> Iterator[Location]:
+    files = writer.files(target)
+    stale = [f for f in _sidecars(target, writer) if f not in files and str(f) not in inputs]
+    with staged(files, stale, remotely=writer.writes_remotely) as folder:
+        yield folder.child(files[0].name)
+
+
+def _fill(executor: Executor, sinks: list[Sink]) -> None:
+    arrays = [_written_by_tasks(sink) if sink.on_workers else sink.values for sink in sinks]
+    tiles = [t for sink, array in zip(sinks, arrays, strict=True) for t in _tiles(sink, array.name)]
+    # All outputs advance over the scene together, so what they share is soon let go.
+    _, height, width = np.max([sink.values.chunksize for sink in sinks], axis=0).tolist()
+    tiles.sort(key=lambda tile: (tile.rows[-1] // height, tile.columns[-1] // width))
+    with (
+        bar("Writing", len(tiles), "tile") as progress,
+        closing(stream(executor, arrays, [tile.chunk for tile in tiles])) as results,
+    ):
+        for tile, values in zip(tiles, results, strict=True):
+            if not tile.sink.on_workers:
+                tile.sink.write(np.asarray(values), (tile.rows.start, tile.columns.start))
+            progress.update()
+
+
+def _tiles(sink: Sink, name: str) -> Iterator[_Tile]:
+    heights, widths = sink.values.chunks[1:]
+    tops, lefts = _starts(heights), _starts(widths)
+    pixel_bytes = len(sink.values) * sink.values.itemsize
+    for (i, height), (j, width) in product(enumerate(heights), enumerate(widths)):
+        rows, columns = range(tops[i], tops[i] + height), range(lefts[j], lefts[j] + width)
+        if rows and columns:
+            yield _Tile(rows, columns, Chunk((name, 0, i, j), height * width * pixel_bytes), sink)
+
+
+def _written_by_tasks(sink: Sink) -> da.Array:
+    """An array whose chunks are None, once the sink's tiles are written."""
+    return da.map_blocks(
+        _WriteTile(sink.write, *map(_starts, sink.values.chunks[1:])),
+        sink.values,
+        name=f"write-{uuid.uuid4().hex}",
+        chunks=(1, 1, 1),
+        meta=np.empty((0, 0, 0), object),
+    )
+
+
+class _WriteTile:
+    def __init__(self, write: Callable[..., None], tops: list[int], lefts: list[int]) -> None:
+        self.write, self.tops, self.lefts = write, tops, lefts
+
+    def __call__(self, tile: Array, block_id: Any = None) -> None:
+        self.write(np.asarray(tile), (self.tops[block_id[1]], self.lefts[block_id[2]]))
+
+
+def _starts(sizes: Sequence[int]) -> list[int]:
+    return list(accumulate(sizes[:-1], initial=0))

@@ -21,7 +21,7 @@ _LONGEST_NAME = 245  # File systems allow 255 bytes, and a sidecar or a draft ad
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     """Refuse an output that cannot be written, or that would destroy something."""
     for file in inputs:
-        if _overlaps(target, Location.of(file)):
+        if overlaps(target, Location.of(file)):
             raise InputError(f"The output {target} would replace or alter the input {file}.")
     if target.is_local:
         folder = Path(target.url).parent
@@ -99,7 +99,7 @@ def _publish_locally(folder: Path, targets: list[Path], stale: list[Path]) -> No
         raise
 
 
-def _overlaps(target: Location, source: Location) -> bool:
+def overlaps(target: Location, source: Location) -> bool:
     """Whether either is, or holds, the other."""
     a, b = (os.path.realpath(x.url) if x.is_local else str(x) for x in (target, source))
     if target.is_local and source.is_local:

@@ -1,15 +1,17 @@
 """ENVI: band-sequential, little-endian, with a header beside it."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import Executor
 from dbs.io.metadata.envi_header import DATA_TYPES
 from dbs.io.metadata.map_info import grid_fields
 from dbs.io.storage.location import Location
-from dbs.io.writers.interface import Writer, stream_tiles
+from dbs.io.writers.interface import Sink, Writer
 from dbs.scene.scene import Scene
 
 # GDAL silently drops a header line of over 10,000 characters, and every key after it.
@@ -21,17 +23,21 @@ def files(target: Location) -> list[Location]:
     return [data, data.sibling(f"{data.stem}.hdr")]
 
 
-def write(executor: Executor, scene: Scene, target: Location) -> None:
+@contextmanager
+def open_envi(scene: Scene, target: Location) -> Iterator[Sink]:
     dtype, (height, width) = scene.values.dtype.newbyteorder("<"), scene.shape
     header = _header(scene, dtype)
+
+    def write(tile: Array, corner: tuple[int, int]) -> None:
+        top, left = corner
+        for band, image in enumerate(tile.astype(dtype, order="C", copy=False)):
+            for row, run in enumerate([image] if image.shape[1] == width else image, top):
+                file.seek(((band * height + row) * width + left) * dtype.itemsize)
+                file.write(run.data)
+
     # Plain writes: through a memory map, a full disk would kill the process.
     with Path(target.url).open("wb") as file:
-        for rows, columns, tile in stream_tiles(scene):
-            for band, image in enumerate(tile.astype(dtype, order="C", copy=False)):
-                runs = [image] if len(columns) == width else image
-                for row, run in zip(rows, runs, strict=False):
-                    file.seek(((band * height + row) * width + columns.start) * dtype.itemsize)
-                    file.write(run.data)
+        yield Sink(scene.values, write)
     Path(files(target)[1].url).write_text(header, encoding="utf-8")
 
 
@@ -80,6 +86,11 @@ def _wrapped(values: Any) -> str:
 
 WRITERS = (
     Writer(
-        "envi", ".bsq", (".bsq", ".img", ".dat", ".hdr"), write, files, (".aux.xml", ".ovr", ".hdr")
+        "envi",
+        ".bsq",
+        (".bsq", ".img", ".dat", ".hdr"),
+        open_envi,
+        files,
+        (".aux.xml", ".ovr", ".hdr"),
     ),
 )

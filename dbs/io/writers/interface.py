@@ -1,22 +1,28 @@
-"""What a writer is, how one is found, and the tile stream that single-file formats share."""
+"""What a writer is, and how one is found."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from importlib import import_module
+from typing import NamedTuple
 
-import dask
-import numpy as np
+import dask.array as da
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_choice
-from dbs.execution import Executor, progress
-from dbs.execution.side_by_side import check_not_stopped
 from dbs.io.storage.location import Location
 from dbs.plugins import plugin_names
 from dbs.scene.scene import Scene
 
 _PACKAGE = "dbs.io.writers"
-_BYTES_PER_BATCH = 64 * 2**20
+
+
+class Sink(NamedTuple):
+    """An open output. It takes its tiles either here or on the workers."""
+
+    values: da.Array  #: the scene's, cut into the tiles that suit the format
+    write: Callable[[Array, tuple[int, int]], None]  #: given a tile, and its first row and column
+    on_workers: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,7 @@ class Writer:
     name: str
     suffix: str  #: the usual ending
     default_for: tuple[str, ...]  #: endings that imply it
-    write: Callable[[Executor, Scene, Location], None]
+    open: Callable[[Scene, Location], AbstractContextManager[Sink]]
     #: The files of an output; the one that readers start from comes last.
     files: Callable[[Location], list[Location]] = lambda target: [target]
     #: Endings of sidecars that would describe the output which this one replaces.
@@ -56,20 +62,3 @@ def find_writer(target: Location, name: str | None) -> Writer:
             f"{', '.join(sorted(by_suffix))}, or give --format."
         )
     return by_suffix[target.suffix]
-
-
-def stream_tiles(scene: Scene) -> Iterator[tuple[range, range, Array]]:
-    """Rows, columns and values of each tile in raster order, a bounded batch in memory."""
-    row_spans, column_spans = scene.tile_spans
-    tiles = scene.values.to_delayed()[0]
-    places = list(np.ndindex(tiles.shape))
-    tile_bytes = int(np.prod(scene.values.chunksize)) * scene.values.itemsize
-    size = max(1, _BYTES_PER_BATCH // tile_bytes)
-    with progress.bar("Writing", len(places), "tile") as bar:
-        for start in range(0, len(places), size):
-            check_not_stopped()
-            batch = places[start : start + size]
-            computed = dask.compute(*(tiles[place] for place in batch))
-            for (row, column), values in zip(batch, computed, strict=True):
-                yield row_spans[row], column_spans[column], np.asarray(values)
-                bar.update()

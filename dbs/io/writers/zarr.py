@@ -3,6 +3,8 @@
 import json
 import socket
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,15 +14,17 @@ import xarray as xr
 
 from dbs.arrays import Array
 from dbs.errors import InputError, warn
-from dbs.execution import Executor, Graph
 from dbs.io.storage.location import Location
 from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, store_of
-from dbs.io.writers.interface import Writer
+from dbs.io.writers.interface import Sink, Writer
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.scene import Scene
 
 
-def write(executor: Executor, scene: Scene, target: Location, zarr_format: Any) -> None:
+@contextmanager
+def open_zarr(scene: Scene, target: Location, zarr_format: Any) -> Iterator[Sink]:
+    import zarr
+
     if scene.grid.is_rotated:
         warn(
             "The grid is rotated. The zarr keeps its transform for dbs and rioxarray, "
@@ -29,9 +33,11 @@ def write(executor: Executor, scene: Scene, target: Location, zarr_format: Any) 
     # One chunk per tile, so that no two tasks write to the same chunk.
     values = scene.values.rechunk(scene.values.chunksize)
     _write_metadata(replace(scene, values=values, mask=None), target, zarr_format)
-    graph = Graph()
-    written = graph.map_tiles(partial(_write_tile, target, zarr_format), values, None, name="write")
-    executor.perform(graph, graph.reduce(len, written), "Writing")
+    store = store_of(target, read_only=False)
+    array = zarr.open_array(store, path="data", mode="r+", zarr_format=zarr_format)
+    # A missing chunk would read as zeros in some programs and as nodata in others.
+    array = array.with_config({"write_empty_chunks": True})
+    yield Sink(values, partial(_write_tile, target, array), on_workers=True)
 
 
 def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
@@ -61,22 +67,14 @@ def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
         )
 
 
-def _write_tile(
-    target: Location, zarr_format: Any, tile: Array, mask: None, corner: tuple[int, int]
-) -> None:
-    import zarr
-
-    metadata = target.child("data").child(".zarray" if zarr_format == 2 else "zarr.json")
-    if not metadata.exists():
+def _write_tile(target: Location, array: Any, tile: Array, corner: tuple[int, int]) -> None:
+    name = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
+    if not target.child("data").child(name).exists():
         raise InputError(
             f"The output folder {target.parent.parent} cannot be found on {socket.gethostname()}; "
             "every worker must see it at that path."
         )
-    store = store_of(target, read_only=False)
-    array = zarr.open_array(store, path="data", mode="r+", zarr_format=zarr_format)
     top, left = corner
-    # A missing chunk would read as zeros in some programs and as nodata in others.
-    array = array.with_config({"write_empty_chunks": True})
     array[:, top : top + tile.shape[1], left : left + tile.shape[2]] = tile
 
 
@@ -85,6 +83,6 @@ def _plain(value: Any) -> Any:
 
 
 WRITERS = (
-    Writer("zarr", ".zarr", (".zarr",), partial(write, zarr_format=2), writes_remotely=True),
-    Writer("zarr3", ".zarr", (), partial(write, zarr_format=3), writes_remotely=True),
+    Writer("zarr", ".zarr", (".zarr",), partial(open_zarr, zarr_format=2), writes_remotely=True),
+    Writer("zarr3", ".zarr", (), partial(open_zarr, zarr_format=3), writes_remotely=True),
 )
