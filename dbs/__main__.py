@@ -4,15 +4,12 @@ import gc
 import sys
 
 from dbs.cli import main
-
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+from dbs.cli.process import prepare_process
 
 
 def run() -> None:
-    # The libraries' objects live to the end; walking them again and again, and once more on
-    # exit, would add a second to every command.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    status = main()
+    status = main(prepare=prepare_process)
+    # The libraries' objects live to the end; walking them once more on exit would only take time.
     gc.freeze()
     sys.exit(status)
 

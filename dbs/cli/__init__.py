@@ -4,7 +4,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
@@ -14,13 +15,21 @@ from dbs.cli.text import printable
 from dbs.errors import DbsError, DbsWarning, InputError
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else."""
+def main(
+    argv: Sequence[str] | None = None, prepare: Callable[[Namespace], None] | None = None
+) -> int:
+    """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else.
+
+    `prepare` is given the arguments before any library is imported.
+    """
     try:
         arguments = build_parser().parse_args(argv)
         with _stopping_cleanly(), _plain_warnings():
-            module = "evaluation" if arguments.command in ("evaluate", "tune") else "commands"
-            status = getattr(import_module(f"dbs.cli.{module}"), arguments.command)(arguments) or 0
+            if prepare is not None:
+                prepare(arguments)
+            name = arguments.command
+            module = "evaluation" if name in ("evaluate", "tune") else name
+            status = getattr(import_module(f"dbs.cli.commands.{module}"), name)(arguments) or 0
             sys.stdout.flush()
             return status
     except DbsError as error:

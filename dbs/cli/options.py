@@ -1,26 +1,39 @@
-"""From parsed flags to the scene and the cluster that they name."""
+"""From parsed flags to the scene, the parameters and the cluster that they name."""
 
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from typing import Any
 
 import xarray as xr
 
+from dbs.assignments import parse_assignment
 from dbs.execution import ClusterExecutor, current_executor
 from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
 
 _READING = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")
+_PARAMETERS = ("pick", "patch", "transform", "max_iter", "tol")
 
 
 def scene_of(arguments: Namespace) -> xr.DataArray:
     return open_scene(arguments.scene, **{name: getattr(arguments, name) for name in _READING})
 
 
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that the command has and the user gave."""
+    flags = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def parameters_of(arguments: Namespace) -> dict[str, Any]:
+    """The method's parameters; a flag overrides ``--set``."""
+    return dict(map(parse_assignment, arguments.set)) | given(arguments, *_PARAMETERS)
+
+
 def cluster_of(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions:
-    flags = {field.name: getattr(arguments, field.name, None) for field in fields(ClusterOptions)}
-    return defaults.overridden({name: value for name, value in flags.items() if value is not None})
+    return defaults.overridden(given(arguments, *(field.name for field in fields(ClusterOptions))))
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from threadpoolctl import threadpool_limits
 
+from dbs.allocator import MALLOC_SETTINGS
 from dbs.errors import DbsError, InputError, check_integer, check_number, require
 from dbs.execution import ClusterExecutor, Executor, current_executor
 from dbs.version import __version__
@@ -27,8 +28,6 @@ _FITS_ANYWHERE_BYTES = 2**29
 # A worker's libraries alone take 300 MB, and dask pauses it at 80% of its limit.
 _LEAST_WORKER_BYTES = 600e6
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
-# With dask's own setting, glibc maps and unmaps every working buffer, and each faults anew.
-_MALLOC_SETTINGS = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**23}
 # A cluster object closes for good a worker that is down 15 s after a death, even a restarting one.
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
 # A terminal sends it to every process; the client alone should hear it, and close the workers.
@@ -132,7 +131,7 @@ def _start_local(stack: ExitStack, **layout: Any) -> None:
     from distributed import Client, LocalCluster
 
     spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=dask.config.get("temporary_directory"))
-    environment = dask.config.get(_WORKER_ENVIRONMENT) | _MALLOC_SETTINGS
+    environment = dask.config.get(_WORKER_ENVIRONMENT) | MALLOC_SETTINGS
     stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment} | KEEP_LOST_WORKERS))
     cluster = LocalCluster(
         host=_LOOPBACK,

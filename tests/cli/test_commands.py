@@ -91,3 +91,13 @@ def test_demo(run, tmp_path, pines):
     reduced = xr.open_zarr(tmp_path / "indian_pines_15.zarr")["data"]
     assert reduced["band"].values.tolist() == dbs.select_bands(pines, 15).bands
     assert np.array_equal(pixels(reduced), pines[:, :, reduced["band"] - 1])
+
+
+def test_a_command_imports_only_what_it_needs(geotiff):
+    code = "import sys, dbs.cli\ndbs.cli.main(sys.argv[1:])\nprint(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", code, "info", geotiff], capture_output=True, text=True, check=True
+    )
+    imported = set(done.stdout.split())
+    assert "dbs.io.opening" in imported
+    assert not imported & {"numba", "sklearn", "matplotlib", "dbs.jobs", "dbs.report"}

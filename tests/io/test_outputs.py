@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dbs
-from dbs.cli import commands
+from dbs.cli.commands import select
 from tests.support import pixels, snapshot, write_envi
 
 NAMES = ["out.zarr", "out.tif", "out.bsq"]
@@ -94,7 +94,7 @@ def test_a_bad_output_is_refused_before_the_solve(
     (folder / "photos.zarr").mkdir()
     (folder / "photos.zarr" / "holiday.jpg").touch()
     before = snapshot(folder)
-    monkeypatch.setattr(commands, "select_bands", None)
+    monkeypatch.setattr(select, "select_bands", None)
     assert (
         cause
         in run("select", folder / source, "-k", 2, "-o", folder / output, "--overwrite").refusal()

@@ -1,0 +1,1 @@
+"""A module per command, so that each imports only what it needs."""

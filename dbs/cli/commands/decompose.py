@@ -1,0 +1,46 @@
+"""``dbs decompose``: write a scene's low-rank part, and its sparse part on request."""
+
+import json
+from argparse import Namespace
+from collections import defaultdict
+
+import numpy as np
+
+from dbs.cli.options import given, on_cluster, parameters_of, scene_of
+from dbs.cli.text import note
+from dbs.io.storage.location import Location
+from dbs.io.writing import check_scene_outputs, write_scenes
+from dbs.methods.interface import parse_parameters
+from dbs.scene.band_lists import format_bands
+from dbs.scene.scene import Scene
+from dbs.selection import decomposition
+from dbs.selection.explanation import solving
+
+
+def decompose(arguments: Namespace) -> None:
+    parameters = parameters_of(arguments)
+    parse_parameters("thbscur", parameters)
+    scene, paths = scene_of(arguments), given(arguments, "output", "sparse").values()
+    targets, overwrite = [Location.of(path) for path in paths], arguments.overwrite
+    inputs = [*Scene.of(scene).files, *given(arguments, "wavelengths").values()]
+    check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
+    with on_cluster(scene, arguments) as scene:
+        request = given(arguments, "seed", "exclude", "sample", "checkpoint")
+        parts = decomposition.decompose(scene, **request, **parameters)
+        _note_omissions(parts)
+        wanted = (parts.low_rank, parts.sparse)[: len(targets)]
+        declared = [part.assign_attrs(_FillValue=np.nan) for part in wanted]
+        write_scenes(declared, targets, arguments.format, overwrite=overwrite)
+        converged, steps = parts.converged, len(parts.history)
+    for path in paths:
+        note(f"Wrote {path}")
+    summary = {"params": parts.params, "converged": converged, "steps": steps}
+    print(json.dumps(summary) if arguments.json else solving(converged, steps))
+
+
+def _note_omissions(parts: decomposition.Decomposition) -> None:
+    by_reason = defaultdict(list)
+    for entry in parts.excluded:
+        by_reason[entry["reason"]].append(entry["band"])
+    for reason, bands in by_reason.items():
+        note(f"Left out ({reason}): {format_bands(bands)}")

@@ -1,0 +1,34 @@
+"""``dbs info``: describe a scene."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from dbs.cli.options import scene_of
+from dbs.cli.text import fields
+from dbs.scene.band_lists import format_bands
+from dbs.scene.description import describe
+from dbs.scene.scene import Scene
+
+
+def info(arguments: Namespace) -> None:
+    description = describe(Scene.of(scene_of(arguments)))
+    print(json.dumps(description) if arguments.json else _summary(description))
+
+
+def _summary(info: dict[str, Any]) -> str:
+    known = [nm for nm in info["wavelengths_nm"] or [] if nm is not None]
+    transform = info["transform"]
+    return fields(
+        {
+            "size": f"{info['height']} rows, {info['width']} columns, {info['band_count']} bands",
+            "dtype": info["dtype"],
+            "wavelengths": f"{min(known):g} to {max(known):g} nm" if known else None,
+            "bad bands": format_bands(info["bad_bands"]) or None,
+            "nodata": info["nodata"],
+            "scale": "per band" if isinstance(info["scale"], list) else info["scale"],
+            "offset": "per band" if isinstance(info["offset"], list) else info["offset"],
+            "crs": info["crs"],
+            "transform": transform and ", ".join(f"{term:.12g}" for term in transform),
+        }
+    )

@@ -1,0 +1,48 @@
+"""``dbs select``: choose bands, and write the reduced scene."""
+
+import json
+from argparse import Namespace
+
+from dbs.cli.options import given, on_cluster, parameters_of, scene_of
+from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
+from dbs.cli.text import printable, table
+from dbs.methods.interface import parse_parameters
+from dbs.scene.scene import Scene
+from dbs.selection import explanation
+from dbs.selection.selecting import select_bands
+from dbs.selection.selection import Selection
+
+
+def select(arguments: Namespace) -> None:
+    parameters = parameters_of(arguments)
+    parse_parameters(arguments.method, parameters)
+    scene = scene_of(arguments)
+    check_output_flags(arguments, scene)
+    if arguments.report is not None:
+        others = filter(None, (*Scene.of(scene).files, arguments.wavelengths, arguments.output))
+        check_page(arguments.report, arguments, others)
+    with on_cluster(scene, arguments) as scene:
+        selection = select_bands(
+            scene,
+            arguments.k,
+            method=arguments.method,
+            seed=arguments.seed,
+            exclude=arguments.exclude,
+            keep=arguments.keep,
+            checkpoint=arguments.checkpoint,
+            **given(arguments, "sample"),
+            **parameters,
+        )
+        if arguments.output:
+            write_output(selection.apply(scene), arguments)
+    if arguments.report is not None:
+        write_page(selection, arguments.report, arguments.scene, arguments)
+    print(json.dumps(selection.to_dict()) if arguments.json else summary_of(selection))
+
+
+def summary_of(selection: Selection) -> str:
+    record = selection.to_dict()
+    remarks = "\n".join(map(printable, explanation.remarks(record)))
+    return "\n\n".join(
+        [explanation.headline(record), table(explanation.chosen_columns(record)), remarks]
+    )

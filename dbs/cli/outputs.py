@@ -1,0 +1,44 @@
+"""The files that flags ask for: checked before the work, and written after it."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from dbs.cli.text import note
+from dbs.errors import InputError
+from dbs.io.storage.location import Location, PathOrUrl
+from dbs.io.writing import check_scene_output, write_scene
+from dbs.scene.scene import Scene
+
+if TYPE_CHECKING:
+    from dbs.selection.selection import Selection
+
+
+def check_output_flags(arguments: Namespace, scene: xr.DataArray, *other_inputs: str) -> None:
+    if arguments.output is not None:
+        target, inputs = Location.of(arguments.output), (*Scene.of(scene).files, *other_inputs)
+        check_scene_output(target, arguments.format, overwrite=arguments.overwrite, inputs=inputs)
+    elif arguments.format:
+        raise InputError("--format needs an output; give -o OUT.")
+
+
+def write_output(scene: xr.DataArray, arguments: Namespace) -> None:
+    write_scene(scene, arguments.output, format=arguments.format, overwrite=arguments.overwrite)
+    note(f"Wrote {arguments.output}")
+
+
+def check_page(path: PathOrUrl, arguments: Namespace, inputs: Iterable[str] = ()) -> None:
+    from dbs.report.page import check_report
+
+    check_report(Location.of(path), overwrite=arguments.overwrite, inputs=inputs)
+
+
+def write_page(
+    selection: "Selection", path: PathOrUrl, scene: PathOrUrl, arguments: Namespace
+) -> None:
+    from dbs.report.page import write_report
+
+    write_report(selection, path, title=Location.of(scene).name, overwrite=arguments.overwrite)
+    note(f"Wrote {path}")
