@@ -1,11 +1,12 @@
 """Speed and memory on large scenes, as ratios within one run.
 
-    python pipelines/benchmark_scale.py FOLDER [--only speed memory steps workers layouts traffic]
+    python pipelines/benchmark_scale.py FOLDER [--only PART ...] [--against CHECKOUT] [--shrink 8]
 
 FOLDER takes about 17 GB of scenes, which later runs reuse. The floor is the least that any selector
 does: read the scene once, by the quickest route that dbs knows, and sum its band Gram matrix in
-float32 on all cores. It is timed inside a warm process; dbs is timed from start to exit. Each time
-is the quickest of three, as other users of a machine only ever add to it.
+float32 on all cores. It is timed inside a warm process; dbs is timed from start to exit. Both find
+the scene in the file cache. The two sides of a ratio run in turn, and the figure is the median of
+the pairs' ratios. The parts speed, workers and max-info share their runs.
 """
 
 import argparse
@@ -13,172 +14,201 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
-import time
-import timeit
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache
+from collections.abc import Collection, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from statistics import median
+from typing import Any
 
-import numpy as np
 import psutil
-from distributed import Client, get_task_stream
-from large_scenes import BANDS, LAYOUTS, make_scene
-from threadpoolctl import threadpool_limits
+from benchmark_runs import (
+    CHECKOUT,
+    Bench,
+    Command,
+    Floor,
+    Run,
+    in_rounds,
+    report,
+    report_ratio,
+    select,
+    start_table,
+    watch_python,
+)
+from benchmark_scheduler import scheduler, tasks
+from large_scenes import LAYOUTS
 
 import dbs
+from dbs.demo import indian_pines, indian_pines_labels
 
-REPEATS = 3
+SHARING_PARTS = ("speed", "workers", "max-info")
 
-
-class Run(NamedTuple):
-    seconds: float
-    peak_gb: float  #: resident memory of all processes together
-    client_gb: float
-    processes: int
-    selection: dict[str, Any]
-
-    @property
-    def per_step(self) -> float:
-        # The t-CUR at the start costs as much as a step.
-        return self.selection["timings"]["solve"] / (self.selection["solver"]["iterations"] + 1)
+_TIME_WARM_PINES = """
+import json, statistics, timeit, dbs
+scene = dbs.demo.indian_pines()
+times = timeit.repeat(lambda: dbs.select_bands(scene, 15, progress=False), number=1, repeat=4)
+print(json.dumps([dbs.__file__, statistics.median(times[1:])]))
+"""
 
 
-@cache
-def floor(path: Path, threads: int | None = None) -> float:
-    def gram(tile: Any) -> np.ndarray:
-        spectra = tile.compute(scheduler="sync", optimize_graph=False).reshape(BANDS, -1)
-        batches = (
-            spectra[:, s : s + 2048].astype(np.float32) for s in range(0, spectra.shape[1], 2048)
-        )
-        return sum((batch @ batch.T for batch in batches), np.zeros((BANDS, BANDS), np.float32))
-
-    tiles = dbs.open_scene(path).data.to_delayed().ravel()
-    for file in path.rglob("*") if path.is_dir() else [path]:
-        if file.is_file():  # Every run is to find the scene in the file cache.
-            with file.open("rb") as stream:
-                while stream.read(2**24):
-                    pass
-    with threadpool_limits(1), ThreadPoolExecutor(threads or os.cpu_count()) as pool:
-        return min(timeit.repeat(lambda: sum(pool.map(gram, tiles)), number=1, repeat=REPEATS))
-
-
-def select(path: Path, *options: str) -> Run:
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder, tempfile.TemporaryFile() as out:
-        command = ["-m", "dbs", "select", path, "-k", "15", "--json", "-o", f"{folder}/out.zarr"]
-        started, peak, own, seen = time.perf_counter(), 0, 0, set()
-        process = psutil.Popen([sys.executable, *command, *options], stdout=out)
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                sizes = [member.memory_info().rss for member in family]
-                peak, own = max(peak, sum(sizes)), max(own, sizes[0])
-                seen |= {m.pid for m in family if "spawn_main" in " ".join(m.cmdline())}
-            with suppress(psutil.TimeoutExpired):
-                process.wait(0.1)
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, process.args)
-        seconds = time.perf_counter() - started
-        out.seek(0)
-        return Run(seconds, peak / 1e9, own / 1e9, len(seen), json.load(out))
-
-
-@cache
-def quickest(path: Path, *options: str) -> Run:
-    return min((select(path, *options) for _ in range(REPEATS)), key=lambda run: run.seconds)
-
-
-def report(measure: str, value: str, target: str, detail: str) -> None:
-    print(f"| {measure} | {value} | {target} | {detail} |", flush=True)
-
-
-def against_floor(measure: str, path: Path, base: float, target: str, *options: str) -> float:
-    run = quickest(path, *options)
-    stages = ", ".join(f"{name} {time:.1f}" for name, time in run.selection["timings"].items())
-    report(
-        measure,
-        f"{run.seconds / base:.2f}×",
-        target,
-        f"{run.seconds:.1f} s ({stages}); floor {base:.1f} s",
+def speed(bench: Bench, parts: Collection[str]) -> None:
+    small, large = bench.scene(2048), bench.scene(4096)
+    at_small, at_large = f"{bench.side(2048)}²", f"{bench.side(4096)}²"
+    max_info, two_workers = select(large, "--method", "max-info"), select(large, "--workers", "2")
+    # In an order that keeps the two sides of each pair close in time.
+    rows = [
+        ("speed", f"{at_small}, against the floor", 4, select(small), Floor(small)),
+        ("max-info", f"{at_large}, max-info, against the floor", 2.5, max_info, Floor(large)),
+        ("speed", f"{at_large}, against the floor", 2, select(large), Floor(large)),
+        ("workers", f"{at_large}, two workers against threads", 1.4, two_workers, select(large)),
+    ]
+    rows = [row[1:] for row in rows if row[0] in parts]
+    runs = in_rounds(
+        [trial for *_, above, below in rows for trial in (above, below)], bench.repeats
     )
-    return run.seconds / base
+    for measure, most, above, below in rows:
+        _compare(measure, f"at most {most}×", runs[above], runs[below])
+    if "speed" in parts:
+        solves = ([run.timings["solve"] for run in runs[select(path)]] for path in (large, small))
+        report_ratio(f"the solver, {at_large} against {at_small}", "at most 1.2×", *solves)
 
 
-def speed(folder: Path) -> None:
-    small, large = make_scene(folder, 2048), make_scene(folder, 4096)
-    against_floor("2048², whole process", small, floor(small), "8×")
-    base = floor(large)
-    against_floor("4096², whole process", large, base, "5×")
-    against_floor("4096², max-info", large, base, "2.5×", "--method", "max-info")
+def memory(bench: Bench) -> None:
+    for side, limit, target in ((2048, "1.5GB", "at most 3.6 GB"), (4096, "2GB", "no restart")):
+        run = select(bench.scene(side), "--workers", "2", "--memory-limit", limit)()
+        _report_memory(f"{bench.side(side)}², 2 workers of {limit}", target, [run], workers=2)
 
 
-def memory(folder: Path) -> None:
-    for side, limit, target in ((2048, "1.5GB", "3.6 GB"), (4096, "2GB", "no worker killed")):
-        run = select(make_scene(folder, side), "--workers", "2", "--memory-limit", limit)
-        detail = (
-            f"{run.processes - 2} restarted; client {run.client_gb:.2f} GB; {run.seconds:.0f} s"
-        )
-        report(f"{side}², 2 workers of {limit}", f"{run.peak_gb:.2f} GB", target, detail)
+def layouts(bench: Bench) -> None:
+    target = "at most 4×"
+    for layout in LAYOUTS:
+        path = bench.scene(2048, layout)
+        runs = in_rounds([select(path), Floor(path)], bench.repeats)
+        ratio = _compare(f"{bench.side(2048)}², {layout}", target, *runs.values())
+        if layout == "tiled":
+            target = f"at most {1.5 * ratio:.2f}×"
 
 
-def steps(folder: Path) -> None:
-    small, large = (quickest(make_scene(folder, side)) for side in (2048, 4096))
-    detail = f"{small.per_step:.2f} s, {large.per_step:.2f} s"
-    report(
-        "time per step, 4× the pixels", f"{large.per_step / small.per_step:.2f}×", "2.3×", detail
+def decompose(bench: Bench) -> None:
+    path, measure = bench.scene(1024), f"decompose, {bench.side(1024)}²"
+    commands = [
+        Command("decompose", path, ("--workers", count, "--memory-limit", "1.5GB"))
+        for count in ("1", "2")
+    ]
+    one, two = in_rounds(commands, bench.repeats).values()
+    report_ratio(
+        f"{measure}, one worker against two", "at least 1.7×", _seconds(one), _seconds(two)
     )
+    _report_memory(f"{measure}, 1 worker of 1.5GB", "no restart", one, workers=1)
+    _report_memory(f"{measure}, 2 workers of 1.5GB", "no restart", two, workers=2)
 
 
-def workers(folder: Path) -> None:
-    path, small = make_scene(folder, 4096), make_scene(folder, 2048)
-    one, two = quickest(path, "--workers", "1"), quickest(path, "--workers", "2")
-    working = [sum(run.selection["timings"][s] for s in ("read", "solve")) for run in (one, two)]
-    detail = f"{one.seconds:.1f} s, {two.seconds:.1f} s"
-    detail += f"; read and solve alone {working[0] / working[1]:.2f}×"
-    detail += f"; the floor itself {floor(small, 1) / floor(small, 2):.2f}×"
-    report("two workers against one, 4096²", f"{one.seconds / two.seconds:.2f}×", "1.6×", detail)
+def sample(bench: Bench) -> None:
+    path, measure = bench.scene(4096), f"`--sample 0.05`, {bench.side(4096)}²"
+    command = ["-m", "dbs", "select", path, "-k", "15", "--json"]
+    # Modules that load later count as pixels, so this baseline can only overstate the share.
+    imports, _ = _count_reads(["-c", "import dbs; dbs.open_scene, dbs.select_bands"], path)
+    shares, selections = {}, {}
+    for name, options in {"sample": ["--sample", "0.05"], "full": []}.items():
+        count, printed = _count_reads([*command, *options], path)
+        shares[name], selections[name] = (
+            (count - imports) / path.stat().st_size,
+            json.loads(printed),
+        )
+    if shares["full"] < 1:
+        raise RuntimeError(f"The counter misses reads: a full run shows {shares['full']:.0%}.")
+    seconds = {name: sum(each["timings"].values()) for name, each in selections.items()}
+    detail = f"{seconds['sample']:.1f} s; a full run reads {shares['full']:.0%} in "
+    detail += f"{seconds['full']:.1f} s; both less {imports / 1e6:.0f} MB of imports"
+    report(f"{measure}, bytes read", f"{shares['sample']:.1%}", "at most 10%", detail)
+
+    bands = {name: each["bands"] for name, each in selections.items()}
+    results = dbs.evaluate(
+        indian_pines(), indian_pines_labels(), bands, classifier=["svm", "knn"], progress=False
+    )
+    means = results["overall_accuracy"].mean(["k", "repeat"])
+    for classifier in means["classifier"].values:
+        sampled, full = means.sel(classifier=classifier, selector=["sample", "full"]).values
+        detail = f"{sampled:.2f} against {full:.2f}"
+        report(f"{measure}, {classifier}", f"{sampled - full:+.2f}", "within 1 point", detail)
 
 
-def layouts(folder: Path) -> None:
-    tiled, *others = (make_scene(folder, 2048, layout) for layout in LAYOUTS)
-    allowed = 1.5 * against_floor("2048², tiled", tiled, floor(tiled), "8×")
-    for layout, path in zip(LAYOUTS[1:], others, strict=True):
-        against_floor(f"2048², {layout}", path, floor(path), f"{allowed:.2f}×")
+def pines(bench: Bench, other: Path) -> None:
+    trials = [partial(_time_warm_pines, checkout) for checkout in (CHECKOUT, other.resolve())]
+    seconds = in_rounds(trials, bench.repeats).values()
+    report_ratio("warm Indian Pines, against the other checkout", "at most 1×", *seconds)
 
 
-def traffic(folder: Path) -> None:
-    """What a step costs on two workers: eight steps' difference between two solves."""
+def _time_warm_pines(checkout: Path) -> float:
+    printed = subprocess.check_output(
+        [sys.executable, "-c", _TIME_WARM_PINES],
+        cwd=checkout,
+        env=os.environ | {"PYTHONPATH": str(checkout)},
+    )
+    module, seconds = json.loads(printed)
+    if not Path(module).resolve().is_relative_to(checkout):
+        raise RuntimeError(f"{checkout} holds no dbs package; Python found {module}.")
+    return seconds
 
-    def sent(dask_worker: Any) -> int:
-        return dask_worker.transfer_outgoing_bytes_total
 
-    def cost(client: Client, path: Path, max_iter: int) -> np.ndarray:
-        before = sum(client.run(sent).values())
-        with get_task_stream(client) as stream:
-            dbs.select_bands(dbs.open_scene(path), 15, max_iter=max_iter, tol=0, progress=False)
-        return np.array([len(stream.data), sum(client.run(sent).values()) - before])
+def _count_reads(arguments: Sequence[Any], scene: Path) -> tuple[int, str]:
+    """The bytes that a Python process and its workers get from read calls, and what it prints."""
+    counts: dict[int, int] = {}
+    mapped: set[str] = set()
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=2, threads_per_worker=1, **local) as client:
-        for side in (2048, 4096):
-            short, long = (cost(client, make_scene(folder, side), n) for n in (2, 10))
-            tasks, size = (long - short) / 8
-            report(f"{side}², per step", f"{tasks:.0f} tasks", "", f"{size / 1e6:.0f} MB moved")
+    def look(family: list[psutil.Process]) -> None:
+        for member in family:
+            counts[member.pid] = member.io_counters().read_chars
+            mapped.update(region.path for region in member.memory_maps())
+
+    printed = watch_python(arguments, look, interval=0.01)
+    if str(scene) in mapped:
+        raise RuntimeError(f"{scene} was mapped into memory, which read calls do not show.")
+    return sum(counts.values()), printed
+
+
+def _compare(measure: str, target: str, above: list[Run], below: list[Run]) -> float:
+    stages = ", ".join(
+        f"{stage} {median(run.timings[stage] for run in above):.1f}" for stage in above[0].timings
+    )
+    return report_ratio(measure, target, _seconds(above), _seconds(below), stages)
+
+
+def _report_memory(measure: str, target: str, runs: list[Run], workers: int) -> None:
+    restarts = sum(run.workers_started - workers for run in runs)
+    peak, client = max(run.peak_gb for run in runs), max(run.client_gb for run in runs)
+    detail = f"{median(_seconds(runs)):.0f} s; client {client:.2f} GB"
+    report(measure, f"{peak:.2f} GB, {restarts} restarts", target, detail)
+
+
+def _seconds(runs: list[Run]) -> list[float]:
+    return [run.seconds for run in runs]
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, steps, workers, layouts, traffic)}
+    separate = {p.__name__: p for p in (memory, layouts, decompose, sample, tasks, scheduler)}
+    names = [*SHARING_PARTS, "pines", *separate]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=names, help="default: all")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="for the part pines")
+    parser.add_argument("--repeats", type=int, default=3, help="pairs per ratio; default: 3")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the scenes' sides by this")
     arguments = parser.parse_args()
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    select(make_scene(arguments.folder, 256))  # Compiles the kernels, if this is a first run.
-    print("| measure | measured | target | detail |\n|---|---|---|---|")
-    for name in arguments.only:
-        parts[name](arguments.folder)
+    if "pines" in (arguments.only or []) and not arguments.against:
+        parser.error("the part pines needs --against CHECKOUT")
+    parts = arguments.only or names
+    bench = Bench(arguments.folder.resolve(), arguments.repeats, arguments.shrink)
+    bench.folder.mkdir(parents=True, exist_ok=True)
+
+    select(bench.scene(256))()  # Compiles the kernels, if this is a first run.
+    start_table("measure", "measured", "target", "detail")
+    if set(parts) & set(SHARING_PARTS):
+        speed(bench, parts)
+    if "pines" in parts and arguments.against:
+        pines(bench, arguments.against)
+    for name, part in separate.items():
+        if name in parts:
+            part(bench)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,10 @@ GEOTIFFS = {
 }
 LAYOUTS = [*GEOTIFFS, "envi-bil", "zarr"]
 
+_BIGTIFF_ENTRY = np.dtype([("tag", "<u2"), ("type", "<u2"), ("count", "<u8"), ("offset", "<u8")])
+_BLOCK_OFFSETS, _BLOCK_LENGTHS = 324, 325
+_TIFF_INTEGERS = {3: "<u2", 4: "<u4", 16: "<u8"}
+
 
 def make_scene(folder: Path, side: int, layout: str = "tiled") -> Path:
     """The scene's path; it is written unless it is already there."""
@@ -54,3 +58,39 @@ def make_scene(folder: Path, side: int, layout: str = "tiled") -> Path:
         path.unlink(missing_ok=True)
         raise
     return path
+
+
+def make_thin_scene(folder: Path, side: int, bands: int) -> Path:
+    """The tiled scene with only a few of its bands, evenly spaced."""
+    path = folder / f"thin-{bands}-{side}.tif"
+    if not path.exists():
+        numbers = np.linspace(1, BANDS, bands).astype(int).tolist()
+        with rasterio.open(make_scene(folder, side)) as source:
+            values, profile = source.read(numbers), source.profile | {"count": bands}
+        with rasterio.open(path, "w", **profile) as file:
+            file.write(values)
+    return path
+
+
+def write_hollow_scene(path: Path, side: int) -> None:
+    """A tiled GeoTIFF of any size that stores one block, to which all its blocks point.
+
+    The unwritten blocks of a sparse file would read as zeros, and dbs refuses a constant scene.
+    """
+    pines = indian_pines()
+    grid = {"crs": pines.rio.crs, "transform": pines.rio.transform()}
+    layout = TILED | {"sparse_ok": True, "bigtiff": "yes", "endianness": "little"}
+    with rasterio.open(
+        path, "w", "GTiff", side, side, BANDS, dtype="int16", **grid, **layout
+    ) as file:
+        crop = pines.values[:, :CROP, :CROP].astype(np.int16)
+        file.write(np.tile(crop, (BLOCK // CROP,) * 2), window=Window(0, 0, BLOCK, BLOCK))
+
+    directory = int(np.fromfile(path, "<u8", 1, offset=8)[0])
+    entry_count = int(np.fromfile(path, "<u8", 1, offset=directory)[0])
+    entries = np.fromfile(path, _BIGTIFF_ENTRY, entry_count, offset=directory + 8)
+    for tag, kind, count, offset in entries.tolist():
+        if tag in (_BLOCK_OFFSETS, _BLOCK_LENGTHS):
+            table = np.memmap(path, _TIFF_INTEGERS[kind], "r+", offset, count)
+            table[:] = table[0]
+            table.flush()
