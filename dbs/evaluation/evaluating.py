@@ -18,7 +18,8 @@ from dbs.execution import Executor
 from dbs.execution.progress import showing
 from dbs.scene.band_lists import BandList, format_bands
 from dbs.scene.scene import Scene
-from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.gathering import gathering_statistics
+from dbs.selection.request import Request
 from dbs.selection.selector import Selector, check_usable
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rebuilding import rebuilt_share
@@ -85,10 +86,10 @@ def evaluate(
     contenders, models = named_contenders(methods, scene), named_classifiers(classifier, seed)
     layer = None if labels is None else open_labels(labels, scene)
     asked = _asked_counts(k)
-    first = next(each.parameters for each in contenders.values() if each.method)
+    to_run = [(each.method, each.parameters) for each in contenders.values() if each.method]
     with (
         showing(progress),
-        gathering_statistics([scene], first, Request(seed, exclude)) as (executor, statistics),
+        gathering_statistics([scene], Request(seed, exclude), to_run) as (executor, statistics),
     ):
         drawn = None if layer is None else draw_labelled(executor, layer, max_pixels, seed)
         band_sets = _choose(executor, statistics, contenders, asked)

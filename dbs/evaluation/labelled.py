@@ -13,6 +13,7 @@ from dbs.io.layers import open_layer
 from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.sampling import lots_of
 
 _PIXEL = np.dtype([("lot", np.uint64), ("index", np.int64), ("label", np.int64)])
 
@@ -67,17 +68,8 @@ def _draw_in_tile(
         raise InputError(f"Labels must be whole numbers, and one is {fractions[0]:g}.")
     pixels = np.empty(len(labels), _PIXEL)
     pixels["index"], pixels["label"] = (rows + corner[0]) * width + columns + corner[1], labels
-    pixels["lot"] = _scrambled(
-        _scrambled(pixels["index"].astype(np.uint64)) + np.uint64(seed % 2**64)
-    )
+    pixels["lot"] = lots_of(pixels["index"], seed)
     return _lowest_lots(most, [pixels])
-
-
-def _scrambled(numbers: Array) -> Array:
-    """SplitMix64's mixing step: a random-looking number that depends on its argument alone."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        numbers = (numbers ^ (numbers >> shift)) * np.uint64(factor)
-    return numbers ^ (numbers >> 31)
 
 
 def _lowest_lots(most: int, parts: list[Array]) -> Array:

@@ -17,7 +17,8 @@ from dbs.execution import progress as bars
 from dbs.methods.interface import parse_parameters
 from dbs.scene.band_lists import BandList
 from dbs.scene.scene import Scene
-from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.gathering import gathering_statistics
+from dbs.selection.request import Request
 from dbs.selection.selector import Selector, check_usable
 from dbs.statistics.pooled import Statistics
 
@@ -81,9 +82,10 @@ def tune(
     if len(models) > 1:
         raise InputError("A search is scored by one classifier, not several.")
 
+    to_run = [(method, parameters) for parameters in (defaults, *candidates)]
     with (
         bars.showing(progress),
-        gathering_statistics([scene], defaults, Request(seed, exclude)) as (executor, statistics),
+        gathering_statistics([scene], Request(seed, exclude), to_run) as (executor, statistics),
     ):
         check_usable(k, statistics)
         pixels = gather(

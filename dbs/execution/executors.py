@@ -13,7 +13,6 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import TaskRef
 
-from dbs.errors import DbsError
 from dbs.execution import progress
 from dbs.execution.graph import Graph, Handle
 from dbs.execution.side_by_side import check_not_stopped
@@ -23,11 +22,6 @@ if TYPE_CHECKING:
 
 _SECONDS_FOR_STRAGGLERS = 20
 _MOST_SCENES_AT_ONCE = 32
-_ADOPTION_WAVES = 4
-
-
-class StateLostError(DbsError):
-    """A worker left with the only copy of a value whose lineage had been cut."""
 
 
 class Executor:
@@ -42,6 +36,11 @@ class Executor:
     def scenes_at_once(self) -> int:
         """How many scenes to drive together, so that one's serial stretches leave no core idle."""
         return 2
+
+    @property
+    def memory_per_thread(self) -> int | None:
+        """In bytes, on the worker that has least; None where no limit is set."""
+        return None
 
     def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
         """Start computing `wanted` and keep the results; `stage` labels a progress bar."""
@@ -76,9 +75,15 @@ class Executor:
         with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
             return Executor(partial(self._get, pool=pool)).compute(graph, last, stage)
 
-    def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
-        """The same values, with no memory of the tasks that made them."""
-        return list(handles)
+
+class InlineExecutor(Executor):
+    """Runs a graph of `Graph.call`s inside a task, one after another."""
+
+    def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
+        done: dict[Any, Any] = {}
+        for key, task in graph.tasks.items():
+            done[key] = task(done)
+        return [done[task.key] for task in wanted]
 
 
 class ClusterExecutor(Executor):
@@ -90,6 +95,12 @@ class ClusterExecutor(Executor):
     @property
     def scenes_at_once(self) -> int:
         return min(_MOST_SCENES_AT_ONCE, max(2, len(self.client.nthreads()) // 2))
+
+    @property
+    def memory_per_thread(self) -> int | None:
+        workers = self.client.scheduler_info()["workers"].values()
+        shares = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
+        return min(shares, default=None)
 
     def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
         from distributed import as_completed
@@ -128,55 +139,6 @@ class ClusterExecutor(Executor):
                     if not any(self.client.run(_is_running_any, keys, on_error="ignore").values()):
                         break
             raise
-
-    def cut_lineage(self, handles: Sequence[Handle]) -> list[Handle]:
-        """Replace each future by a task with no dependencies that adopts its value in place.
-
-        Should that worker die later, the task runs again elsewhere and raises `StateLostError`.
-        """
-        from distributed import wait
-
-        wait(handles)
-        holders, result = self.client.who_has(handles), list(handles)
-        # In waves, since a worker counts a value twice until its old name is released.
-        for wave in range(_ADOPTION_WAVES):
-            places = range(wave, len(handles), _ADOPTION_WAVES)
-            adopted = [self._adopt(handles[at].key, holders.get(handles[at].key)) for at in places]
-            with suppress(TimeoutError):
-                wait(adopted, timeout=_SECONDS_FOR_STRAGGLERS)
-            for at, new in zip(places, adopted, strict=True):
-                # One that landed on another worker fails; that value keeps its lineage for now.
-                if new.status == "finished":
-                    result[at] = new
-                    handles[at].release()
-        self.client.run_on_scheduler(_free_placement, [future.key for future in result])
-        return result
-
-    def _adopt(self, key: Any, holders: Any) -> Handle:
-        placement = {"workers": list(holders), "allow_other_workers": True} if holders else {}
-        # Boxed, or dask would take the key for a dependency.
-        return self.client.submit(_adopt, _Boxed(key), pure=False, **placement)
-
-
-class _Boxed:
-    def __init__(self, key: Any) -> None:
-        self.key = key
-
-
-def _adopt(boxed: _Boxed) -> Any:
-    from distributed import get_worker
-
-    try:
-        return get_worker().data[boxed.key]
-    except KeyError:
-        raise StateLostError(
-            "A worker left with part of the solver's state; run the decomposition again."
-        ) from None
-
-
-def _free_placement(keys: list[Any], dask_scheduler: Any) -> None:
-    """Even a loose restriction keeps a task from new workers, if it was left with none at all."""
-    dask_scheduler.set_restrictions({key: set() for key in keys if key in dask_scheduler.tasks})
 
 
 def _is_running_any(keys: set[Any], dask_worker: Any) -> bool:

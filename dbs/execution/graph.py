@@ -10,7 +10,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.core import flatten
 from dask.task_spec import Alias, List, Task, TaskRef
 
 #: A value that tasks can take: a task of the same graph, a future, or the value itself.
@@ -28,11 +27,12 @@ class Graph:
         self._token = uuid.uuid4().hex
         self._watched: list[TaskRef] = []
         # Futures must outlive the graph's submission, or the scheduler forgets their values.
-        self._borrowed: list[Any] = []
+        self._borrowed: list[TaskRef] = []
+        self._arrays: list[da.Array] = []
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def call(self, function: Callable[..., Any], *arguments: Any, name: str = "") -> TaskRef:
         """Add ``function(*arguments)``; handles may stand alone or in a list."""
-        name = getattr(function, "__name__", "task").strip("_")
+        name = name or getattr(function, "__name__", "task").strip("_")
         key = (f"{name}-{self._token}", len(self.tasks))
         self.tasks[key] = Task(key, function, *map(self._argument, arguments))
         return TaskRef(key)
@@ -53,12 +53,16 @@ class Graph:
             chunks=(1, 1, 1),
             meta=np.empty((0, 0, 0), object),
         )
-        keys = list(flatten(results.__dask_keys__()))
-        self.tasks.update(results.__dask_optimize__(results.dask, keys))
-        self._borrowed.append(results)
-        tiles = [TaskRef(key) for key in keys]
+        tiles = self.chunks(results, list(np.ndindex(results.numblocks)))
         self.watch(tiles)
         return tiles
+
+    def chunks(self, array: da.Array, indices: Sequence[tuple[int, ...]]) -> list[TaskRef]:
+        """Add what computes these chunks of `array`, and no others."""
+        keys = [(array.name, *index) for index in indices]
+        self.tasks.update(array.__dask_optimize__(array.dask, keys))
+        self._arrays.append(array)
+        return [TaskRef(key) for key in keys]
 
     def reduce(self, merge: Callable[[list[Any]], Any], parts: Sequence[Handle]) -> TaskRef:
         """Merge `parts` in a tree whose shape, and so whose rounding, is the same on every run."""
@@ -70,15 +74,17 @@ class Graph:
             if len(level) == 1:
                 return level[0]
 
-    def to_array(self, tiles: Sequence[TaskRef], like: da.Array, dtype: Any) -> da.Array:
-        """A lazy array of these tasks' results, one per chunk of `like`, row by row."""
-        name = f"array-{self._token}"
-        keys = [(name, *index) for index in np.ndindex(like.numblocks)]
+    def to_array(
+        self, tiles: Sequence[TaskRef], chunks: tuple[tuple[int, ...], ...], dtype: Any
+    ) -> da.Array:
+        """A lazy array of these tasks' results, one per chunk, row by row."""
+        name = f"array-{uuid.uuid4().hex}"
+        keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
         aliases = {key: Alias(key, tile.key) for key, tile in zip(keys, tiles, strict=True)}
         # As in a persisted collection, the futures stand in the graph and so live as long.
         futures = {item.key: item for item in self._borrowed if item.key not in self.tasks}
-        meta = np.empty((0,) * like.ndim, dtype)
-        return da.Array(self.tasks | futures | aliases, name, like.chunks, meta=meta)
+        meta = np.empty((0,) * len(chunks), dtype)
+        return da.Array(self.tasks | futures | aliases, name, chunks, meta=meta)
 
     def watch(self, tasks: Sequence[TaskRef]) -> None:
         """Measure progress by the ends of these tasks, as by those of tiles."""

@@ -13,6 +13,7 @@ import psutil
 import xarray as xr
 
 from dbs.errors import InputError
+from dbs.execution import current_executor
 from dbs.io.layers import open_layer
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.envi_header import find_data
@@ -79,7 +80,13 @@ def open_scene(
     shape = source.shape[1:]
     rows, columns = find_extent(shape, stored.grid, window, bbox)
     block = (1, 1) if stored.loads_whole else source.block
-    size = tile_shape(shape, block, source.shape[0] * source.dtype.itemsize, tile)
+    size = tile_shape(
+        shape,
+        block,
+        source.shape[0] * source.dtype.itemsize,
+        tile,
+        current_executor().memory_per_thread,
+    )
     tiles = spans(rows, size[0]), spans(columns, size[1])
 
     masks = []

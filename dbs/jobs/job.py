@@ -11,6 +11,7 @@ from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.text_files import read_text
 from dbs.io.writers.interface import writer_names
 from dbs.methods.interface import parse_parameters
+from dbs.selection.request import Request
 from dbs.selection.selector import AUTO
 
 FORMAT_VERSION = 1
@@ -23,6 +24,7 @@ _SCHEMA: dict[str, Any] = {
     "k": int | str,
     "method": str,
     "seed": int,
+    "sample": _NUMBER,
     "exclude": _BANDS,
     "keep": _BANDS,
     "parameters": dict,
@@ -65,6 +67,7 @@ class Job:
     k: int | str
     method: str = "thbscur"
     seed: int = 0
+    sample: float | None = None
     exclude: Any = None
     keep: Any = None
     parameters: dict[str, Any] | None = None
@@ -130,7 +133,7 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     )
     if job.k != AUTO:
         check_integer("k", job.k, 1)
-    check_integer("seed", job.seed, 0)
+    Request(job.seed, sample=job.sample)
     check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
     check_choice("format", job.format, [*writer_names(), "none"])
     parse_parameters(job.method, job.parameters or {})

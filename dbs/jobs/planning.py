@@ -4,7 +4,7 @@ import glob
 import os
 from collections import Counter
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from dbs.io.storage.location import Location
 from dbs.io.writers.interface import find_writer
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
-from dbs.methods.interface import parse_parameters
+from dbs.methods.interface import parse_parameters, stated_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.digests import digest
 
@@ -77,8 +77,10 @@ def document_of(job: Job, name: str) -> Location:
 def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     """Equal to the recorded one only if the settings, `basis` and the outputs are all unchanged."""
     reading = {key: value for key, value in job.reading.items() if key != "tile"}
-    parameters = asdict(parse_parameters(job.method, job.parameters or {}))
+    parameters = stated_parameters(parse_parameters(job.method, job.parameters or {}))
     settings = [job.k, job.method, job.seed, job.exclude, job.keep, parameters, reading]
+    # Only if set, so that what an earlier release finished stays finished.
+    settings += [] if job.sample is None else [{"sample": job.sample}]
     return digest([basis, settings, [file.stamp() if file.exists() else None for file in outputs]])
 
 

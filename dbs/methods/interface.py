@@ -9,10 +9,13 @@ from dbs.arrays import Array
 from dbs.errors import check_choice
 from dbs.execution import Executor
 from dbs.plugins import plugin_names
+from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
 
 _PACKAGE = "dbs.methods"
 NO_GROUP = -1
+#: Field metadata for a parameter that version 1 of checkpoints and manifests did not have.
+ADDED_LATER = {"added_later": True}
 
 
 class Choice(NamedTuple):
@@ -28,6 +31,13 @@ class Fit(NamedTuple):
     faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
 
 
+class Needs(NamedTuple):
+    """What a method wants of the read and of the machine."""
+
+    every_pixel: bool = False  #: a covariance from all pixels, where a million would do
+    state_bytes: int = 0  #: the most that it holds at once, over all workers
+
+
 @dataclass(frozen=True)
 class NoParameters:
     pass
@@ -41,6 +51,12 @@ class Method:
     fit: Callable[[Executor, Statistics, Any], Fit]
     parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
     is_spatial: bool = False  #: whether it needs to know which pixels are neighbours
+    #: From its parameters, the scene, and the share of the blocks that is read.
+    needs: Callable[[Any, Scene, float | None], Needs] = lambda *_: Needs()
+    #: If it saves work in checkpoints: the base of `parameters` on which that work depends.
+    saved_parameters: type | None = None
+    #: The keywords that go on with what these wrote in a checkpoint of version 1; None if none do.
+    as_in_version_1: Callable[[Mapping[str, Any]], Mapping[str, Any] | None] = dict
 
 
 def method_names() -> list[str]:
@@ -59,3 +75,15 @@ def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:
     for key in given:
         check_choice(f"{name} parameter", key, [field.name for field in fields(kind)])
     return kind(**given)
+
+
+def stated_parameters(
+    parameters: Any, kind: type | None = None, *, version_1_only: bool = False
+) -> dict[str, Any]:
+    """For digests. One that was added later counts only if it is set, so old digests still hold."""
+    return {
+        field.name: getattr(parameters, field.name)
+        for field in fields(kind or parameters)
+        if field.metadata != ADDED_LATER
+        or not (version_1_only or getattr(parameters, field.name) == field.default)
+    }

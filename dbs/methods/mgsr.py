@@ -42,7 +42,7 @@ class Parameters:
 
 def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
     with_observed, with_itself = np.zeros((2, len(statistics.bands), len(statistics.bands)))
-    for values, valid in sample_lattices(statistics, parameters.pixels):
+    for values, valid in sample_lattices(executor, statistics, parameters.pixels):
         for spectra in _regions(values, valid, parameters.superpixels):
             smoothed = _smoothed(spectra)
             with_observed += smoothed.T @ spectra

@@ -1,7 +1,6 @@
 """A scene taken apart into plain values, and put together again as a DataArray."""
 
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import dask.array as da
@@ -14,7 +13,7 @@ from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
 from dbs.scene.dimensions import DIMENSIONS, standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.source import files_behind, take_bands
-from dbs.scene.tiling import tile_shape
+from dbs.scene.tiling import spans_of, tile_shape
 from dbs.scene.validity import storable_nodata
 
 #: The attribute in which a reduced scene keeps its selection, as JSON.
@@ -72,11 +71,7 @@ class Scene:
     @property
     def tile_spans(self) -> tuple[list[range], list[range]]:
         """The rows of each row of tiles, and the columns of each column."""
-        rows, columns = (
-            [range(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
-            for sizes in self.values.chunks[1:]
-        )
-        return rows, columns
+        return spans_of(self.values.chunks[1]), spans_of(self.values.chunks[2])
 
     def take(self, positions: Array) -> Self:
         """The bands at these zero-based positions."""

@@ -1,6 +1,8 @@
 """Lazy arrays over stored pixels: graphs that carry paths and windows, never pixels."""
 
 import socket
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
@@ -11,6 +13,7 @@ from dask.task_spec import Task
 
 from dbs.arrays import Array
 from dbs.errors import DbsError, InputError
+from dbs.scene.windows import Window
 
 
 class Source(Protocol):
@@ -39,10 +42,28 @@ class Origin(NamedTuple):
     stamp: str  #: changes whenever they do
 
 
-class _Reads(MaterializedLayer):
-    """One read per tile. Remembers its arguments, so that `take_bands` can narrow them."""
+class Reads(NamedTuple):
+    """What an array that comes straight from a file reads of it, one window per tile."""
 
-    arguments: tuple[Source, Origin, Array, list[range], list[range]]
+    source: Source
+    origin: Origin
+    bands: Array
+    rows: list[range]
+    columns: list[range]
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """Where the array starts in the file."""
+        return self.rows[0].start, self.columns[0].start
+
+    def reader(self, window: Window) -> Callable[[], Array]:
+        """Reads just this window of the array, whatever its tiles."""
+        spans = (range(s.start + c, s.stop + c) for s, c in zip(window, self.corner, strict=True))
+        return partial(_read, self.source, self.origin.files[0], self.bands, *spans)
+
+
+class _ReadLayer(MaterializedLayer):
+    reads: Reads
 
 
 def lazy_array(
@@ -57,37 +78,32 @@ def lazy_array(
         for i, row_span in enumerate(rows)
         for j, column_span in enumerate(columns)
     }
-    layer = _Reads(tasks)
-    layer.arguments = (source, origin, bands, rows, columns)
+    layer = _ReadLayer(tasks)
+    layer.reads = Reads(source, origin, bands, rows, columns)
     chunks = ((len(bands),), tuple(map(len, rows)), tuple(map(len, columns)))
     graph = HighLevelGraph({name: layer}, {name: set()})
     return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), source.dtype))
+
+
+def reads_of(values: da.Array) -> Reads | None:
+    """None unless `values` comes straight from a file."""
+    layer = values.dask.layers.get(values.name)
+    return layer.reads if isinstance(layer, _ReadLayer) else None
 
 
 def take_bands(values: da.Array, positions: Array) -> da.Array:
     """``values[positions]``, reading only those bands where `values` comes straight from a file."""
     if np.array_equal(positions, np.arange(len(values))):
         return values
-    layer = values.dask.layers.get(values.name)
-    if isinstance(layer, _Reads) and (np.diff(positions) > 0).all():
-        source, origin, bands, rows, columns = layer.arguments
-        return lazy_array(source, origin, bands[positions], rows, columns)
+    if (reads := reads_of(values)) and (np.diff(positions) > 0).all():
+        return lazy_array(*reads._replace(bands=reads.bands[positions]))
     return values[positions].rechunk({0: -1})
-
-
-def describe_reads(values: da.Array) -> list[Any] | None:
-    """What `values` reads, whatever its tiles; None unless it comes straight from a file."""
-    layer = values.dask.layers.get(values.name)
-    if not isinstance(layer, _Reads):
-        return None
-    _, origin, bands, rows, columns = layer.arguments
-    return [origin.stamp, bands.tolist(), rows[0].start, columns[0].start]
 
 
 def files_behind(values: da.Array) -> set[str]:
     """The files that computing `values` would read."""
-    reads = [layer for layer in values.dask.layers.values() if isinstance(layer, _Reads)]
-    return {file for layer in reads for file in layer.arguments[1].files}
+    layers = [layer for layer in values.dask.layers.values() if isinstance(layer, _ReadLayer)]
+    return {file for layer in layers for file in layer.reads.origin.files}
 
 
 def _read(source: Source, name: str, bands: Array, rows: range, columns: range) -> Array:

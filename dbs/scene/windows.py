@@ -1,9 +1,9 @@
-"""The part of a scene that a pixel window or a bounding box names."""
+"""Rectangles of pixels, and the one that a user's window or bounding box names."""
 
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from affine import Affine
@@ -13,6 +13,35 @@ from dbs.scene.grid import Grid, compose
 
 # A box that ends on a pixel's edge must not take in the next pixel through rounding.
 _SNAP = 1e-6
+
+
+class Window(NamedTuple):
+    rows: range
+    columns: range
+
+    @classmethod
+    def at(cls, corner: tuple[int, int], shape: Sequence[int]) -> "Window":
+        return cls(*(range(start, start + size) for start, size in zip(corner, shape, strict=True)))
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        return self.rows.start, self.columns.start
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def holds(self, row: int, column: int) -> bool:
+        return row in self.rows and column in self.columns
+
+    def intersection(self, other: "Window") -> "Window":
+        pairs = zip(self, other, strict=True)
+        return Window(*(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs))
+
+    def slices(self, corner: tuple[int, int] = (0, 0)) -> tuple[Any, slice, slice]:
+        """Its place in a (…, y, x) array whose first pixel is `corner`."""
+        rows, columns = (slice(s.start - c, s.stop - c) for s, c in zip(self, corner, strict=True))
+        return ..., rows, columns
 
 
 def find_extent(

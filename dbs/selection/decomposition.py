@@ -9,17 +9,22 @@ import xarray as xr
 from dbs.execution import current_executor
 from dbs.execution.progress import showing
 from dbs.io.storage.location import PathOrUrl
-from dbs.methods.interface import parse_parameters
-from dbs.methods.thbscur import fitting as thbscur
 from dbs.methods.thbscur.components import lazy_components
+from dbs.methods.thbscur.fitting import fit_to_solutions, solve
+from dbs.methods.thbscur.solution import Solution
+from dbs.methods.thbscur.solver.factors import Factors
 from dbs.methods.thbscur.solver.history import Step
 from dbs.pages import render
 from dbs.scene.band_lists import BandList
 from dbs.scene.scene import Scene
+from dbs.selection.checkpoint_folder import open_checkpoints
 from dbs.selection.explanation import solving
-from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.gathering import gathering_statistics
+from dbs.selection.request import Request
 from dbs.selection.selection import Selection
 from dbs.selection.selector import Selector
+
+_METHOD = "thbscur"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -27,24 +32,37 @@ class Decomposition:
     """A scene split into a smooth low-rank part and a sparse one; made by `decompose`.
 
     The arrays are lazy, hold the usable bands in the scene's own units, and are NaN at
-    invalid pixels.
+    invalid pixels. A window of B or S costs only the patches near it.
     """
 
     observed: xr.DataArray  #: Y, as stored
     low_rank: xr.DataArray  #: B
     sparse: xr.DataArray  #: S
-    _outcome: thbscur.Outcome = field(repr=False)
+    _solution: Solution = field(repr=False)
     _selector: Selector = field(repr=False)
 
     @property
     def history(self) -> list[Step]:
-        """Per step: iteration, objective, fit_residual, split_residual and change."""
-        return self._outcome.solution.history
+        """Per step: iteration, objective, fit_residual, split_residual and change.
+
+        Of the slowest of the patches that were solved for selection.
+        """
+        return self._report["history"]
 
     @property
     def converged(self) -> bool:
-        """Whether max|ΔB| fell below ``tol``."""
-        return self._outcome.solution.converged
+        """Whether max|ΔB| fell below ``tol`` in each of those patches."""
+        return self._report["converged"]
+
+    @property
+    def _report(self) -> dict[str, Any]:
+        return self._selector.fit.solver or {}
+
+    @property
+    def excluded(self) -> list[dict[str, Any]]:
+        """The ``band`` and ``reason`` of each band that the arrays lack."""
+        reasons = self._selector.statistics.excluded
+        return [{"band": band, "reason": reasons[band]} for band in sorted(reasons)]
 
     @property
     def params(self) -> dict[str, Any]:
@@ -56,7 +74,7 @@ class Decomposition:
         selector = self._selector
         if pick is not None:
             parameters = replace(selector.parameters, pick=pick)
-            fit = thbscur.fit_to_outcomes(selector.statistics, [self._outcome], pick)
+            fit = fit_to_solutions(selector.statistics, [self._solution], parameters)
             selector = replace(selector, parameters=parameters, fit=fit)
         return selector.select(k)
 
@@ -81,37 +99,39 @@ def decompose(
     seed: int = 0,
     exclude: BandList = None,
     keep: BandList = None,
+    sample: float | None = None,
     checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
     **parameters: Any,
 ) -> Decomposition:
     """Split a scene into a smooth low-rank part B and a sparse part S.
 
-    Takes the arguments of `select_bands`, less ``k`` and ``method``. On a cluster the factors
-    of B stay on the workers, so compute B and S before closing the client.
+    Takes the arguments of `select_bands`, less ``k`` and ``method``. This call reads the scene once
+    and solves a few patches; the others are solved when B or S is computed.
+
+    ``transform="principal"`` makes B a denoised scene. With ``patch="scene"`` on a cluster the
+    factors of B stay on the workers, so compute B and S before closing the client.
     """
-    settings = parse_parameters("thbscur", parameters)
-    scene, outer, started = Scene.of(scene), current_executor(), time.perf_counter()
-    with (
-        showing(progress),
-        gathering_statistics([scene], settings, Request(seed, exclude, keep, checkpoint)) as (
-            executor,
-            statistics,
-        ),
-    ):
-        (own,), read = statistics.per_scene, time.perf_counter()
-        outcome = thbscur.decompose(executor, statistics, own, settings)
-        factors = outcome.solution.factors
-        assert factors is not None
-        if type(executor) is not type(outer):  # A temporary cluster, about to close.
-            factors = factors.fetched(executor)
+    scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample)
+    outer, started = current_executor(), time.perf_counter()
+    with showing(progress):
+        checkpoints, parsed = open_checkpoints(scenes, _METHOD, parameters, request)
+        gathering = gathering_statistics(scenes, request, [(_METHOD, parsed)], checkpoints)
+        with gathering as (executor, statistics):
+            (own,), read = statistics.per_scene, time.perf_counter()
+            solution = solve(executor, statistics, own, parsed)
+            model = solution.model
+            # On a temporary cluster, about to close.
+            if isinstance(model, Factors) and type(executor) is not type(outer):
+                model = model.fetched(executor)
     timings = {"read": read - started, "solve": time.perf_counter() - read}
 
+    assert model is not None
     normaliser = statistics.normaliser(own)
-    low_rank, sparse = lazy_components(own.scene, factors, normaliser, settings)
+    low_rank, sparse = lazy_components(own.scene, model, normaliser, parsed)
     observed = own.scene.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
-    fit = thbscur.fit_to_outcomes(statistics, [outcome], settings.pick)
+    fit = fit_to_solutions(statistics, [solution], parsed)
     return Decomposition(
         observed=observed.to_dataarray(),
         low_rank=replace(floats, values=low_rank).to_dataarray(),
@@ -119,6 +139,6 @@ def decompose(
         sparse=replace(
             floats, values=sparse, bands=replace(floats.bands, offset=None)
         ).to_dataarray(),
-        _outcome=outcome,
-        _selector=Selector("thbscur", settings, statistics, fit, timings),
+        _solution=solution._replace(model=None),
+        _selector=Selector(_METHOD, parsed, statistics, fit, timings),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.execution import Executor, Graph
 from dbs.scene.scene import Scene
-from dbs.scene.source import describe_reads
+from dbs.scene.source import reads_of
 
 
 def digest(value: Any) -> str:
@@ -23,7 +23,11 @@ def digest(value: Any) -> str:
 def scene_digest(executor: Executor, scene: Scene) -> str:
     """Of all that a selection depends on. Pixels straight from a file are not read for it."""
     bands = scene.bands
-    pixels = describe_reads(scene.values) or _checksums(executor, scene.values)
+    pixels: list[Any]
+    if reads := reads_of(scene.values):
+        pixels = [reads.origin.stamp, reads.bands.tolist(), *reads.corner]
+    else:
+        pixels = _checksums(executor, scene.values)
     mask = None if scene.mask is None else _checksums(executor, scene.mask[None])
     columns = [column.tolist() for column in (bands.numbers, bands.gains, bands.biases)]
     return digest([pixels, mask, columns, scene.shape, str(scene.values.dtype), str(scene.nodata)])

@@ -7,10 +7,11 @@ from typing import Any, Literal, overload
 from dbs.errors import InputError
 from dbs.execution.progress import showing
 from dbs.io.storage.location import PathOrUrl
-from dbs.methods.interface import parse_parameters
 from dbs.scene.band_lists import BandList, parse_bands
 from dbs.scene.scene import Scene
-from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.checkpoint_folder import open_checkpoints
+from dbs.selection.gathering import gathering_statistics
+from dbs.selection.request import Request
 from dbs.selection.selection import Selection
 from dbs.selection.selector import Selector, check_k, check_usable
 
@@ -27,6 +28,7 @@ def select_bands(
     seed: int = 0,
     exclude: BandList = None,
     keep: BandList = None,
+    sample: float | None = None,
     checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
     **parameters: Any,
@@ -51,17 +53,20 @@ def select_bands(
     exclude, keep
         Bands never to choose, and bands to choose in any case, which count toward k: source
         numbers, or text such as ``"1-5, 1340-1450nm"``.
+    sample
+        Read only this share of the file's blocks, such as 0.05. A fault that lies wholly outside
+        them goes unseen.
     checkpoint
         A folder, seen by every worker, in which work is saved and from which it resumes.
     progress
         Whether to show progress bars; by default, in terminals and notebooks only.
     **parameters
-        The method's own, such as ``pick``, ``rank`` or ``max_iter``.
+        The method's own, such as ``pick``, ``patch``, ``transform``, ``rank`` or ``max_iter``.
     """
     scenes = scene if isinstance(scene, list | tuple) and scene else [scene]
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
-    request = Request(seed, exclude, keep, checkpoint)
+    request = Request(seed, exclude, keep, checkpoint, sample)
     with showing(progress):
         selections = select_from_scenes(
             list(map(Scene.of, scenes)), counts, method, parameters, request
@@ -77,14 +82,18 @@ def select_from_scenes(
     request: Request,
 ) -> list[Selection]:
     """One selection per k in `counts`, for all of `scenes` together."""
-    parameters, bands = parse_parameters(method, keywords), scenes[0].bands
+    bands = scenes[0].bands
     if not counts:
         raise InputError("k is empty; give at least one number of bands.")
     for count in counts:
         check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
 
     started = time.perf_counter()
-    with gathering_statistics(scenes, parameters, request) as (executor, statistics):
+    checkpoints, parameters = open_checkpoints(scenes, method, keywords, request)
+    with gathering_statistics(scenes, request, [(method, parameters)], checkpoints) as (
+        executor,
+        statistics,
+    ):
         for count in counts:
             check_usable(count, statistics)
         selector = Selector.of(

@@ -64,6 +64,7 @@ class Selector:
             excluded=[{"band": n, "reason": statistics.excluded[n]} for n in left_out],
             params=asdict(self.parameters)
             | {"seed": statistics.seed, "keep": statistics.kept}
+            | statistics.options.stated
             | ({"k": AUTO} if k == AUTO else {}),
             solver=self.fit.solver,
             spectrum=_describe_spectrum(statistics, choice, self.fit.faults),

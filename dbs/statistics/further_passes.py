@@ -10,6 +10,7 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.execution import Executor, Graph
+from dbs.io.windowed_reads import map_windows
 from dbs.scene.validity import Normaliser
 from dbs.statistics.one_pass import SceneStatistics
 from dbs.statistics.pooled import Statistics
@@ -30,19 +31,29 @@ def sum_over_tiles(
     """The sum over all scenes. Each part also sees `reach` rows below it and columns after it."""
     graph, parts = Graph(), []
     for own in statistics.per_scene:
+        visit = partial(_sum_over_parts, statistic, statistics.normaliser(own), reach[0])
+        if own.blocks is not None:
+            parts += map_windows(graph, own.scene, visit, own.blocks, "scan")
+            continue
         values, mask = own.scene.values, own.scene.mask
         if any(reach):
             values = _with_margins(values, reach)
             mask = None if mask is None else _with_margins(mask[None], reach)[0]
-        visit = partial(_sum_over_parts, statistic, statistics.normaliser(own), reach[0])
         parts += graph.map_tiles(visit, values, mask, name="scan")
     return executor.compute(graph, graph.reduce(sum, parts), "Scanning")
 
 
-def sample_lattices(statistics: Statistics, most_pixels: int) -> list[tuple[Array, Array]]:
-    """Per scene, scaled values and validity on evenly spaced lines; a small scene comes whole."""
-    share = min(1.0, most_pixels / statistics.moments.pixels)
-    lattices = [_sample_lattice(statistics, own, share) for own in statistics.per_scene]
+def sample_lattices(
+    executor: Executor, statistics: Statistics, most_pixels: int
+) -> list[tuple[Array, Array]]:
+    """Scaled values and validity on evenly spaced lines, per scene or sampled block.
+
+    A small scene comes whole.
+    """
+    share, lattices = min(1.0, most_pixels / statistics.moments.pixels), []
+    for own in statistics.per_scene:
+        for part in _read_lattices(executor, own, share):
+            lattices.append(statistics.normaliser(own)(*part, np.float64))
     if sum(valid.sum() for _, valid in lattices) < 2:
         raise InputError("The pixel sample has fewer than two valid pixels; raise 'pixels'.")
     return lattices
@@ -67,21 +78,38 @@ def _sum_over_parts(
     return np.asarray(sum(statistic(*part) for part in scaled))
 
 
-def _sample_lattice(
-    statistics: Statistics, own: SceneStatistics, share: float
-) -> tuple[Array, Array]:
-    rows, columns = map(np.flatnonzero, own.valid_counts)
+def _read_lattices(
+    executor: Executor, own: SceneStatistics, share: float
+) -> list[tuple[Array, Array | None]]:
+    graph, scene = Graph(), own.scene
+    if own.blocks is not None:
+        parts = map_windows(graph, scene, partial(_thinned, share), own.blocks, "lattice")
+        return executor.compute(graph, graph.call(list, parts))
+    rows, columns = _lattice(
+        np.flatnonzero(own.valid_counts[0]), np.flatnonzero(own.valid_counts[1]), share
+    )
+    arrays = [scene.values[:, rows][:, :, columns]]
+    arrays += [] if scene.mask is None else [scene.mask[rows][:, columns]]
+    whole = [graph.chunks(array.rechunk(-1), [(0,) * array.ndim])[0] for array in arrays]
+    values, *mask = executor.compute(graph, graph.call(list, whole))
+    return [(values, mask[0] if mask else None)]
+
+
+def _thinned(
+    share: float, values: Array, mask: Array | None, corner: tuple[int, int]
+) -> tuple[Array, Array | None]:
+    rows, columns = np.ix_(*_lattice(np.arange(values.shape[1]), np.arange(values.shape[2]), share))
+    return values[:, rows, columns], None if mask is None else mask[rows, columns]
+
+
+def _lattice(rows: Array, columns: Array, share: float) -> tuple[Array, Array]:
     # The shorter side first: it may have too few lines to give up its part of the pixels.
     short = min(len(rows), len(columns))
     short_share = math.ceil(short * math.sqrt(share)) / short
     shares = short_share, share / short_share
     if len(rows) > len(columns):
         shares = shares[::-1]
-    rows, columns = _evenly(rows, shares[0]), _evenly(columns, shares[1])
-    scene = own.scene
-    masked = None if scene.mask is None else scene.mask[rows][:, columns]
-    stored, mask = da.compute(scene.values[:, rows][:, :, columns], masked)
-    return statistics.normaliser(own)(stored, mask, np.float64)
+    return _evenly(rows, shares[0]), _evenly(columns, shares[1])
 
 
 def _evenly(lines: Array, share: float) -> Array:

@@ -13,7 +13,7 @@ from dbs.scene.bands import BandTable
 from dbs.scene.validity import Normaliser
 from dbs.statistics.moments import Moments
 from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
-from dbs.statistics.one_pass import SceneStatistics
+from dbs.statistics.one_pass import PassOptions, SceneStatistics
 from dbs.statistics.rebuilding import rebuilt_share, rebuilt_signal
 
 
@@ -25,7 +25,7 @@ class Statistics:
     excluded: dict[int, str]  #: the reason, by band number
     kept: list[int]  #: numbers of the bands that must be chosen, usable or not
     per_scene: Sequence[SceneStatistics]
-    seed: int
+    options: PassOptions
 
     @classmethod
     def of(
@@ -34,9 +34,9 @@ class Statistics:
         per_scene: Sequence[SceneStatistics],
         excluded: dict[int, str],
         kept: list[int],
-        seed: int,
+        options: PassOptions,
     ) -> Self:
-        """Pool the surveys over the bands that all can use, less those computed from others."""
+        """Pool the scenes over the bands that all can use, less those computed from others."""
         for own in per_scene:
             excluded = own.excluded | excluded
         numbers = np.array([n for n in source.numbers if n not in excluded])
@@ -49,8 +49,12 @@ class Statistics:
         usable = np.flatnonzero([number not in redundant for number in numbers])
         positions = _places(source, numbers[usable])
         return cls(
-            source, positions, moments.take(usable), excluded | redundant, kept, per_scene, seed
+            source, positions, moments.take(usable), excluded | redundant, kept, per_scene, options
         )
+
+    @property
+    def seed(self) -> int:
+        return self.options.seed
 
     @cached_property
     def bands(self) -> BandTable:
@@ -73,6 +77,12 @@ class Statistics:
     def noise(self) -> Array:
         """Variance per band."""
         return estimate_noise(self.covariance, self.moments.pixels)
+
+    @cached_property
+    def dead_lines(self) -> Array:
+        """Per band, over all scenes."""
+        counts = [s.dead_lines[_places(s.scene.bands, self.bands.numbers)] for s in self.per_scene]
+        return np.sum(counts, axis=0)
 
     def rebuilt_signal(self, chosen: Array) -> float:
         noise_share = self.noise / np.diag(self.covariance)

@@ -1,11 +1,9 @@
-"""THBSCUR: its solver, grouping and pick."""
+"""THBSCUR: group the bands of the smooth low-rank part B, and keep one band of Y per group.
 
-from typing import Any
+K. Henneberger and J. Qin, "Hyperspectral Band Selection based on Generalized 3DTV and
+Tensor CUR Decomposition".
+"""
 
+from dbs.methods.thbscur.fitting import METHOD
 
-def __getattr__(name: str) -> Any:
-    if name != "METHOD":
-        raise AttributeError(name)
-    from dbs.methods.thbscur.fitting import METHOD
-
-    return METHOD
+__all__ = ["METHOD"]

@@ -1,96 +1,99 @@
-"""THBSCUR: group the bands of the smooth low-rank part B, and keep one band of Y per group.
+"""From the statistics to the bands: solve each scene, pool BᵀB, and pick."""
 
-K. Henneberger and J. Qin, "Hyperspectral Band Selection based on Generalized 3DTV and
-Tensor CUR Decomposition".
-"""
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from dbs.errors import check_choice
-from dbs.execution import Executor, Graph
+from dbs.errors import InputError, warn
+from dbs.execution import Executor
 from dbs.execution.side_by_side import side_by_side
-from dbs.methods.interface import Fit, Method
-from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.interface import Fit, Method, Needs
+from dbs.methods.thbscur.parameters import WHOLE_SCENE, Parameters, SolverParameters
 from dbs.methods.thbscur.picking import Picker
-from dbs.methods.thbscur.solver import panels
-from dbs.methods.thbscur.solver.cross import COLUMNS, ROWS, Cross
-from dbs.methods.thbscur.solver.iteration import Solution, solve
-from dbs.methods.thbscur.solver.step import Problem
-from dbs.statistics.faulty_bands import Texture, inspect, merge_textures
+from dbs.methods.thbscur.sampled_patches import solve_sampled_patches
+from dbs.methods.thbscur.solution import Solution
+from dbs.methods.thbscur.solver.history import has_converged
+from dbs.methods.thbscur.whole_scene import solve_whole_scene
+from dbs.scene.scene import Scene
 from dbs.statistics.one_pass import SceneStatistics
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.texture import merge_textures
 
-
-@dataclass(frozen=True)
-class Parameters(SolverParameters):
-    pick: str = "informative"  #: which member stands for its group; the paper's is "centroid"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("pick", self.pick, ("informative", "centroid"))
-
-
-class Outcome(NamedTuple):
-    """Of one scene."""
-
-    solution: Solution
-    texture: Texture
+# One task holds a patch, and a few working copies of it.
+_MOST_VALUES_PER_PATCH = 2**26
 
 
 def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
-    def solve_one(own: SceneStatistics) -> Outcome:
-        solution, texture = decompose(executor, statistics, own, parameters)
-        # Without the factors, which would fill the workers over a large collection.
-        return Outcome(replace(solution, factors=None), texture)
+    def solve_one(own: SceneStatistics) -> Solution:
+        # Without its model, which would fill the workers over a large collection.
+        return solve(executor, statistics, own, parameters)._replace(model=None)
 
-    outcomes = side_by_side(solve_one, statistics.per_scene, executor.scenes_at_once, "Decomposing")
-    return fit_to_outcomes(statistics, outcomes, parameters.pick)
+    at_once = executor.scenes_at_once
+    solutions = side_by_side(solve_one, statistics.per_scene, at_once, "Decomposing")
+    return fit_to_solutions(statistics, solutions, parameters)
 
 
-def decompose(
+def solve(
     executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
-) -> Outcome:
-    """Solve for one scene, on the strips of its survey unless nodata calls for other lines."""
-    scene, graph = own.scene, Graph()
-    cross = Cross.draw(scene.shape, len(scene.bands), parameters, statistics.seed, own.valid_counts)
-    if own.cross is not None and own.strips and cross.has_lines_of(own.cross):
-        cross, stored = own.cross, list(own.strips)
-        own.strips.clear()  # Only their scaled copies are needed from here on.
-    else:
-        stored = panels.add_reading(graph, scene, cross)
-    normaliser = statistics.normaliser(own)
-    scaled = [graph.call(panels.observe, strip, normaliser, parameters.dtype) for strip in stored]
-    observed = executor.persist(graph, scaled)
-    del graph, stored
-    problem = Problem(cross, observed, statistics.scaled_mean(own), own.moments.pixels, parameters)
-    texture = inspect(executor, [observed[n] for n in cross.sampled(ROWS) + cross.sampled(COLUMNS)])
-    return Outcome(solve(executor, problem, own.checkpoints), texture)
+) -> Solution:
+    solver = solve_whole_scene if parameters.is_spread else solve_sampled_patches
+    solution = solver(executor, statistics, own, parameters)
+    changes = [h[-1]["change"] for h in solution.histories if not has_converged(h, parameters)]
+    if changes and parameters.tol > 0:
+        count = len(solution.histories)
+        where = f" on {len(changes)} of {count} sampled patches," * (count > 1)
+        warn(
+            f"The solver stopped at max_iter={parameters.max_iter}{where} with max|ΔB| = "
+            f"{max(changes):.3g}, above tol={parameters.tol:g}."
+        )
+    return solution
 
 
-def fit_to_outcomes(statistics: Statistics, outcomes: Sequence[Outcome], pick: str) -> Fit:
-    solutions = [outcome.solution for outcome in outcomes]
+def fit_to_solutions(
+    statistics: Statistics, solutions: Sequence[Solution], parameters: Parameters
+) -> Fit:
     # Each scene weighs as its valid pixels do, not as its sampled ones.
-    gram = np.average(
-        [solution.gram for solution in solutions],
-        0,
-        [s.moments.pixels for s in statistics.per_scene],
+    weights = [own.moments.pixels for own in statistics.per_scene]
+    gram = np.average([solution.gram for solution in solutions], 0, weights)
+    picker = Picker(statistics, gram, merge_textures([solution.texture for solution in solutions]))
+    history, resumed_from = max(
+        ((history, each.resumed_from) for each in solutions for history in each.histories),
+        key=lambda pair: (not has_converged(pair[0], parameters), len(pair[0])),
     )
-    texture = merge_textures([outcome.texture for outcome in outcomes])
-    picker = Picker(statistics, gram, texture)
-    slowest = max(solutions, key=lambda solution: (not solution.converged, len(solution.history)))
     report = {
-        "iterations": len(slowest.history),
-        "converged": slowest.converged,
-        "resumed_from": slowest.resumed_from,
-        "history": slowest.history,
+        "iterations": len(history),
+        "converged": has_converged(history, parameters),
+        "resumed_from": resumed_from,
+        "history": history,
+        "patches": sum(len(solution.histories) for solution in solutions),
     }
-    if pick == "centroid":
+    if parameters.pick == "centroid":
         return Fit(picker.central, report)
     return Fit(picker.informative, report, picker.faults)
+
+
+def _needs(parameters: Parameters, scene: Scene, sample: float | None) -> Needs:
+    if parameters.patch == WHOLE_SCENE and sample is not None:
+        raise InputError(
+            'patch="scene" solves the whole scene, and sample reads only a part; give one of them.'
+        )
+    if parameters.is_spread:
+        return Needs(True, parameters.state_bytes(scene.shape, len(scene.bands)))
+    side = parameters.patch_side(scene.shape)
+    if np.minimum(scene.shape, side).prod() * len(scene.bands) > _MOST_VALUES_PER_PATCH:
+        most = int((_MOST_VALUES_PER_PATCH / len(scene.bands)) ** 0.5)
+        raise InputError(
+            f"patch={parameters.patch!r} is too large for one task at {len(scene.bands)} bands; "
+            f"give at most {most}."
+        )
+    return Needs()
+
+
+def _as_in_version_1(keywords: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    is_open = keywords.get("patch") in (None, WHOLE_SCENE)
+    is_fourier = keywords.get("transform") in (None, "fourier")
+    return {**keywords, "patch": WHOLE_SCENE} if is_open and is_fourier else None
 
 
 METHOD = Method(
@@ -100,4 +103,7 @@ METHOD = Method(
     fit,
     Parameters,
     is_spatial=True,
+    needs=_needs,
+    saved_parameters=SolverParameters,
+    as_in_version_1=_as_in_version_1,
 )

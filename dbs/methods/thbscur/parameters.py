@@ -1,9 +1,13 @@
 """The solver's parameters, for a scene scaled to [0, 1]."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dbs.errors import InputError, check_choice, check_integer, check_number
+from dbs.methods.interface import ADDED_LATER
 
+WHOLE_SCENE = "scene"
+
+_LEAST_PATCH = 8
 _DEFAULT_SMOOTHNESS = 0.1
 # The six slots of the state before and after a step, Y, and the Fourier faces.
 _ARRAYS_AT_PEAK = 14
@@ -24,6 +28,10 @@ class SolverParameters:
     max_iter: int = 50
     thresholds: str = "estimated"  #: or "exact", which keeps state on every row
     dtype: str = "float32"
+    #: The side of a patch in pixels; or "scene", for the paper's one problem.
+    patch: int | str = field(default=40, metadata=ADDED_LATER)
+    #: Along the bands; or "principal", which denoises.
+    transform: str = field(default="fourier", metadata=ADDED_LATER)
 
     def __post_init__(self) -> None:
         for name in ("rank", "rows", "columns", "p", "max_iter"):
@@ -40,6 +48,22 @@ class SolverParameters:
             raise InputError("Give smoothness or lambda2, not both: they set the same weight.")
         check_choice("thresholds", self.thresholds, ("estimated", "exact"))
         check_choice("dtype", self.dtype, ("float32", "float64"))
+        check_choice("transform", self.transform, ("fourier", "principal"))
+        if isinstance(self.patch, str):
+            if self.patch != WHOLE_SCENE:
+                raise InputError(
+                    f"patch must be a number of pixels or 'scene', not {self.patch!r}."
+                )
+        else:
+            check_integer("patch", self.patch, _LEAST_PATCH)
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether one problem is spread over the workers; otherwise a task holds a whole patch."""
+        return self.patch == WHOLE_SCENE and self.transform == "fourier"
+
+    def patch_side(self, shape: tuple[int, int]) -> int:
+        return max(shape) if self.patch == WHOLE_SCENE else int(self.patch)
 
     @property
     def stable_tau(self) -> float:
@@ -57,8 +81,17 @@ class SolverParameters:
         return _DEFAULT_SMOOTHNESS if self.smoothness is None else self.smoothness
 
     def state_bytes(self, shape: tuple[int, int], band_count: int) -> int:
-        """The most memory that the iteration holds at once, summed over the workers."""
+        """The most memory that a whole-scene solve holds at once, summed over the workers."""
         rows = shape[0] if self.thresholds == "exact" else min(self.rows, shape[0])
         pixels = rows * shape[1] + min(self.columns, shape[1]) * shape[0]
         value_bytes = 4 if self.dtype == "float32" else 8
         return _ARRAYS_AT_PEAK * pixels * band_count * value_bytes
+
+
+@dataclass(frozen=True)
+class Parameters(SolverParameters):
+    pick: str = "informative"  #: which member stands for its group; the paper's is "centroid"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("pick", self.pick, ("informative", "centroid"))

@@ -11,8 +11,9 @@ from dbs.methods.interface import NO_GROUP, Choice
 from dbs.methods.shared.information import exchange, in_noise_units
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.methods.thbscur.grouping import Groups, embed, group_bands
-from dbs.statistics.faulty_bands import NOISY, Texture, find_faults
+from dbs.statistics.faulty_bands import NOISY, find_faults
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.texture import Texture
 
 # How far variation between neighbouring pixels counts as noise. It is mostly variation within
 # a class; counting all of it would penalise bands that resolve small objects.
@@ -30,7 +31,9 @@ class Picker:
         """Reasons by position, the mildest first."""
         to_scaled = self.statistics.extent**-2
         variance, noise = np.diag(self.statistics.covariance), self.statistics.noise
-        return find_faults(self.texture, variance * to_scaled, noise * to_scaled)
+        return find_faults(
+            self.texture, self.statistics.dead_lines, variance * to_scaled, noise * to_scaled
+        )
 
     def central(self, k: int) -> Choice:
         """The paper's pick: the band nearest each centroid."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.methods.thbscur.parameters import SolverParameters
-
-ROWS, COLUMNS = 0, 1
+from dbs.statistics.lines import COLUMNS, ROWS
+from dbs.statistics.sampling import one_per_stratum
 
 #: Values per array of a strip's state. Fixed, so that the arithmetic is the same for any tiling.
 STRIP_VALUES = 2_000_000
@@ -42,11 +42,13 @@ class Cross:
         parameters: SolverParameters,
         seed: int,
         valid_counts: tuple[Array, Array] | None = None,
+        corner: tuple[int, int] = (0, 0),
     ) -> Self:
         """Draw lines by seed; given the valid pixels per row and column, among the full enough."""
         counts = valid_counts or (np.ones(shape[0]), np.ones(shape[1]))
-        rows = _draw_lines(counts[ROWS], parameters.rows, (seed, ROWS))
-        columns = _draw_lines(counts[COLUMNS], parameters.columns, (seed, COLUMNS))
+        place = corner if any(corner) else ()  # Each patch has lines of its own.
+        rows = _draw_lines(counts[ROWS], parameters.rows, (seed, ROWS, *place))
+        columns = _draw_lines(counts[COLUMNS], parameters.columns, (seed, COLUMNS, *place))
         exact = parameters.thresholds == "exact"
         row_spans = _even_spans(shape[COLUMNS], band_count * len(rows))
         strips = [Strip(ROWS, rows, span, True, True) for span in row_spans]
@@ -62,9 +64,6 @@ class Cross:
                 for span in row_spans
             ]
         return cls(shape, (rows, columns), tuple(strips))
-
-    def has_lines_of(self, other: Self) -> bool:
-        return all(map(np.array_equal, self.lines, other.lines))
 
     def sampled(self, axis: int) -> list[int]:
         """The numbers of the strips of one panel, in order along it."""
@@ -86,19 +85,11 @@ def within(positions: Array, span: range) -> Array:
     return positions[first:last] - span.start
 
 
-def _draw_lines(valid_counts: Array, wanted: int, seed: tuple[int, int]) -> Array:
+def _draw_lines(valid_counts: Array, wanted: int, seed: tuple[int, ...]) -> Array:
     is_full = valid_counts >= _LEAST_FILL * valid_counts.max()
-    # The draw that ignores validity was gathered in the first read; keep it if it serves.
-    blind = _one_per_stratum(np.arange(len(valid_counts)), wanted, seed)
-    return (
-        blind if is_full[blind].all() else _one_per_stratum(np.flatnonzero(is_full), wanted, seed)
-    )
-
-
-def _one_per_stratum(candidates: Array, wanted: int, seed: tuple[int, int]) -> Array:
-    count = min(wanted, len(candidates))
-    edges = np.arange(count + 1) * len(candidates) // count
-    return candidates[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+    # Kept if it serves, so that a few invalid pixels do not move every line.
+    blind = one_per_stratum(np.arange(len(valid_counts)), wanted, seed)
+    return blind if is_full[blind].all() else one_per_stratum(np.flatnonzero(is_full), wanted, seed)
 
 
 def _even_spans(length: int, values_per_position: int) -> list[range]:

@@ -57,7 +57,7 @@ def cut_pieces(
     return pieces
 
 
-def add_strips(graph: Graph, scene: Scene, cross: Cross, tiles: Sequence[Handle]) -> list[TaskRef]:
+def _add_strips(graph: Graph, scene: Scene, cross: Cross, tiles: Sequence[Handle]) -> list[TaskRef]:
     """Tasks for each `StoredStrip`, from tile results that map strip numbers to pieces."""
     extents = product(*scene.tile_spans)
     pieces = defaultdict(list)
@@ -71,7 +71,7 @@ def add_strips(graph: Graph, scene: Scene, cross: Cross, tiles: Sequence[Handle]
 def add_reading(graph: Graph, scene: Scene, cross: Cross) -> list[TaskRef]:
     """Tasks that read each `StoredStrip`; tiles that the cross misses are never read."""
     tiles = graph.map_tiles(partial(cut_pieces, cross), scene.values, scene.mask, name="cut")
-    return add_strips(graph, scene, cross, tiles)
+    return _add_strips(graph, scene, cross, tiles)
 
 
 def join_pieces(strip: Strip, pieces: list[Piece]) -> StoredStrip:
@@ -88,12 +88,15 @@ def join_pieces(strip: Strip, pieces: list[Piece]) -> StoredStrip:
 
 
 def observe(stored: StoredStrip, normaliser: Normaliser, dtype: Any) -> Array:
-    """Y on a strip, scaled, as (line, band, position) with the kernels' margins and marks."""
-    values, valid = normaliser(stored.values, stored.mask, dtype)
-    values[:, ~valid] = UNOBSERVED
+    return with_margins(*normaliser(stored.values, stored.mask, dtype))
+
+
+def with_margins(values: Array, valid: Any) -> Array:
+    """The scaled Y on a strip, as (line, band, position) with the kernels' margins and marks."""
     bands, lines, width = values.shape
-    padded = np.full((lines, bands, width + 2), UNOBSERVED, dtype)
+    padded = np.full((lines, bands, width + 2), UNOBSERVED, values.dtype)
     padded[..., 1:-1] = values.transpose(1, 0, 2)
+    padded[..., 1:-1].transpose(1, 0, 2)[:, ~valid] = UNOBSERVED
     return padded
 
 

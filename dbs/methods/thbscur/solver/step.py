@@ -1,6 +1,7 @@
 """One step of the iteration as a dask graph."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -25,14 +26,33 @@ class Iterate(NamedTuple):
     inverse: Handle  #: U⁺, the next step's warm start
     factors: dict[int, Handle]
 
-    def handles(self) -> list[Handle]:
-        return [*self.states, self.inverse, *self.factors.values()]
+    @classmethod
+    def of(cls, parts: Mapping[str, Handle]) -> "Iterate":
+        """The reverse of `parts`."""
 
-    def holding(self, handles: list[Handle]) -> "Iterate":
-        """The same layout around other handles, given in the order of `handles()`."""
-        count = len(self.states)
-        factors = dict(zip(self.factors, handles[count + 1 :], strict=True))
-        return Iterate(handles[:count], handles[count], factors)
+        def numbered(kind: str) -> dict[int, Handle]:
+            return {int(n[len(kind) :]): part for n, part in parts.items() if n.startswith(kind)}
+
+        return cls(list(numbered("state-").values()), parts["inverse"], numbered("factor-"))
+
+    def parts(self) -> dict[str, Handle]:
+        """By their names in a checkpoint."""
+        states = {f"state-{number}": state for number, state in enumerate(self.states)}
+        factors = {f"factor-{number}": factor for number, factor in self.factors.items()}
+        return states | {"inverse": self.inverse} | factors
+
+    def copy(self) -> "Iterate":
+        """Of one whose parts are values, to be stepped in place."""
+        return self._replace(states=[s._replace(slots=s.slots.copy()) for s in self.states])
+
+    def release(self) -> None:
+        """Let go of the state, so that workers free each strip as its successor is made."""
+        self.states.clear()
+
+
+def part_names(cross: Cross) -> list[str]:
+    sampled = dict.fromkeys(n for n, strip in enumerate(cross.strips) if strip.is_sampled)
+    return list(Iterate([None] * len(cross.strips), None, sampled).parts())
 
 
 @dataclass(frozen=True)
@@ -43,11 +63,8 @@ class Problem:
     observed: list[Handle]  #: per strip, from `panels.observe`
     mean: Array  #: the scaled mean spectrum, at which invalid pixels start
     valid_pixels: int
+    smoothness: float  #: the weight of Σᵢ mean|∇ᵢB|ᵖ in the objective per value
     parameters: SolverParameters
-
-    @property
-    def smoothness(self) -> float:
-        return self.parameters.smoothness_for(self.valid_pixels * len(self.mean))
 
     @property
     def counted(self) -> list[int]:
@@ -115,9 +132,9 @@ def submit_step(
     tallies = [graph.call(strips.tally_of, states[number]) for number in problem.counted]
     tally = graph.reduce(strips.merge_tallies, tallies)
 
-    iterate = Iterate(states, inverse, factors.parts)
-    *handles, tally = executor.persist(graph, [*iterate.handles(), tally])
-    return iterate.holding(handles), tally
+    parts = Iterate(states, inverse, factors.parts).parts()
+    *handles, tally = executor.persist(graph, [*parts.values(), tally])
+    return Iterate.of(dict(zip(parts, handles, strict=True))), tally
 
 
 def next_thresholds(

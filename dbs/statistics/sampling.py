@@ -1,0 +1,92 @@
+"""Seeded draws of blocks and pixels. They go by position, so tiles and workers change nothing."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.scene.scene import Scene
+from dbs.scene.source import reads_of
+from dbs.scene.tiling import spans
+from dbs.scene.windows import Window
+
+# Small blocks are drawn several together, as a patch needs some room.
+_LEAST_BLOCK_SIDE = 32
+# A larger "block" is a whole image in one strip, of which a part can be read.
+_MOST_BLOCK_PIXELS = 2**20
+_SPECIMENS = 512
+
+
+class Specimens(NamedTuple):
+    """A few valid pixels, each as likely as any other, in the random order of their lots."""
+
+    lots: Array
+    places: Array  #: (pixel, 2): row and column
+    spectra: Array  #: (pixel, band), as stored
+
+    @classmethod
+    def among(cls, places: Array, spectra: Array, width: int, seed: int) -> "Specimens":
+        return cls(lots_of(places[:, 0] * width + places[:, 1], seed), places, spectra).lowest()
+
+    def lowest(self) -> "Specimens":
+        kept = np.argsort(self.lots)[:_SPECIMENS]
+        return Specimens(*(column[kept] for column in self))
+
+
+def merge_specimens(parts: list[Specimens]) -> Specimens:
+    return Specimens(*map(np.concatenate, zip(*parts, strict=True))).lowest()
+
+
+def lots_of(numbers: Array, seed: int) -> Array:
+    """A random-looking number for each, which depends on it and on the seed alone."""
+    return _scrambled(_scrambled(numbers.astype(np.uint64)) + np.uint64(seed % 2**64))
+
+
+def one_per_stratum(candidates: Array, wanted: int, seed: Any) -> Array:
+    """One from each of `wanted` equal stretches; all, if there are no more."""
+    count = min(wanted, len(candidates))
+    edges = np.arange(count + 1) * len(candidates) // count
+    return candidates[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+
+
+def on_lattice(window: Window, stride: int, seed: int) -> Array:
+    """(y, x): every `stride`-th pixel of each row, starting at a place drawn for that row."""
+    starts = (lots_of(np.array(window.rows), seed) % np.uint64(stride)).astype(np.int64)
+    return np.array(window.columns) % stride == starts[:, None]
+
+
+def draw_blocks(scene: Scene, share: float | None, seed: int) -> list[Window] | None:
+    """This share of the blocks in which the scene is stored, evenly spread; None for all."""
+    if share is None:
+        return None
+    rows, columns = block_spans(scene)
+    count = len(rows) * len(columns)
+    if (wanted := math.ceil(share * count - 1e-9)) >= count:
+        return None
+    drawn = one_per_stratum(np.arange(count), max(1, wanted), seed)
+    return [Window(rows[at // len(columns)], columns[at % len(columns)]) for at in drawn]
+
+
+def block_spans(scene: Scene) -> tuple[list[range], list[range]]:
+    """An array that dbs did not open shows no blocks but its chunks."""
+    if (reads := reads_of(scene.values)) is None:
+        return scene.tile_spans
+    block = reads.source.block
+    if math.prod(block) > _MOST_BLOCK_PIXELS:
+        block = 1, block[1]
+    rows, columns = (
+        [
+            range(span.start - start, span.stop - start)
+            for span in spans(range(start, start + size), side * -(-_LEAST_BLOCK_SIDE // side))
+        ]
+        for start, size, side in zip(reads.corner, scene.shape, block, strict=True)
+    )
+    return rows, columns
+
+
+def _scrambled(numbers: Array) -> Array:
+    """SplitMix64's mixing step."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        numbers = (numbers ^ (numbers >> shift)) * np.uint64(factor)
+    return numbers ^ (numbers >> 31)
