@@ -16,8 +16,9 @@ _PIXELS_FOR_MEDIANS = 2_000
 _LEAST_NOISE = 1e-5
 _LEAST_SPREAD = 1e-3
 # Bands that share a dead column form a weak axis of their own, which would hide the damage. So
-# the first rounds repair from strong axes only: these are multiples of the noise's own strength.
-_MARGINS = (8.0, 4.0, 2.0, 1.5)
+# the first rounds predict from strong axes only, and in return blame only gross misfits. Each
+# round is (margin over the strength of noise, multiple of the limit on the misfit).
+_ROUNDS = ((64, 2), (16, 2), (4, 1.5), (2, 1), (1.5, 1))
 _MARGIN = 1.1
 
 
@@ -42,18 +43,9 @@ def find_axes(patches: Sequence[tuple[Array, Array]], covariance: Array, mean: A
         noise = np.full(len(mean), _LEAST_NOISE)
         return Axes(mean, noise, *strong_axes(covariance / _LEAST_NOISE**2, len(mean)))
     roughness, repaired = _roughness(patches), spectra
-    for margin in _MARGINS:
+    for margin, leniency in _ROUNDS:
         axes = _axes_of(repaired, roughness, margin)
-        centre, noise, basis = (part.astype(spectra.dtype) for part in axes[:3])
-        fit = (repaired - centre) @ (basis / noise[:, None]) @ (basis.T * noise) + centre
-        residual = spectra - fit
-        some = residual[:: math.ceil(len(residual) / _PIXELS_FOR_MEDIANS)]
-        offset = np.median(some, axis=0)
-        spread = np.median(np.abs(some - offset), axis=0) / NORMAL_MEDIAN
-        # A band that is mostly one value, or fitted exactly, has no spread to judge by.
-        spread = np.where(spread > _LEAST_SPREAD * noise, spread, noise)
-        misfit = np.abs(residual - offset) / spread
-        repaired = np.where(misfit > damage_limit(misfit)[:, None], fit, spectra)
+        repaired = _repair_roughly(spectra, repaired, axes, leniency)
     return _axes_of(repaired, roughness, _MARGIN)
 
 
@@ -64,6 +56,18 @@ def strong_axes(covariance: Array, pixels: int, margin: float = _MARGIN) -> tupl
     strongest_noise = (1 + math.sqrt(len(covariance) / pixels)) ** 2
     strong = np.flatnonzero(variances > margin * strongest_noise)[::-1]
     return vectors[:, strong], variances[strong]
+
+
+def _repair_roughly(spectra: Array, repaired: Array, axes: Axes, leniency: float) -> Array:
+    """Judges by each band's median misfit, since damage still inflates `axes.noise`."""
+    mean, noise, basis = (part.astype(spectra.dtype) for part in axes[:3])
+    fit = (repaired - mean) @ (basis / noise[:, None]) @ (basis.T * noise) + mean
+    residual, some = spectra - fit, np.s_[:: math.ceil(len(spectra) / _PIXELS_FOR_MEDIANS)]
+    misfit = np.abs(residual - np.median(residual[some], axis=0))
+    spread = np.median(misfit[some], axis=0) / NORMAL_MEDIAN
+    # A band that is mostly one value, or fitted exactly, has no spread to judge by.
+    misfit /= np.where(spread > _LEAST_SPREAD * noise, spread, noise)
+    return np.where(misfit > leniency * damage_limit(misfit)[:, None], fit, spectra)
 
 
 def _axes_of(spectra: Array, roughness: Array, margin: float) -> Axes:
