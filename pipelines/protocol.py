@@ -1,6 +1,7 @@
 """What the experiments share: their scenes, classifiers, flags and output."""
 
 import argparse
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -69,6 +70,8 @@ def start(summary: str, repeats: int) -> Experiment:
     parser.add_argument("--repeats", type=int, default=repeats, help=f"default: {repeats}")
     parser.add_argument("--salinas-a", nargs=2, metavar=("SCENE", "LABELS"))
     parser.add_argument("--jasper-ridge", metavar="JASPER.mat", help="with Y and S_GT")
+    parser.add_argument("--samson", metavar="SAMSON.mat", help="with Y and S_GT")
+    parser.add_argument("--houston", metavar="HOUSTON.mat", help="with hyprImg and clasLabs")
     parser.add_argument("--output", type=Path, default=Path("results"), help="default: results")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
@@ -83,12 +86,13 @@ def start(summary: str, repeats: int) -> Experiment:
         scenes.append(
             Scene("Salinas-A", _pixels(dbs.open_scene(cube)), labels, "SVC:C=100,gamma=16")
         )
-    if arguments.jasper_ridge:
-        stored = scipy.io.loadmat(arguments.jasper_ridge)
-        cube = stored["Y"].T.reshape(100, 100, -1, order="F")
-        shares = stored["S_GT"]
-        shares = shares if shares.ndim == 3 else shares.T.reshape(100, 100, -1, order="F")
-        scenes.append(Scene("Jasper Ridge", cube, shares.argmax(axis=2) + 1, "SVC:C=100,gamma=16"))
+    for name, path, read in (
+        ("Jasper Ridge", arguments.jasper_ridge, _read_unmixed),
+        ("Samson", arguments.samson, _read_unmixed),
+        ("Houston 2018", arguments.houston, _read_houston),
+    ):
+        if path:
+            scenes.append(Scene(name, *read(path), "SVC:C=100,gamma=16"))
     return Experiment(
         scenes, arguments.quick, 1 if arguments.quick else arguments.repeats, arguments.output
     )
@@ -111,6 +115,28 @@ def print_table(title: str, columns: dict[str, dict[str, str]]) -> None:
     row(["---", *["--:"] * len(columns)])
     for name in dict.fromkeys(name for column in columns.values() for name in column):
         row([name, *(column.get(name, "") for column in columns.values())])
+
+
+def _read_unmixed(path: str) -> tuple[np.ndarray, np.ndarray]:
+    """A square scene stored as (band, pixel); a pixel's class is its main material."""
+    stored = scipy.io.loadmat(path)
+    side, shares = math.isqrt(stored["Y"].shape[1]), stored["S_GT"]
+    shares = shares if shares.ndim == 3 else shares.T.reshape(side, side, -1, order="F")
+    return stored["Y"].T.reshape(side, side, -1, order="F"), shares.argmax(axis=2) + 1
+
+
+def _read_houston(path: str) -> tuple[np.ndarray, np.ndarray]:
+    """Its labels are finer than its pixels: a class must cover 75% of each of 20 pixels."""
+    stored = scipy.io.loadmat(path)
+    cube, fine = stored["hyprImg"], stored["clasLabs"]
+    height, width = cube.shape[:2]
+    blocks = fine.reshape(height, len(fine) // height, width, -1)
+    labels = np.zeros((height, width), int)
+    for label in np.unique(fine):
+        is_covered = (blocks == label).mean(axis=(1, 3)) >= 0.75
+        if is_covered.sum() >= 20:
+            labels[is_covered] = label
+    return cube, labels
 
 
 def _pixels(scene: xr.DataArray) -> np.ndarray:
