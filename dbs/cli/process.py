@@ -6,7 +6,7 @@ import signal
 import sys
 from argparse import Namespace
 
-from dbs.allocator import MALLOC_SETTINGS
+from dbs.allocator import MALLOC_SETTINGS, keep_buffers
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _START_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
@@ -19,6 +19,7 @@ def prepare_process(arguments: Namespace) -> None:
     if arguments.command in ("select", "apply", "decompose", "demo"):
         # Tasks are the parallelism. BLAS would start a thread per core, and let each spin.
         os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
+        keep_buffers()
     wants_workers = arguments.command == "demo" or any(
         getattr(arguments, flag, None) for flag in ("workers", "memory_limit")
     )

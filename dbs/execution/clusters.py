@@ -30,6 +30,11 @@ _LEAST_WORKER_BYTES = 600e6
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 # A cluster object closes for good a worker that is down 15 s after a death, even a restarting one.
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
+# With no dashboard to show them, these measurements only interrupt the tasks.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 # A terminal sends it to every process; the client alone should hear it, and close the workers.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
@@ -132,7 +137,9 @@ def _start_local(stack: ExitStack, **layout: Any) -> None:
 
     spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=dask.config.get("temporary_directory"))
     environment = dask.config.get(_WORKER_ENVIRONMENT) | MALLOC_SETTINGS
-    stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment} | KEEP_LOST_WORKERS))
+    stack.enter_context(
+        dask.config.set({_WORKER_ENVIRONMENT: environment} | KEEP_LOST_WORKERS | _UNWATCHED)
+    )
     cluster = LocalCluster(
         host=_LOOPBACK,
         protocol="tcp://",

@@ -5,7 +5,7 @@ next batches run while the caller deals with this one.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -26,6 +26,8 @@ from dbs.execution.side_by_side import check_not_stopped
 
 _BATCH_BYTES_PER_THREAD = 32 * 2**20
 _MOST_CHUNKS_PER_THREAD = 32
+# Finished batches wait on the workers, beside what their tasks work with.
+_BATCHES_PER_MEMORY = 40
 
 
 class Chunk(NamedTuple):
@@ -43,16 +45,19 @@ class _Batch(NamedTuple):
 
 def stream(
     executor: Executor, arrays: Sequence[da.Array], chunks: Sequence[Chunk]
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """The values of these chunks of `arrays`, in order. Once closed, it leaves no task running."""
     keys = [chunk.key for chunk in chunks]
     # Optimised together: one by one, each array would fuse its own copy of a shared task.
     merged = HighLevelGraph.merge(*(array.dask for array in arrays))
     tasks = dict(da.Array.__dask_optimize__(merged, keys))
     runner = _OnCluster(executor) if isinstance(executor, ClusterExecutor) else _OnThreads()
+    size = _BATCH_BYTES_PER_THREAD
+    if (memory := executor.memory_per_thread) is not None:
+        size = min(size, memory // _BATCHES_PER_MEMORY)
     started: deque[Iterator[Any]] = deque()
     with closing(runner):
-        for batch in _batches(tasks, chunks, runner.count_threads):
+        for batch in _batches(tasks, chunks, runner.count_threads, size):
             check_not_stopped()
             started.append(runner.start(batch))
             if len(started) > runner.batches_ahead:
@@ -63,7 +68,10 @@ def stream(
 
 
 def _batches(
-    tasks: dict[Key, Any], chunks: Sequence[Chunk], count_threads: Callable[[], int]
+    tasks: dict[Key, Any],
+    chunks: Sequence[Chunk],
+    count_threads: Callable[[], int],
+    size_per_thread: int,
 ) -> Iterator[_Batch]:
     own_tasks, last_use = _share_out(tasks, [chunk.key for chunk in chunks])
     held: list[Key] = []
@@ -71,7 +79,7 @@ def _batches(
     while (start := stop) < len(chunks):
         # Asked for each batch, as a cluster may grow.
         threads = count_threads()
-        room = threads * _BATCH_BYTES_PER_THREAD
+        room = threads * size_per_thread
         for chunk in chunks[start : start + threads * _MOST_CHUNKS_PER_THREAD]:
             room -= chunk.size
             if room < 0 and stop > start:
@@ -138,10 +146,10 @@ class _OnThreads:
 class _OnCluster:
     """Several batches at a time, so that no worker waits for the last task of one."""
 
-    batches_ahead = 2
+    batches_ahead = 4
 
     def __init__(self, executor: ClusterExecutor) -> None:
-        self._client = executor.client
+        self._client: Any = executor.client
         self._held: dict[Key, Any] = {}
         self._unfinished: set[Key] = set()
         self._priority = 0
@@ -169,6 +177,10 @@ class _OnCluster:
         # A few at a time: the client's memory does not grow with the cluster's.
         count = max(1, _BATCH_BYTES_PER_THREAD // max(1, batch.largest))
         while wanted:
+            # Awaited singly: a gather that is interrupted logs an error for each pending future.
+            for future in wanted[:count]:
+                if future.status != "finished" and future.exception() is not None:
+                    future.result()
             yield from self._client.gather(wanted[:count])
             del wanted[:count]
         spent.clear()
