@@ -136,7 +136,8 @@ class _OnThreads:
         self._driver.shutdown(cancel_futures=True)
 
     def _run(self, batch: _Batch) -> Sequence[Any]:
-        wanted, kept = self._get(batch.tasks | self._held, [batch.wanted, batch.kept])
+        keys: list[Any] = [batch.wanted, batch.kept]
+        wanted, kept = self._get(batch.tasks | self._held, keys)
         for key in batch.spent:
             del self._held[key]
         self._held |= {k: DataNode(k, value) for k, value in zip(batch.kept, kept, strict=True)}
