@@ -1,9 +1,7 @@
 """Run a `Graph`: in this process, or on a cluster."""
 
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +12,13 @@ from dask.system import CPU_COUNT
 from dask.task_spec import TaskRef
 
 from dbs.execution import progress
+from dbs.execution.abandoning import abandon
 from dbs.execution.graph import Graph, Handle
 from dbs.execution.side_by_side import check_not_stopped
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_SECONDS_FOR_STRAGGLERS = 20
 _MOST_SCENES_AT_ONCE = 32
 
 
@@ -124,25 +122,11 @@ class ClusterExecutor(Executor):
         return self.client.scatter(list(values), broadcast=True, hash=False)
 
     def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
-        from distributed import Future
-
         try:
             return self.compute(graph, last, stage)
         except BaseException:
-            # The cluster may be the very thing that failed.
-            with suppress(OSError, RuntimeError):
-                mine = [key for key in graph.tasks if key in self.client.futures]
-                self.client.cancel([Future(key, self.client) for key in mine], force=True)
-                deadline, keys = time.monotonic() + _SECONDS_FOR_STRAGGLERS, set(graph.tasks)
-                while time.monotonic() < deadline:
-                    time.sleep(0.2)
-                    if not any(self.client.run(_is_running_any, keys, on_error="ignore").values()):
-                        break
+            abandon(self.client, set(graph.tasks))
             raise
-
-
-def _is_running_any(keys: set[Any], dask_worker: Any) -> bool:
-    return any(task.key in keys for task in dask_worker.state.executing)
 
 
 def _tick(_: Any) -> None:

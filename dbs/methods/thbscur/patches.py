@@ -92,6 +92,7 @@ class PatchSolver:
         values, valid, corner = patch
         counts = valid.sum(axis=1), valid.sum(axis=0)
         cross = Cross.draw(valid.shape, len(values), self.parameters, self.seed, counts, corner)
+        cross = cross.filled_in(len(values))
         pieces = panels.cut_pieces(cross, values, valid, (0, 0)).values()
         observed = [panels.with_margins(piece.values, piece.mask) for piece in pieces]
         pixels = int(valid.sum())

@@ -32,7 +32,8 @@ _STEPS_SEARCHED_PER_PATCH = 400
 class _State(NamedTuple):
     history: list[Step]
     position: Position | None  #: until the patch is solved
-    gram: Array | None  #: BᵀB per valid pixel, from then on
+    covariance: Array | None = None  #: of B, from then on
+    shift: Array | None = None  #: B's mean less Y's
 
 
 def solve_sampled_patches(
@@ -53,7 +54,13 @@ def solve_sampled_patches(
 
     checkpoints = Checkpoints(own.checkpoints) if own.checkpoints else None
     states, resumed_from = _solve_in_rounds(executor, solver, patches, checkpoints)
-    gram = np.average([state.gram for state in states], 0, list(weights.values()))
+    covariance, shift = (
+        np.average(parts, 0, list(weights.values()))
+        for parts in zip(*((state.covariance, state.shift) for state in states), strict=True)
+    )
+    # A few patches tell how B varies locally, but their level would be a poor guess of the scene's.
+    mean = statistics.scaled_mean(own) + shift
+    gram = covariance + np.outer(mean, mean)
     # Each scene of a collection weighs as its valid pixels do.
     pooled = executor.fetch(texture).weighted(own.moments.pixels)
     return Solution(gram, pooled, [state.history for state in states], resumed_from, solver)
@@ -79,7 +86,7 @@ def _solve_in_rounds(
             before = step
             for n, state, report in zip(unsolved, advanced, executor.fetch(reports), strict=True):
                 states[n], step = state, max(step, len(report.history))
-                if report.gram is not None:
+                if report.covariance is not None:
                     solved[n] = report
             bar.update(len(solved) - bar.n)
             is_final = len(solved) == len(patches)
@@ -94,9 +101,12 @@ def _solve_round(solver: PatchSolver, patch: Patch, state: _State | None, last_s
         return state
     history, position, low_rank = solver.advance(patch, state and state.position, last_step)
     if low_rank is None:
-        return _State(history, position, None)
+        return _State(history, position)
     spectra = low_rank[:, patch.valid].astype(np.float64)
-    return _State(history, None, spectra @ spectra.T / spectra.shape[1])
+    mean = spectra.mean(axis=1)
+    spectra -= mean[:, None]
+    shift = mean - patch.values[:, patch.valid].mean(axis=1, dtype=np.float64)
+    return _State(history, None, spectra @ spectra.T / spectra.shape[1], shift)
 
 
 def _report(state: _State) -> _State:
@@ -130,8 +140,8 @@ def _axes_of(patches: list[Patch], covariance: Array, mean: Array) -> principal.
 
 def _to_record(state: _State) -> Record:
     if state.position is None:
-        assert state.gram is not None
-        return {"history": state.history}, {"gram": state.gram}
+        moments: dict[str, Any] = {"covariance": state.covariance, "shift": state.shift}
+        return {"history": state.history}, moments
     header, arrays = state.position.manifest
     for name, part in state.position.iterate.parts().items():
         arrays |= {f"{name}.{key}": array for key, array in part_to_record(part)[1].items()}
@@ -139,10 +149,10 @@ def _to_record(state: _State) -> Record:
 
 
 def _from_record(header: dict[str, Any], arrays: dict[str, Array]) -> _State:
-    if "gram" in arrays:
-        return _State(header["history"], None, arrays["gram"])
+    if "covariance" in arrays:
+        return _State(header["history"], None, **arrays)
     members: dict[str, dict[str, Array]] = defaultdict(dict)
     for name, _, key in (full.partition(".") for full in arrays if "." in full):
         members[name][key] = arrays[f"{name}.{key}"]
     parts = {name: part_from_record({}, own) for name, own in members.items()}
-    return _State(header["history"], Position.restored((header, arrays), parts), None)
+    return _State(header["history"], Position.restored((header, arrays), parts))

@@ -1,6 +1,6 @@
 """The sampled cross: which lines carry state, and how they are cut into strips."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
 
@@ -24,8 +24,9 @@ class Strip:
     axis: int  #: ROWS or COLUMNS: what its lines are
     lines: Array
     span: range
-    is_sampled: bool  #: False for the rows that only exact thresholds need
+    is_sampled: bool  #: whether its lines are I or J
     is_counted: bool  #: whether its pixels enter thresholds, history and band statistics
+    has_state: bool = True  #: False for a panel that is cut from the state of a whole patch
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,24 @@ class Cross:
                 for span in row_spans
             ]
         return cls(shape, (rows, columns), tuple(strips))
+
+    def filled_in(self, band_count: int) -> Self:
+        """With state on every pixel, once, if that is less than the panels would hold."""
+        (height, width), (rows, columns) = self.shape, self.lines
+        is_dense = len(rows) * width + len(columns) * height >= height * width
+        if not is_dense or height * width * band_count > STRIP_VALUES:
+            return self
+        strips = (
+            Strip(ROWS, np.arange(height), range(width), False, True),
+            Strip(ROWS, rows, range(width), True, False, has_state=False),
+            Strip(COLUMNS, columns, range(height), True, False, has_state=False),
+        )
+        return replace(self, strips=strips)
+
+    @property
+    def carriers(self) -> tuple[Strip, ...]:
+        """The strips that have state; they come first."""
+        return tuple(strip for strip in self.strips if strip.has_state)
 
     def sampled(self, axis: int) -> list[int]:
         """The numbers of the strips of one panel, in order along it."""

@@ -41,7 +41,7 @@ def cut_pieces(
         range(corner[1], corner[1] + tile.shape[2]),
     )
     pieces = {}
-    for number, strip in enumerate(cross.strips):
+    for number, strip in enumerate(cross.carriers):
         if not _meets(strip, extent):
             continue
         across, along = extent[strip.axis], extent[1 - strip.axis]

@@ -52,7 +52,7 @@ class Iterate(NamedTuple):
 
 def part_names(cross: Cross) -> list[str]:
     sampled = dict.fromkeys(n for n, strip in enumerate(cross.strips) if strip.is_sampled)
-    return list(Iterate([None] * len(cross.strips), None, sampled).parts())
+    return list(Iterate([None] * len(cross.carriers), None, sampled).parts())
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,12 @@ class Problem:
 
     @cached_property
     def sample_stride(self) -> int:
-        pixels = sum(len(strip.lines) * len(strip.span) for strip in self.cross.strips)
+        pixels = sum(len(strip.lines) * len(strip.span) for strip in self.cross.carriers)
         valid_share = self.valid_pixels / math.prod(self.cross.shape)
         stride = max(1, int(pixels * valid_share * len(self.mean) / _THRESHOLD_SAMPLE))
         # A common factor would leave some bands or lines out of the sample altogether.
-        while math.gcd(stride, len(self.mean) * math.prod(map(len, self.cross.lines))) > 1:
+        period = len(self.mean) * math.prod(map(len, self.cross.lines))
+        while math.gcd(stride, period * len(self.cross.carriers[0].lines)) > 1:
             stride += 1
         return stride
 
@@ -86,12 +87,16 @@ def submit_step(
 ) -> tuple[Iterate, Handle]:
     """Start a step, or with no `previous` the t-CUR of Y; also returns its `strips.Tally`."""
     graph, cross, parameters = Graph(), problem.cross, problem.parameters
+
+    def transformed(number: int) -> Handle:
+        if previous is None:
+            return graph.call(strips.transform_observed, problem.observed[number], problem.mean)
+        state, strip = previous.states[number], cross.strips[number]
+        return graph.call(strips.transform_descended, state, strip, thresholds, parameters)
+
+    whole = transformed(0) if len(cross.carriers) < len(cross.strips) else None
     faces = {
-        number: graph.call(strips.transform_observed, problem.observed[number], problem.mean)
-        if previous is None
-        else graph.call(
-            strips.transform_descended, previous.states[number], strip, thresholds, parameters
-        )
+        number: transformed(number) if strip.has_state else graph.call(strips.cut, whole, strip)
         for number, strip in enumerate(cross.strips)
         if strip.is_sampled
     }
@@ -109,7 +114,7 @@ def submit_step(
 
     states = []
     across: dict[tuple[int, int], Handle] = {}
-    for number, strip in enumerate(cross.strips):
+    for number, strip in enumerate(cross.carriers):
         needed, places = cross.neighbourhood(strip)
         group = strip.axis, int(strip.lines[0])
         if group not in across:

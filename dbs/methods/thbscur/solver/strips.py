@@ -55,6 +55,11 @@ def transform_descended(
     return faces
 
 
+def cut(faces: Array, panel: Strip) -> Array:
+    """A panel's faces, from those of the whole patch."""
+    return (faces.mT if panel.axis == COLUMNS else faces)[:, panel.lines]
+
+
 def take_positions(faces: Array, positions: Array) -> Array:
     return faces.take(positions, axis=2)
 
