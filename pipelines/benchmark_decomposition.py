@@ -20,12 +20,12 @@ import numpy as np
 import scipy.io
 import xarray as xr
 from benchmark_runs import report, start_table
-from dbs.methods.thbscur.patches import patch_spans
 from matplotlib.figure import Figure
 from PIL import Image
 
 import dbs
 from dbs.demo import indian_pines
+from dbs.methods.thbscur.patches import patch_spans
 
 CROP, WINDOW = 64, 256
 # Crops start off the patches' grid: a patch that held just one crop would be too easy.

@@ -21,11 +21,11 @@ import numpy as np
 import psutil
 import xarray as xr
 from benchmark_runs import Bench, in_rounds, report, start_table
-from dbs.methods.thbscur.patches import patch_spans
 from distributed import Client
 from large_scenes import BANDS, BLOCK, make_scene, make_thin_scene, write_hollow_scene
 
 import dbs
+from dbs.methods.thbscur.patches import patch_spans
 
 TERABYTE_SIDE = 50_000
 PROJECTED_WORKERS, STORE_BYTES_PER_SECOND = 100, 10e9

@@ -1,4 +1,4 @@
-"""A warm `select_bands` against the same 20 steps on the whole cube in NumPy.
+"""A warm whole-scene `select_bands` against the same 20 steps on the whole cube in NumPy.
 
     python pipelines/benchmark_solver.py
 
@@ -48,7 +48,7 @@ def main() -> None:
     cube = np.ascontiguousarray(indian_pines().transpose("y", "x", "band").values)
 
     def with_dbs() -> None:
-        dbs.select_bands(cube, K, max_iter=STEPS, tol=0, progress=False)
+        dbs.select_bands(cube, K, patch="scene", max_iter=STEPS, tol=0, progress=False)
 
     def with_numpy() -> None:
         with scipy.fft.set_workers(-1):

@@ -8,10 +8,12 @@ from protocol import mean_accuracy, print_table, start
 from whole_cube import low_rank_part
 
 import dbs
-from dbs.methods.thbscur import fitting as thbscur
+from dbs.methods.thbscur.fitting import solve
+from dbs.methods.thbscur.parameters import Parameters
 from dbs.methods.thbscur.picking import Picker
 from dbs.scene.scene import Scene
-from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.gathering import gathering_statistics
+from dbs.selection.request import Request
 from dbs.tensor.algebra import t_product, t_svd, t_transpose
 
 # Each gives the threshold that the default does when the mean of |∇B| is 0.01.
@@ -20,26 +22,28 @@ SMOOTHNESS = {p: 0.002 / (p * 0.01 ** (p - 1)) for p in (1, 3, 4)}
 
 def variants(cube: np.ndarray, counts: list[int]) -> dict[str, list[list[int]]]:
     """Band numbers per variant and k."""
-    settings = thbscur.Parameters()
-    with gathering_statistics([Scene.of(cube)], settings, Request()) as (executor, statistics):
-        solution, texture = thbscur.decompose(
-            executor, statistics, statistics.per_scene[0], settings
+    settings = Parameters()
+    with gathering_statistics([Scene.of(cube)], Request()) as (executor, statistics):
+        solution, whole = (
+            solve(executor, statistics, statistics.per_scene[0], parameters)
+            for parameters in (settings, Parameters(patch="scene"))
         )
 
     def by_t_svd(tensor: np.ndarray) -> np.ndarray:
         u, s, v = t_svd(tensor, settings.rank)
         return t_product(t_product(u, s), t_transpose(v))
 
-    spectra = low_rank_part(cube[:, :, statistics.positions], by_t_svd, len(solution.history))
+    spectra = low_rank_part(cube[:, :, statistics.positions], by_t_svd, len(whole.histories[0]))
     spectra = spectra.reshape(-1, len(statistics.bands)).astype(np.float64)
     grams = {
         "t-CUR, p = 2": solution.gram,
         "no decomposition": statistics.gram,
-        "t-SVD": spectra.T @ spectra,
+        "whole scene, t-CUR": whole.gram,
+        "whole scene, t-SVD": spectra.T @ spectra,
     }
     found = {}
     for name, gram in grams.items():
-        picker = Picker(statistics, gram, texture)
+        picker = Picker(statistics, gram, solution.texture)
         for pick, choose in (("informative", picker.informative), ("centroid", picker.central)):
             found[f"{name}, {pick}"] = [
                 statistics.bands.numbers[choose(k).chosen].tolist() for k in counts

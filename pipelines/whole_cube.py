@@ -13,9 +13,9 @@ def low_rank_part(
     cube: np.ndarray, truncate: Callable[[np.ndarray], np.ndarray], steps: int
 ) -> np.ndarray:
     """B of a (y, x, band) cube scaled to [0, 1]; `truncate` brings a tensor to low tubal rank."""
-    settings = SolverParameters()
+    settings = SolverParameters(patch="scene")
     y = (cube.astype(np.float32) - cube.min()) / np.float32(np.ptp(cube))
-    weight = settings.smoothness_for(y.size) / settings.beta / y.size
+    weight = settings.smoothness_for(y[..., 0].size, y.shape[2]) / settings.beta / y.size
     b = np.ascontiguousarray(truncate(y))
     gradients = [difference(b, axis) for axis in range(3)]
     splits, thresholds = [gradient.copy() for gradient in gradients], [0.0] * 3

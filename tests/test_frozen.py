@@ -40,11 +40,13 @@ def test_reduced_zarr(name):
     assert (reduced.rio.crs, Grid.of(reduced).transform) == (CRS, TRANSFORM)
 
 
-def test_checkpoint(tmp_path):
-    shutil.copytree(FROZEN / "checkpoint-1", tmp_path / "saved")
+@pytest.mark.parametrize(("version", "patch"), [(1, "scene"), (2, None)])
+def test_checkpoint(tmp_path, version, patch):
+    shutil.copytree(FROZEN / f"checkpoint-{version}", tmp_path / "saved")
     scene = pixels(dbs.open_scene(FROZEN / "scene.tif"))
     resumed = dbs.select_bands(scene, 2, checkpoint=tmp_path / "saved", **FROZEN_PARAMETERS)
-    fresh = dbs.select_bands(scene, 2, **FROZEN_PARAMETERS)
+    fresh = dbs.select_bands(scene, 2, patch=patch, **FROZEN_PARAMETERS)
+    assert resumed.params == fresh.params
     assert (resumed.solver["resumed_from"], resumed.bands) == (1, fresh.bands)
     assert resumed.solver["history"][-1] == pytest.approx(fresh.solver["history"][-1], rel=1e-3)
 

@@ -54,6 +54,11 @@ class Graph:
             meta=np.empty((0, 0, 0), object),
         )
         tiles = self.chunks(results, list(np.ndindex(results.numblocks)))
+        # Fusing leaves an alias under each old key, which would double the scheduler's work.
+        tiles = [
+            TaskRef(self.tasks.pop(t.key).target) if isinstance(self.tasks[t.key], Alias) else t
+            for t in tiles
+        ]
         self.watch(tiles)
         return tiles
 

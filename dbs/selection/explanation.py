@@ -48,9 +48,15 @@ def omissions(record: Record) -> list[str]:
     excluded = _bands_by((entry["band"], entry["reason"]) for entry in record["excluded"])
     faults = zip(spectrum["band"], spectrum["fault"], strict=True)
     avoided = _bands_by(pair for pair in faults if pair[0] not in record["bands"])
-    return [f"Left out ({why}): {bands}" for why, bands in excluded.items()] + [
-        f"Passed over ({why}): {bands}" for why, bands in avoided.items()
-    ]
+    return (
+        [f"Left out ({why}): {bands}" for why, bands in excluded.items()]
+        + [f"Passed over ({why}): {bands}" for why, bands in avoided.items()]
+        + _unread(record["params"].get("sample"))
+    )
+
+
+def _unread(share: float | None) -> list[str]:
+    return [f"Only a sample of the file's blocks was read: {100 * share:g}%."] if share else []
 
 
 def rebuilding(record: Record) -> str:

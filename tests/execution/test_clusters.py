@@ -21,15 +21,16 @@ def scene_file(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(scene_file):
-    parts = dbs.decompose(dbs.open_scene(scene_file))
-    return parts.select(6).bands, pixels(parts.low_rank)
+    parts, whole = (dbs.decompose(dbs.open_scene(scene_file), patch=p) for p in (None, "scene"))
+    return parts.select(6).bands, pixels(parts.low_rank), pixels(whole.low_rank)
 
 
 def test_processes_agree_with_threads(expected, scene_file, tmp_path, monkeypatch, run):
     monkeypatch.setattr(cross, "STRIP_VALUES", 20_000)
     with process_cluster() as client:
-        low_rank = dbs.decompose(dbs.open_scene(scene_file, tile=37)).low_rank
-        np.testing.assert_allclose(pixels(low_rank), expected[1], rtol=1e-4)
+        for patch, on_threads in zip((None, "scene"), expected[1:], strict=True):
+            low_rank = dbs.decompose(dbs.open_scene(scene_file, tile=37), patch=patch).low_rank
+            np.testing.assert_allclose(pixels(low_rank), on_threads, rtol=1e-4)
         address, out = client.scheduler.address, tmp_path / "out.zarr"
         outcome = run("select", scene_file, "-k", 6, "--json", "--scheduler", address, "-o", out)
     assert outcome.json()["bands"] == dbs.open_scene(out)["band"].values.tolist() == expected[0]
@@ -59,8 +60,8 @@ def test_a_scene_too_large_for_threads_gets_a_cluster_that_spills(
     monkeypatch.setattr(cluster, "_fits_in_memory", lambda size: False)
     with cluster.open_executor(1) as executor:
         assert executor.client.status == "running"
-    low_rank = dbs.decompose(dbs.open_scene(scene_file)).low_rank
-    np.testing.assert_allclose(pixels(low_rank), expected[1], rtol=1e-4)
+    low_rank = dbs.decompose(dbs.open_scene(scene_file), patch="scene").low_rank
+    np.testing.assert_allclose(pixels(low_rank), expected[2], rtol=1e-4)
 
 
 def test_a_script_needs_no_main_guard(expected, scene_file, tmp_path):

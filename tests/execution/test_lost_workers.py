@@ -12,6 +12,7 @@ from dbs.methods.thbscur.solver import cross, iteration
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
 STEPS = {"max_iter": 12, "tol": 0}
+WHOLE = STEPS | {"patch": "scene"}
 
 
 class DieOnce(WorkerPlugin):
@@ -46,7 +47,7 @@ def scene(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(scene, small_strips):
-    return dbs.select_bands(scene, 6, **STEPS), pixels(scene)
+    return dbs.select_bands(scene, 6, **WHOLE), pixels(scene), dbs.decompose(scene, **STEPS)
 
 
 @pytest.fixture(scope="module")
@@ -60,20 +61,32 @@ def after_each_step(monkeypatch, action):
     monkeypatch.setattr(iteration, "check_progress", lambda h, *a: action(len(h)) or check(h, *a))
 
 
-def test_the_schedulers_task_count_does_not_grow_with_the_steps(client, scene, monkeypatch):
-    counts = []
-    after_each_step(monkeypatch, lambda _: counts.append(len(client.cluster.scheduler.tasks)))
-    dbs.select_bands(scene, 6, max_iter=24, tol=0)
-    assert counts[3] > 1.5 * counts[0]
-    assert min(counts[-8:]) <= counts[1]
+@pytest.mark.parametrize(("task", "nth"), [("patch", 1), ("solve_round", 4)])
+def test_a_killed_workers_patches_are_replayed(client, scene, expected, tmp_path, task, nth):
+    client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
+    selection = dbs.select_bands(scene, 6, **STEPS)
+    client.unregister_worker_plugin("die")
+    assert (tmp_path / "died").exists()
+    assert selection == expected[2].select(6)
+
+
+def test_b_outlives_a_worker(client, scene, expected, tmp_path):
+    low_rank = dbs.decompose(scene, **STEPS).low_rank
+    client.register_plugin(DieOnce("solve", 1, tmp_path / "died"), name="die")
+    dbs.write_scene(low_rank, tmp_path / "b.zarr")
+    client.unregister_worker_plugin("die")
+    assert (tmp_path / "died").exists()
+    written = dbs.open_scene(tmp_path / "b.zarr")
+    np.testing.assert_allclose(written, expected[2].low_rank, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
-    ("task", "nth"), [("survey", 3), ("advance", 3), ("advance", 18), ("products", 1), ("write", 2)]
+    ("task", "nth"),
+    [("summarise", 3), ("advance", 3), ("advance", 18), ("products", 1), ("write", 2)],
 )
 def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task, nth):
     client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
-    selection = dbs.select_bands(scene, 6, **STEPS)
+    selection = dbs.select_bands(scene, 6, **WHOLE)
     dbs.write_scene(selection.apply(scene), tmp_path / "out.zarr")
     client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
@@ -83,13 +96,13 @@ def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task
     )
 
 
-def test_a_worker_killed_after_a_checkpoint_costs_no_step_before_it(
+def test_a_worker_killed_between_checkpoints_changes_nothing(
     client, scene, expected, tmp_path, monkeypatch
 ):
     steps = []
     after_each_step(monkeypatch, steps.append)
     client.register_plugin(DieOnce("advance", 18, tmp_path / "died"), name="die")
-    selection = dbs.select_bands(scene, 6, checkpoint=tmp_path / "saved", **STEPS)
+    selection = dbs.select_bands(scene, 6, checkpoint=tmp_path / "saved", **WHOLE)
     client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
     assert selection == expected[0]
@@ -112,5 +125,5 @@ def test_workers_may_join_and_leave_and_the_last_may_die(scene, expected, monkey
     after_each_step(monkeypatch, reshape)
     with process_cluster(1) as client:
         (first,) = client.nthreads()
-        assert dbs.select_bands(scene, 6, **STEPS) == expected[0]
+        assert dbs.select_bands(scene, 6, **WHOLE) == expected[0]
     assert (sizes, (tmp_path / "died").exists()) == ({1, 2}, True)

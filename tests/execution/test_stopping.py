@@ -58,7 +58,7 @@ def test_a_killed_job_resumes_with_the_same_bands(scene, tmp_path, run):
         6,
         "--json",
         "--max-iter",
-        60,
+        200,
         "--tol",
         0,
         "--checkpoint",
@@ -72,8 +72,8 @@ def test_a_killed_job_resumes_with_the_same_bands(scene, tmp_path, run):
     assert_all_end(family)
 
     resumed = run(*arguments).json()
-    fresh = dbs.select_bands(dbs.open_scene(scene), 6, max_iter=60, tol=0)
-    assert 0 < resumed["solver"]["resumed_from"] < 60
+    fresh = dbs.select_bands(dbs.open_scene(scene), 6, max_iter=200, tol=0)
+    assert 0 < resumed["solver"]["resumed_from"] < 200
     assert (resumed["bands"], resumed["solver"]["history"]) == (
         fresh.bands,
         fresh.solver["history"],

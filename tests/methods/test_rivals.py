@@ -13,7 +13,8 @@ from dbs.demo import indian_pines_labels
 from dbs.methods import onr, sr_ssim
 from dbs.methods.shared.superpixels import segment
 from dbs.scene.scene import Scene
-from dbs.selection.request import Request, gathering_statistics
+from dbs.selection.gathering import gathering_statistics
+from dbs.selection.request import Request
 from dbs.statistics import further_passes
 from tests.support import make_cube, pixels, shared_data
 
@@ -109,7 +110,7 @@ def test_mean_similarity_is_ssim_over_whole_windows(side):
         light = (2 * a.mean() * b.mean() + 1e-4) / (a.mean() ** 2 + b.mean() ** 2 + 1e-4)
         return light * (2 * c + 9e-4) / (va + vb + 9e-4)
 
-    with gathering_statistics([Scene.of(da.from_array(cube, (5, 6, -1)))], None, Request()) as (
+    with gathering_statistics([Scene.of(da.from_array(cube, (5, 6, -1)))], Request()) as (
         executor,
         statistics,
     ):
@@ -150,8 +151,11 @@ def test_superpixels_follow_edges():
 
 @pytest.mark.parametrize("shape", [(90, 70), (1, 3000), (2000, 3)])
 def test_a_lattice_has_about_the_pixels_asked_for(shape):
-    with gathering_statistics([Scene.of(make_cube(*shape, 3))], None, Request()) as (_, statistics):
-        ((_, valid),) = further_passes.sample_lattices(statistics, 400)
+    with gathering_statistics([Scene.of(make_cube(*shape, 3))], Request()) as (
+        executor,
+        statistics,
+    ):
+        ((_, valid),) = further_passes.sample_lattices(executor, statistics, 400)
     assert valid.sum() == pytest.approx(400, rel=0.1)
 
 

@@ -9,7 +9,13 @@ from dbs.io.readers.gdal import GdalSource
 from dbs.methods.thbscur import fitting as thbscur
 from tests.support import make_cube, write_geotiff
 
-VARIANTS = [{}, {"pick": "centroid"}, {"method": "max-info"}, {"method": "uniform"}]
+VARIANTS = [
+    {},
+    {"patch": "scene"},
+    {"pick": "centroid"},
+    {"method": "max-info"},
+    {"method": "uniform"},
+]
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
@@ -67,12 +73,14 @@ def test_numbers_stay_those_of_the_source(geotiff):
     assert (selection.bands, selection.indices) == ([13, 18], [2, 7])
 
 
-def test_the_scene_is_read_once(tmp_path, monkeypatch):
+def test_the_scene_is_read_once_but_for_the_solved_patches(tmp_path, monkeypatch):
     scene = dbs.open_scene(write_geotiff(tmp_path / "a.tif", make_cube(64, 64)), tile=32)
     windows, read = [], GdalSource.read
     monkeypatch.setattr(GdalSource, "read", lambda *a: windows.append(a[2:]) or read(*a))
-    dbs.select_bands(scene, 4)
-    assert len(windows) == len(set(windows)) == 4
+    selection = dbs.select_bands(scene, 4)
+    tiles = [window for window in windows if len(window[0]) == 32]
+    assert len(tiles) == len(set(tiles)) == 4
+    assert len(windows) - len(tiles) == selection.solver["patches"] <= 4
 
 
 def test_empty_and_constant_bands_are_left_out_with_the_reason(cube):

@@ -11,6 +11,7 @@ from dbs.execution.side_by_side import side_by_side
 from dbs.methods.interface import Fit, Method, Needs
 from dbs.methods.thbscur.parameters import WHOLE_SCENE, Parameters, SolverParameters
 from dbs.methods.thbscur.picking import Picker
+from dbs.methods.thbscur.principal import IGNORED_PARAMETERS
 from dbs.methods.thbscur.sampled_patches import solve_sampled_patches
 from dbs.methods.thbscur.solution import Solution
 from dbs.methods.thbscur.solver.history import has_converged
@@ -37,6 +38,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
 def solve(
     executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
 ) -> Solution:
+    _warn_of_ignored(parameters)
     solver = solve_whole_scene if parameters.is_spread else solve_sampled_patches
     solution = solver(executor, statistics, own, parameters)
     changes = [h[-1]["change"] for h in solution.histories if not has_converged(h, parameters)]
@@ -71,6 +73,13 @@ def fit_to_solutions(
     if parameters.pick == "centroid":
         return Fit(picker.central, report)
     return Fit(picker.informative, report, picker.faults)
+
+
+def _warn_of_ignored(parameters: SolverParameters) -> None:
+    usual = SolverParameters()
+    changed = [n for n in IGNORED_PARAMETERS if getattr(parameters, n) != getattr(usual, n)]
+    if changed and parameters.transform == "principal":
+        warn(f"transform='principal' makes no use of {', '.join(changed)}.")
 
 
 def _needs(parameters: Parameters, scene: Scene, sample: float | None) -> Needs:

@@ -8,7 +8,7 @@ from dbs.methods.interface import ADDED_LATER
 WHOLE_SCENE = "scene"
 
 _LEAST_PATCH = 8
-_DEFAULT_SMOOTHNESS = 0.1
+DEFAULT_SMOOTHNESS, _BANDS_FOR_FULL_SMOOTHNESS = 0.1, 200
 # The six slots of the state before and after a step, Y, and the Fourier faces.
 _ARRAYS_AT_PEAK = 14
 
@@ -74,11 +74,16 @@ class SolverParameters:
     def step(self) -> float:
         return self.stable_tau / 2 if self.tau is None else float(self.tau)
 
-    def smoothness_for(self, value_count: int) -> float:
+    def smoothness_for(self, pixels: int, bands: int) -> float:
         """The weight of Σᵢ mean|∇ᵢB|ᵖ in the objective per value."""
         if self.lambda2 is not None:
-            return self.lambda2 * float(value_count) ** (self.p - 1)
-        return _DEFAULT_SMOOTHNESS if self.smoothness is None else self.smoothness
+            return self.lambda2 * float(pixels * bands) ** (self.p - 1)
+        if self.smoothness is not None:
+            return self.smoothness
+        if not self.is_spread and self.transform == "fourier":
+            # Fewer bands lie further apart, and the full weight would flatten the spectra.
+            return DEFAULT_SMOOTHNESS * min(1, bands / _BANDS_FOR_FULL_SMOOTHNESS)
+        return DEFAULT_SMOOTHNESS
 
     def state_bytes(self, shape: tuple[int, int], band_count: int) -> int:
         """The most memory that a whole-scene solve holds at once, summed over the workers."""

@@ -22,10 +22,11 @@ from dbs.statistics.one_pass import SceneStatistics
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.texture import Texture, merge_textures, texture_along
 
-#: Most patches solved per scene. The principal axes are learnt from them, and need more.
-PATCHES = {"fourier": 8, "principal": 32}
+# Patches solved per scene: a third of it, within these bounds. The principal axes are learnt from
+# them, and need more.
+_PATCHES, _SOLVED_SHARE = {"fourier": (4, 8), "principal": (32, 32)}, 1 / 3
 #: Between rounds the state rests on the workers, where it can be saved.
-STEPS_PER_ROUND = 10
+STEPS_PER_ROUND = 25
 _STEPS_SEARCHED_PER_PATCH = 400
 
 
@@ -40,20 +41,20 @@ def solve_sampled_patches(
     executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
 ) -> Solution:
     normaliser, side = statistics.normaliser(own), parameters.patch_side(own.scene.shape)
-    smoothness = parameters.smoothness_for(own.moments.pixels * len(statistics.bands))
+    smoothness = parameters.smoothness_for(own.moments.pixels, len(statistics.bands))
     solver = PatchSolver(normaliser, parameters, smoothness, statistics.seed)
     spectra = normaliser(own.specimens.spectra.T[:, None], None, np.float64)[0][:, 0].T
-    weights = draw_representatives(own, spectra, side, PATCHES[parameters.transform])
+    count = np.clip(_SOLVED_SHARE * own.moments.pixels // side**2, *_PATCHES[parameters.transform])
+    weights = draw_representatives(own, spectra, side, int(count))
 
     graph = Graph()
     read = map_windows(graph, own.scene, solver.patch, list(weights), "patch")
-    textures = [graph.call(_texture, *pair) for pair in zip(read, weights.values(), strict=True)]
-    texture, *patches = executor.persist(graph, [graph.reduce(merge_textures, textures), *read])
+    patches = executor.persist(graph, read)
     if parameters.transform == "principal":
         solver = replace(solver, axes=_find_axes(executor, statistics, own, patches))
 
     checkpoints = Checkpoints(own.checkpoints) if own.checkpoints else None
-    states, resumed_from = _solve_in_rounds(executor, solver, patches, checkpoints)
+    states, textures, resumed_from = _solve_in_rounds(executor, solver, patches, checkpoints)
     covariance, shift = (
         np.average(parts, 0, list(weights.values()))
         for parts in zip(*((state.covariance, state.shift) for state in states), strict=True)
@@ -62,19 +63,21 @@ def solve_sampled_patches(
     mean = statistics.scaled_mean(own) + shift
     gram = covariance + np.outer(mean, mean)
     # Each scene of a collection weighs as its valid pixels do.
-    pooled = executor.fetch(texture).weighted(own.moments.pixels)
+    shares = map(Texture.weighted, textures, weights.values())
+    pooled = merge_textures(list(shares)).weighted(own.moments.pixels)
     return Solution(gram, pooled, [state.history for state in states], resumed_from, solver)
 
 
 def _solve_in_rounds(
     executor: Executor, solver: PatchSolver, patches: list[Handle], checkpoints: Checkpoints | None
-) -> tuple[list[_State], int]:
-    """Each patch's last state, and the step from which this run started."""
+) -> tuple[list[_State], list[Texture], int]:
+    """Each patch's last state and its texture, and the step from which this run started."""
     names = [f"patch-{number}" for number in range(len(patches))]
     saved = checkpoints.load(executor, names, _from_record) if checkpoints else None
     states: list[Handle] = saved.parts if saved else [None] * len(patches)
     step = resumed_from = saved.step if saved else 0
     solved: dict[int, _State] = {}
+    textures: list[Handle] = []
     with progress.bar("Decomposing", len(patches), "patch") as bar:
         while unsolved := [number for number in range(len(patches)) if number not in solved]:
             graph, last_step = Graph(), step + STEPS_PER_ROUND
@@ -82,7 +85,10 @@ def _solve_in_rounds(
                 graph.call(_solve_round, solver, patches[n], states[n], last_step) for n in unsolved
             ]
             reports = graph.call(list, [graph.call(_report, state) for state in advanced])
-            reports, *advanced = executor.persist(graph, [reports, *advanced])
+            # In the first round, where they occupy the cores that wait for the slowest patch.
+            measured = [] if textures else [graph.call(_texture, patch) for patch in patches]
+            reports, *kept = executor.persist(graph, [reports, *advanced, *measured])
+            advanced, textures = kept[: len(unsolved)], textures or kept[len(unsolved) :]
             before = step
             for n, state, report in zip(unsolved, advanced, executor.fetch(reports), strict=True):
                 states[n], step = state, max(step, len(report.history))
@@ -93,7 +99,7 @@ def _solve_in_rounds(
             if checkpoints and step > before and (is_final or checkpoints.is_due()):
                 parts = dict(zip(names, states, strict=True))
                 checkpoints.save(executor, step, ({}, {}), parts, _to_record)
-    return [solved[number] for number in range(len(patches))], resumed_from
+    return [solved[n] for n in sorted(solved)], list(map(executor.fetch, textures)), resumed_from
 
 
 def _solve_round(solver: PatchSolver, patch: Patch, state: _State | None, last_step: int) -> _State:
@@ -113,7 +119,7 @@ def _report(state: _State) -> _State:
     return state._replace(position=None)
 
 
-def _texture(patch: Patch, weight: float) -> Texture:
+def _texture(patch: Patch) -> Texture:
     values, valid, _ = patch
     both_ways = [
         texture_along(np.ascontiguousarray(lines), is_valid, _STEPS_SEARCHED_PER_PATCH)
@@ -123,7 +129,7 @@ def _texture(patch: Patch, weight: float) -> Texture:
         )
     ]
     total = merge_textures(both_ways)
-    return total.weighted(weight / (total.pairs or 1))
+    return total.weighted(1 / (total.pairs or 1))
 
 
 def _find_axes(

@@ -63,7 +63,7 @@ def _pose(
         for strip in panels.add_reading(graph, scene, cross)
     ]
     mean, pixels = statistics.scaled_mean(own), own.moments.pixels
-    smoothness = parameters.smoothness_for(pixels * len(mean))
+    smoothness = parameters.smoothness_for(pixels, len(mean))
     observed = executor.persist(graph, observed, "Reading lines")
     return Problem(cross, observed, mean, pixels, smoothness, parameters)
 

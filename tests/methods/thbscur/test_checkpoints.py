@@ -5,14 +5,18 @@ import pytest
 
 import dbs
 from dbs.io.readers.gdal import GdalSource
-from dbs.methods.thbscur.solver import checkpoints, iteration
+from dbs.methods.thbscur import checkpoints, sampled_patches
+from dbs.methods.thbscur.solver import iteration
 from tests.support import pixels, write_geotiff
 
-STEPS = {"max_iter": 6, "tol": 0}
+
+@pytest.fixture(params=[20, "scene"])
+def steps(request):
+    return {"max_iter": 6, "tol": 0, "patch": request.param}
 
 
 @pytest.fixture
-def interrupted(geotiff, tmp_path, monkeypatch):
+def interrupted(geotiff, tmp_path, monkeypatch, steps):
     """A folder holding step 3 of 6."""
 
     def stop_at_four(history, *_):
@@ -21,17 +25,18 @@ def interrupted(geotiff, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(iteration, "check_progress", stop_at_four)
+        patch.setattr(sampled_patches, "STEPS_PER_ROUND", 1)
         patch.setattr(checkpoints.Checkpoints, "is_due", lambda self: True)
         with pytest.raises(KeyboardInterrupt):
-            dbs.select_bands(dbs.open_scene(geotiff), 4, checkpoint=tmp_path / "saved", **STEPS)
+            dbs.select_bands(dbs.open_scene(geotiff), 4, checkpoint=tmp_path / "saved", **steps)
     return tmp_path / "saved"
 
 
-def test_resuming_gives_the_same_numbers_with_any_tiles(interrupted, geotiff):
+def test_resuming_gives_the_same_numbers_with_any_tiles(interrupted, steps, geotiff):
     assert [path.name for path in interrupted.glob("*/*/step-*")] == ["step-3"]
-    fresh = dbs.decompose(dbs.open_scene(geotiff), **STEPS)
+    fresh = dbs.decompose(dbs.open_scene(geotiff), **steps)
     for step in (3, 6):
-        resumed = dbs.decompose(dbs.open_scene(geotiff, tile=9), checkpoint=interrupted, **STEPS)
+        resumed = dbs.decompose(dbs.open_scene(geotiff, tile=9), checkpoint=interrupted, **steps)
         assert resumed.select(5).solver["resumed_from"] == step
         assert resumed.history == fresh.history
         np.testing.assert_allclose(pixels(resumed.low_rank), pixels(fresh.low_rank), rtol=1e-5)
@@ -40,7 +45,7 @@ def test_resuming_gives_the_same_numbers_with_any_tiles(interrupted, geotiff):
 @pytest.mark.parametrize(
     "change", ["seed", "parameter", "pixels", "window", "mask", "exclude", "nodata"]
 )
-def test_a_foreign_checkpoint_is_reported_and_left_alone(interrupted, geotiff, cube, change):
+def test_a_foreign_checkpoint_is_reported_and_left_alone(interrupted, steps, geotiff, cube, change):
     if change == "pixels":
         write_geotiff(geotiff, cube[::-1], nodata=-9999)
     reading = {
@@ -52,9 +57,9 @@ def test_a_foreign_checkpoint_is_reported_and_left_alone(interrupted, geotiff, c
     scene = dbs.open_scene(geotiff, **reading.get(change, {}))
     with pytest.warns(dbs.DbsWarning, match="another scene or other parameters"):
         found = dbs.select_bands(
-            scene, 4, checkpoint=interrupted, **STEPS, **options.get(change, {})
+            scene, 4, checkpoint=interrupted, **steps, **options.get(change, {})
         )
-    assert found == dbs.select_bands(scene, 4, **STEPS, **options.get(change, {}))
+    assert found == dbs.select_bands(scene, 4, **steps, **options.get(change, {}))
     assert list(interrupted.glob("*/*/step-3/manifest.npz"))
 
 
@@ -70,18 +75,20 @@ def flip_a_bit(path):
         ("state-0", flip_a_bit),
         ("manifest", lambda path: path.write_bytes(path.read_bytes()[:200])),
         ("inverse", lambda path: path.unlink()),
-        ("state-1", lambda path: shutil.copy(path.with_stem("state-0"), path)),
+        ("state-1", lambda path: shutil.copy(path.with_stem(path.stem[:-1] + "0"), path)),
     ],
     ids=["flipped", "truncated", "missing", "swapped"],
 )
-def test_a_damaged_step_is_reported_and_never_used(interrupted, geotiff, name, damage):
+def test_a_damaged_step_is_reported_and_never_used(interrupted, steps, geotiff, name, damage):
+    if steps["patch"] != "scene":
+        name = name.replace("state", "patch").replace("inverse", "patch-1")
     damage(next(interrupted.rglob(f"{name}.npz")))
     with pytest.warns(dbs.DbsWarning, match=f"not used.*{name}"):
-        found = dbs.select_bands(dbs.open_scene(geotiff), 4, checkpoint=interrupted, **STEPS)
-    assert found == dbs.select_bands(dbs.open_scene(geotiff), 4, **STEPS)
+        found = dbs.select_bands(dbs.open_scene(geotiff), 4, checkpoint=interrupted, **steps)
+    assert found == dbs.select_bands(dbs.open_scene(geotiff), 4, **steps)
 
 
-def test_a_saved_survey_spares_the_read_unless_it_is_damaged(geotiff, tmp_path, monkeypatch):
+def test_saved_statistics_spare_the_read_unless_they_are_damaged(geotiff, tmp_path, monkeypatch):
     def select():
         return dbs.select_bands(dbs.open_scene(geotiff), 4, method="max-info", checkpoint=tmp_path)
 
@@ -89,16 +96,16 @@ def test_a_saved_survey_spares_the_read_unless_it_is_damaged(geotiff, tmp_path, 
     with monkeypatch.context() as patch:
         patch.setattr(GdalSource, "read", None)
         assert select() == first
-    flip_a_bit(next(tmp_path.rglob("survey.npz")))
+    flip_a_bit(next(tmp_path.rglob("statistics.npz")))
     with pytest.warns(dbs.DbsWarning, match="not used"):
         assert select() == first
 
 
-def test_an_array_in_memory_is_known_by_its_content(cube, tmp_path):
-    dbs.select_bands(cube, 4, checkpoint=tmp_path, **STEPS)
+def test_an_array_in_memory_is_known_by_its_content(cube, steps, tmp_path):
+    dbs.select_bands(cube, 4, checkpoint=tmp_path, **steps)
     assert (
-        dbs.select_bands(cube.copy(), 4, checkpoint=tmp_path, **STEPS).solver["resumed_from"] == 6
+        dbs.select_bands(cube.copy(), 4, checkpoint=tmp_path, **steps).solver["resumed_from"] == 6
     )
     cube[3, 4, 5] += 1
     with pytest.warns(dbs.DbsWarning, match="another scene"):
-        dbs.select_bands(cube, 4, checkpoint=tmp_path, **STEPS)
+        dbs.select_bands(cube, 4, checkpoint=tmp_path, **steps)

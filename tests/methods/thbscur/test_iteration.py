@@ -12,7 +12,18 @@ from tests.support import damaged, make_cube, no_computing, pixels, shared_data
 SAMPLING = {"rank": 4, "rows": 9, "columns": 8}
 
 
-def compare(cube, valid=None, *, p, smoothness, thresholds, steps=8, dtype="float64", **sampling):
+def compare(
+    cube,
+    valid=None,
+    *,
+    p,
+    smoothness,
+    thresholds,
+    steps=8,
+    dtype="float64",
+    patch="scene",
+    **sampling,
+):
     """dbs's and the reference's B, S and history, on the scene's [0, 1] scale."""
     valid = np.ones(cube.shape[:2], bool) if valid is None else valid
     low, extent, sampling = cube[valid].min(), np.ptp(cube[valid]), SAMPLING | sampling
@@ -25,6 +36,7 @@ def compare(cube, valid=None, *, p, smoothness, thresholds, steps=8, dtype="floa
         max_iter=steps,
         tol=0,
         dtype=dtype,
+        patch=patch,
     )
     counts = valid.sum(axis=1), valid.sum(axis=0)
     lines = cross.Cross.draw(
@@ -38,32 +50,32 @@ def compare(cube, valid=None, *, p, smoothness, thresholds, steps=8, dtype="floa
     return (*parts, found.history), (b[valid], s[valid], history)
 
 
-@pytest.fixture(params=["one strip", "ragged strips"])
-def strips(request, monkeypatch):
+@pytest.fixture(params=["one strip", "ragged strips", "one patch", "one densely sampled patch"])
+def layout(request, monkeypatch):
     if request.param == "ragged strips":
         monkeypatch.setattr(cross, "STRIP_VALUES", 700)
+    lines = {"rows": 17, "columns": 15} if "densely" in request.param else {}
+    return {"patch": 30 if "patch" in request.param else "scene"} | lines
 
 
-@pytest.mark.usefixtures("strips")
 @pytest.mark.parametrize("bands", [11, 12])
 @pytest.mark.parametrize(
     ("p", "smoothness", "thresholds"),
     [(1, 0.002, "estimated"), (2, 0.1, "exact"), (3, 3.0, "exact"), (4, 100.0, "exact")],
 )
-def test_matches_the_reference(bands, p, smoothness, thresholds):
+def test_matches_the_reference(layout, bands, p, smoothness, thresholds):
     cube = make_cube(bands=bands, dtype="float64")
-    found, expected = compare(cube, p=p, smoothness=smoothness, thresholds=thresholds)
+    found, expected = compare(cube, p=p, smoothness=smoothness, thresholds=thresholds, **layout)
     assert np.abs(found[0] - expected[0]).max() < 1e-8
     assert np.abs(found[1] - expected[1]).max() < 1e-8
     assert expected[1].any()
 
 
-@pytest.mark.usefixtures("strips")
-def test_masks_and_history_match_the_reference(random):
+def test_masks_and_history_match_the_reference(layout, random):
     valid = random.random((30, 26)) > 0.1
     valid[:5] = valid[:, -4:] = False
     cube = make_cube(bands=12, dtype="float64")
-    found, expected = compare(cube, valid, p=2, smoothness=0.1, thresholds="exact")
+    found, expected = compare(cube, valid, p=2, smoothness=0.1, thresholds="exact", **layout)
     assert np.abs(found[0] - expected[0]).max() < 1e-8
     for number, (step, wanted) in enumerate(zip(found[2], expected[2], strict=True), 1):
         assert step == pytest.approx(wanted | {"iteration": number}, rel=1e-6)
@@ -89,9 +101,12 @@ def test_defaults_converge_on_salinas_a():
     assert dbs.decompose(scipy.io.loadmat(file)["salinasA_corrected"]).converged
 
 
-def test_low_rank_part_sheds_stripes_and_impulses(pines):
+@pytest.mark.parametrize(
+    "model", [{"patch": "scene", "tol": 0}, {"transform": "principal"}], ids=str
+)
+def test_low_rank_part_sheds_stripes_and_impulses(pines, model):
     noisy, _ = damaged(pines)
-    low_rank = pixels(dbs.decompose(noisy, tol=0, max_iter=20).low_rank)
+    low_rank = pixels(dbs.decompose(noisy, max_iter=20, **model).low_rank)
     assert np.linalg.norm(low_rank - pines) < 0.65 * np.linalg.norm(noisy - pines)
 
 
@@ -131,6 +146,11 @@ def test_parts_are_lazy_and_in_the_scenes_units(cube):
         {"lamda1": 0.1},
         {"pick": "best"},
         {"seed": -1},
+        {"patch": 3},
+        {"patch": "all"},
+        {"transform": "wavelet"},
+        {"sample": 5},
+        {"sample": 0.1, "patch": "scene"},
     ],
 )
 def test_bad_parameters_are_named(cube, bad):
@@ -138,11 +158,12 @@ def test_bad_parameters_are_named(cube, bad):
         dbs.decompose(cube, **bad)
 
 
-def test_beyond_threads_a_task_may_run_twice(cube):
+@pytest.mark.parametrize("patch", [16, "scene"])
+def test_beyond_threads_a_task_may_run_twice(cube, patch):
     def twice(tasks, keys, **options):
         dask.get(tasks, keys)
         return dask.get(tasks, keys, **options)
 
     with dask.config.set(scheduler=twice):
-        repeated = dbs.decompose(cube, max_iter=3, tol=0)
-    assert repeated.history == dbs.decompose(cube, max_iter=3, tol=0).history
+        repeated = dbs.decompose(cube, max_iter=13, tol=0, patch=patch)
+    assert repeated.history == dbs.decompose(cube, max_iter=13, tol=0, patch=patch).history

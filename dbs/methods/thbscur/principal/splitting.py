@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.thbscur.parameters import DEFAULT_SMOOTHNESS, SolverParameters
 from dbs.methods.thbscur.principal.axes import Axes, strong_axes
 from dbs.methods.thbscur.principal.damage import DAMAGE_LIMIT, repair
 from dbs.methods.thbscur.principal.smoothing import smooth, variation
@@ -79,7 +79,7 @@ def _solve(
     """The smoothed faces. A step's objective is in units of the noise, the rest in those of B."""
     weight = _VARIATION_WEIGHT
     if parameters.smoothness is not None:
-        weight *= parameters.smoothness / SolverParameters().smoothness_for(1)
+        weight *= parameters.smoothness / DEFAULT_SMOOTHNESS
     value_count = max(int(valid.sum()), 1) * len(to_bands)
     history: list[Step] = []
     steps, current = smooth(faces, valid, weight), faces
