@@ -13,6 +13,8 @@ from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
 STEPS = {"max_iter": 12, "tol": 0}
 WHOLE = STEPS | {"patch": "scene"}
+# Within one small strip: patches are laid out on the workers, which keep the usual strips.
+PATCHES = STEPS | {"patch": 32}
 
 
 class DieOnce(WorkerPlugin):
@@ -47,7 +49,7 @@ def scene(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(scene, small_strips):
-    return dbs.select_bands(scene, 6, **WHOLE), pixels(scene), dbs.decompose(scene, **STEPS)
+    return dbs.select_bands(scene, 6, **WHOLE), pixels(scene), dbs.decompose(scene, **PATCHES)
 
 
 @pytest.fixture(scope="module")
@@ -61,17 +63,17 @@ def after_each_step(monkeypatch, action):
     monkeypatch.setattr(iteration, "check_progress", lambda h, *a: action(len(h)) or check(h, *a))
 
 
-@pytest.mark.parametrize(("task", "nth"), [("patch", 1), ("solve_round", 4)])
+@pytest.mark.parametrize(("task", "nth"), [("patch", 1), ("solve_round", 2)])
 def test_a_killed_workers_patches_are_replayed(client, scene, expected, tmp_path, task, nth):
     client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
-    selection = dbs.select_bands(scene, 6, **STEPS)
+    selection = dbs.select_bands(scene, 6, **PATCHES)
     client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
     assert selection == expected[2].select(6)
 
 
 def test_b_outlives_a_worker(client, scene, expected, tmp_path):
-    low_rank = dbs.decompose(scene, **STEPS).low_rank
+    low_rank = dbs.decompose(scene, **PATCHES).low_rank
     client.register_plugin(DieOnce("solve", 1, tmp_path / "died"), name="die")
     dbs.write_scene(low_rank, tmp_path / "b.zarr")
     client.unregister_worker_plugin("die")

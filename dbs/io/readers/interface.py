@@ -28,6 +28,8 @@ class StoredScene:
     mask: Source | None = None  #: one band, zero where the file marks a pixel as invalid
     attributes: dict[str, Any] = field(default_factory=dict)
     loads_whole: bool = False  #: whether reading any part costs as much as reading all
+    #: Where the "wavelengths", "scale" and "nodata" came from, in words, for `dbs info`.
+    provenance: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,6 @@ def fit_to_solutions(
         "converged": has_converged(history, parameters),
         "resumed_from": resumed_from,
         "history": history,
-        "patches": sum(len(solution.histories) for solution in solutions),
     }
     if parameters.pick == "centroid":
         return Fit(picker.central, report)

@@ -91,7 +91,7 @@ def test_b_and_s_do_not_depend_on_tiles(tmp_path, transform):
 
 
 def test_the_solved_patches_do_not_grow_with_the_scene():
-    assert 4 <= dbs.select_bands(make_cube(600, 600, 6), 3).solver["patches"] <= 8
+    assert 4 <= len(dbs.decompose(make_cube(600, 600, 6))._solution.histories) <= 8
 
 
 def test_a_little_land_in_a_scene_of_sea_is_solved_too(pines, random):

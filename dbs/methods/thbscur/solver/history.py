@@ -38,7 +38,12 @@ def record(iteration: int, tally: Tally, smoothness: float, p: int) -> Step:
 
 
 def has_converged(history: list[Step], parameters: SolverParameters) -> bool:
-    return bool(history) and history[-1]["change"] < parameters.tol
+    changes = [step["change"] for step in history[-2:]]
+    # A smooth patch starts so near its answer that even a diverging run's first moves are small.
+    is_doubtful = parameters.step > parameters.stable_tau and not parameters.is_spread
+    if is_doubtful and not (len(changes) == 2 and changes[1] < changes[0]):
+        return False
+    return bool(changes) and changes[-1] < parameters.tol
 
 
 def is_last(history: list[Step], parameters: SolverParameters) -> bool:
