@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
 from dbs.methods.interface import find_method, parse_parameters
+from dbs.scene.axes import DIMENSIONS, identify_axes
 from dbs.scene.band_lists import BandList
-from dbs.scene.dimensions import DIMENSIONS, identify_axes, masked_as_nan
+from dbs.scene.dimensions import masked_as_nan
 from dbs.selection.selecting import select_bands
 
 
@@ -30,7 +31,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
         which pixels are neighbours, so ``"thbscur"``, ``"sr-ssim"`` and ``"mgsr"`` refuse it.
     params
         The method's own, such as ``{"rank": 8}``.
-    seed, exclude, keep
+    seed, exclude, keep, screen
         As for `select_bands`; a table's columns are bands 1, 2, ….
 
     Attributes
@@ -54,9 +55,10 @@ class BandSelector(SelectorMixin, BaseEstimator):
         seed: int = 0,
         exclude: BandList = None,
         keep: BandList = None,
+        screen: bool = True,
     ) -> None:
         self.k, self.method, self.params = k, method, params
-        self.seed, self.exclude, self.keep = seed, exclude, keep
+        self.seed, self.exclude, self.keep, self.screen = seed, exclude, keep, screen
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """`X` is a table, or a scene as for `select_bands`. NaN or masked pixels do not count."""
@@ -71,8 +73,8 @@ class BandSelector(SelectorMixin, BaseEstimator):
         if self.params is not None:
             check_type("params", self.params, Mapping)
             parse_parameters(method, self.params)
-        shared = {"method": method, "seed": self.seed, "exclude": self.exclude, "keep": self.keep}
-        self.selection_ = select_bands(scene, self.k, **shared, **self.params or {})
+        shared = {name: getattr(self, name) for name in ("seed", "exclude", "keep", "screen")}
+        self.selection_ = select_bands(scene, self.k, method=method, **shared, **self.params or {})
         self.n_features_in_ = len(self.selection_.spectrum["band"])
         return self
 

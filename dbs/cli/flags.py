@@ -85,6 +85,15 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     add_solving(parser, exclusion="never choose these")
 
 
+def add_screening(parser: Any) -> None:
+    parser.add_argument(
+        "--no-screen",
+        dest="screen",
+        action="store_false",
+        help="count undeclared fill, blended edges, saturation and glints as data",
+    )
+
+
 def add_solving(parser: argparse.ArgumentParser, *, exclusion: str) -> None:
     group = parser.add_argument_group("solving")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
@@ -97,6 +106,7 @@ def add_solving(parser: argparse.ArgumentParser, *, exclusion: str) -> None:
         metavar="SHARE",
         help="take the statistics from this share of the file's blocks, such as 0.05",
     )
+    add_screening(group)
     group.add_argument(
         "--patch",
         type=parse_value,
@@ -146,6 +156,7 @@ def add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) 
     )
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     group.add_argument("--exclude", action="append", metavar="BANDS", help="as for 'dbs select'")
+    add_screening(group)
     group = parser.add_argument_group("output")
     add_json(group, "print the results as JSON")
     group.add_argument("-o", "--output", metavar="OUT", help="OUT.csv or OUT.json")

@@ -45,6 +45,7 @@ def evaluate(
     max_pixels: int = 20_000,
     seed: int = 0,
     exclude: BandList = None,
+    screen: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Compare ways of choosing bands on identical splits, beside evenly spaced and all bands.
@@ -87,9 +88,10 @@ def evaluate(
     layer = None if labels is None else open_labels(labels, scene)
     asked = _asked_counts(k)
     to_run = [(each.method, each.parameters) for each in contenders.values() if each.method]
+    request = Request(seed, exclude, screen=screen)
     with (
         showing(progress),
-        gathering_statistics([scene], Request(seed, exclude), to_run) as (executor, statistics),
+        gathering_statistics([scene], request, to_run) as (executor, statistics),
     ):
         drawn = None if layer is None else draw_labelled(executor, layer, max_pixels, seed)
         band_sets = _choose(executor, statistics, contenders, asked)
@@ -98,7 +100,7 @@ def evaluate(
         if drawn is None:
             return results
         wanted = [bands for sets in band_sets.values() for bands in sets.values()]
-        pixels = gather(scene, drawn, statistics, np.concatenate(wanted))
+        pixels = gather(executor, scene, drawn, statistics, np.concatenate(wanted))
         splits = [protocol.draw(pixels.classes, pixels.places, n) for n in range(repeats)]
         scores = score_band_sets(executor, pixels, wanted, list(models.values()), splits)
 

@@ -11,7 +11,7 @@ from dbs.errors import InputError
 from dbs.execution import Executor, Graph
 from dbs.io.layers import open_layer
 from dbs.scene.scene import Scene
-from dbs.scene.validity import measured
+from dbs.statistics.pixels import read_pixels
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.sampling import lots_of
 
@@ -42,12 +42,19 @@ def draw_labelled(executor: Executor, labels: da.Array, most: int, seed: int) ->
     return np.sort(drawn, order="index")
 
 
-def gather(scene: Scene, drawn: Array, statistics: Statistics, numbers: Array) -> Labelled:
+def gather(
+    executor: Executor, scene: Scene, drawn: Array, statistics: Statistics, numbers: Array
+) -> Labelled:
     """The drawn pixels that are valid, in these bands."""
-    scene = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, numbers)))
+    (own,) = statistics.per_scene
+    scene = scene.take(
+        np.flatnonzero(np.isin(scene.bands.numbers, [*numbers, *own.scene.bands.numbers]))
+    )
     places = np.column_stack(np.divmod(drawn["index"], scene.shape[1]))
-    stored = scene.values.vindex[:, places[:, 0], places[:, 1]].compute()
-    present = measured(stored, scene.nodata)
+    physical = read_pixels(executor, own, scene, places)
+    wanted = np.flatnonzero(np.isin(scene.bands.numbers, numbers))
+    scene, physical = scene.take(wanted), physical[:, wanted]
+    present = np.isfinite(physical)
     valid = present[:, np.isin(scene.bands.numbers, statistics.bands.numbers)].all(axis=1)
     if (gaps := (~present[valid]).sum(axis=0)).any():
         raise InputError(
@@ -55,7 +62,7 @@ def gather(scene: Scene, drawn: Array, statistics: Statistics, numbers: Array) -
             f"{valid.sum()} labelled pixels, so a selection with it cannot be classified."
         )
     _check_classes(drawn["label"][valid], "The scene's valid pixels have")
-    spectra = statistics.scaled(stored[valid] * scene.bands.gains + scene.bands.biases)
+    spectra = statistics.scaled(physical[valid])
     return Labelled(spectra, scene.bands.numbers, drawn["label"][valid], places[valid])
 
 

@@ -51,6 +51,7 @@ def tune(
     max_pixels: int = 20_000,
     seed: int = 0,
     exclude: BandList = None,
+    screen: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Find the parameters whose k bands classify best.
@@ -83,12 +84,14 @@ def tune(
         raise InputError("A search is scored by one classifier, not several.")
 
     to_run = [(method, parameters) for parameters in (defaults, *candidates)]
+    request = Request(seed, exclude, screen=screen)
     with (
         bars.showing(progress),
-        gathering_statistics([scene], Request(seed, exclude), to_run) as (executor, statistics),
+        gathering_statistics([scene], request, to_run) as (executor, statistics),
     ):
         check_usable(k, statistics)
         pixels = gather(
+            executor,
             scene,
             draw_labelled(executor, layer, max_pixels, seed),
             statistics,

@@ -51,6 +51,27 @@ def map_windows(
     ]
 
 
+def parts_of(scene: Scene, blocks: list[Window] | None) -> list[Window]:
+    """The tiles, or the parts of tiles that lie in one of `blocks`."""
+    rows, columns = scene.tile_spans
+    return [
+        block.intersection(Window(rows[i], columns[j]))
+        for block in blocks or [Window.at((0, 0), scene.shape)]
+        for i, j in _cells_meeting((rows, columns), block)
+    ]
+
+
+def map_parts(
+    graph: Graph, scene: Scene, blocks: list[Window] | None, visit: Visit, name: str
+) -> list[Handle]:
+    """Add a task for each of `parts_of`."""
+    if blocks is None:
+        return graph.map_tiles(visit, scene.values, scene.mask, name)
+    tasks = map_windows(graph, scene, visit, parts_of(scene, blocks), name)
+    graph.watch(tasks)
+    return tasks
+
+
 def cut_grid(
     graph: Graph,
     spans: Sequence[Sequence[range]],

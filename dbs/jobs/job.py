@@ -25,6 +25,7 @@ _SCHEMA: dict[str, Any] = {
     "method": str,
     "seed": int,
     "sample": _NUMBER,
+    "screen": bool,
     "exclude": _BANDS,
     "keep": _BANDS,
     "parameters": dict,
@@ -68,6 +69,7 @@ class Job:
     method: str = "thbscur"
     seed: int = 0
     sample: float | None = None
+    screen: bool = True
     exclude: Any = None
     keep: Any = None
     parameters: dict[str, Any] | None = None

@@ -199,7 +199,9 @@ class _Run:
     ) -> Selection:
         job, scenes = self.job, [Scene.of(item.scene) for item in items]
         checkpoint = job.checkpoint and Location.of(job.checkpoint).child(name).url
-        request = Request(job.seed, job.exclude, job.keep, checkpoint, job.sample, on_bad_scene)
+        request = Request(
+            job.seed, job.exclude, job.keep, checkpoint, job.sample, job.screen, on_bad_scene
+        )
         return select_from_scenes(scenes, [job.k], job.method, job.parameters or {}, request)[0]
 
 

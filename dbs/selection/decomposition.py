@@ -100,6 +100,7 @@ def decompose(
     exclude: BandList = None,
     keep: BandList = None,
     sample: float | None = None,
+    screen: bool = True,
     checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
     **parameters: Any,
@@ -112,7 +113,7 @@ def decompose(
     ``transform="principal"`` makes B a denoised scene. With ``patch="scene"`` on a cluster the
     factors of B stay on the workers, so compute B and S before closing the client.
     """
-    scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample)
+    scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample, screen)
     outer, started = current_executor(), time.perf_counter()
     with showing(progress):
         checkpoints, parsed = open_checkpoints(scenes, _METHOD, parameters, request)

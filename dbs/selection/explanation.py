@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dbs.scene.band_lists import format_bands
+from dbs.statistics.doubts import DESCRIPTIONS
 from dbs.statistics.rebuilding import rebuilt_signal
 
 #: A selection's saved form; see `Selection.to_dict`.
@@ -51,8 +52,18 @@ def omissions(record: Record) -> list[str]:
     return (
         [f"Left out ({why}): {bands}" for why, bands in excluded.items()]
         + [f"Passed over ({why}): {bands}" for why, bands in avoided.items()]
+        + _pixels(record.get("pixels") or {})
         + _unread(record["params"].get("sample"))
     )
+
+
+def _pixels(counts: Record) -> list[str]:
+    left_out = counts.get("left_out", {})
+    listed = ", ".join(f"{n:,} {DESCRIPTIONS.get(why, why)}" for why, n in left_out.items())
+    remarks = [f"{counts['used']:,} pixels counted. Left out: {listed}."] if listed else []
+    if counts.get("mended"):
+        remarks.append(f"Holes in {counts['mended']:,} pixels were estimated from other bands.")
+    return remarks
 
 
 def _unread(share: float | None) -> list[str]:

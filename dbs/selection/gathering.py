@@ -13,6 +13,7 @@ from dbs.io.storage.records import RecordFolder
 from dbs.methods.interface import find_method
 from dbs.scene.scene import Scene
 from dbs.selection.request import Request
+from dbs.statistics.doubts import warn_of_doubts
 from dbs.statistics.one_pass import SceneStatistics, gather_statistics
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.saved import resume_statistics
@@ -51,7 +52,6 @@ def gathering_statistics(
         found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
         if not (per_scene := [own for own in found if own is not None]):
             raise InputError("No scene of the collection can be used.")
-        yield (
-            executor,
-            Statistics.of(source, per_scene, candidates.excluded, candidates.kept, options),
-        )
+        statistics = Statistics.of(source, per_scene, candidates.excluded, candidates.kept, options)
+        warn_of_doubts(statistics)
+        yield executor, statistics

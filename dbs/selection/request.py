@@ -28,11 +28,14 @@ class Request:
     keep: BandList = None
     checkpoint: PathOrUrl | None = None
     sample: float | None = None
+    screen: bool = True
     #: Told the position of a scene that cannot be read, which is then left out.
     on_bad_scene: Callable[[int, InputError], None] | None = None
 
     def __post_init__(self) -> None:
         check_integer("seed", self.seed, 0)
+        if not isinstance(self.screen, bool | np.bool_):
+            raise InputError(f"screen must be True or False, not {self.screen!r}.")
         if self.sample is not None:
             check_number("sample", self.sample)
             if self.sample > 1:
@@ -40,7 +43,7 @@ class Request:
 
     @property
     def pass_options(self) -> PassOptions:
-        return PassOptions(int(self.seed), self.sample)
+        return PassOptions(int(self.seed), self.sample, bool(self.screen))
 
     def candidates(self, scenes: Sequence[Scene]) -> Candidates:
         source = scenes[0].bands
@@ -52,6 +55,10 @@ class Request:
             if scene.bands.good is not None
             for number in source.numbers[~scene.bands.good]
         }
+        if source.wavelength is not None and np.isfinite(source.wavelength).sum() > 1:
+            # Such a layer is no band: it holds angles, heights or quality flags.
+            layers = source.numbers[~np.isfinite(source.wavelength)].tolist()
+            excluded = dict.fromkeys(layers, "no wavelength") | excluded
         unwanted = parse_bands(self.exclude, source, "exclude")
         kept = parse_bands(self.keep, source, "keep")
         if both := sorted(unwanted & kept):

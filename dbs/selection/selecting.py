@@ -29,6 +29,7 @@ def select_bands(
     exclude: BandList = None,
     keep: BandList = None,
     sample: float | None = None,
+    screen: bool = True,
     checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
     **parameters: Any,
@@ -56,6 +57,9 @@ def select_bands(
     sample
         Read only this share of the file's blocks, such as 0.05. A fault that lies wholly outside
         them goes unseen.
+    screen
+        Whether to leave undeclared fill, blended edges, saturation and glints out of the
+        statistics, and to fill holes from a pixel's other bands; see docs/screening.md.
     checkpoint
         A folder, seen by every worker, in which work is saved and from which it resumes.
     progress
@@ -66,7 +70,7 @@ def select_bands(
     scenes = scene if isinstance(scene, list | tuple) and scene else [scene]
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
-    request = Request(seed, exclude, keep, checkpoint, sample)
+    request = Request(seed, exclude, keep, checkpoint, sample, screen)
     with showing(progress):
         selections = select_from_scenes(
             list(map(Scene.of, scenes)), counts, method, parameters, request

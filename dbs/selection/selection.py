@@ -32,6 +32,9 @@ class Selection:
     bands: list[int]
     #: ``{"band": number, "reason": text}`` for each band that could not be chosen.
     excluded: list[dict[str, Any]] = field(default_factory=list)
+    #: How many were ``used``, how many of those had holes that were ``mended``, and how many
+    #: were ``left_out``, by reason.
+    pixels: dict[str, Any] = field(default_factory=dict, compare=False)
     params: dict[str, Any] = field(default_factory=dict)
     #: Seconds per stage.
     timings: dict[str, float] = field(default_factory=dict, compare=False)

@@ -66,6 +66,7 @@ class Selector:
             | {"seed": statistics.seed, "keep": statistics.kept}
             | statistics.options.stated
             | ({"k": AUTO} if k == AUTO else {}),
+            pixels=statistics.pixel_counts,
             solver=self.fit.solver,
             spectrum=_describe_spectrum(statistics, choice, self.fit.faults),
             timings=self.timings | {"choose": time.perf_counter() - started},
@@ -86,7 +87,7 @@ class Selector:
             max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1
         ):
             choice = self._choose(k)
-            if statistics.rebuilt_signal(choice.chosen) >= ENOUGH:
+            if statistics.least_rebuilt_signal(choice.chosen) >= ENOUGH:
                 break
         return choice
 

@@ -11,7 +11,7 @@ from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.execution import Executor, Graph
 from dbs.io.windowed_reads import map_windows
-from dbs.scene.validity import Normaliser
+from dbs.statistics.normaliser import Normaliser
 from dbs.statistics.one_pass import SceneStatistics
 from dbs.statistics.pooled import Statistics
 

@@ -1,45 +1,49 @@
 """The pass over a scene's tiles: its moments, ranges, dead lines, and empty or constant bands."""
 
-import math
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import Executor, Graph, Handle
+from dbs.execution import Executor, Graph
 from dbs.io.storage.records import RecordFolder
-from dbs.io.windowed_reads import Visit, map_windows
+from dbs.io.windowed_reads import map_parts
 from dbs.scene.scene import Scene
-from dbs.scene.tiling import meeting
+from dbs.scene.validity import LEAST_PRESENCE
 from dbs.scene.windows import Window
 from dbs.statistics import lines
-from dbs.statistics.first_look import take_first_look
+from dbs.statistics.first_look import Look
 from dbs.statistics.moments import Moments
 from dbs.statistics.sampling import Specimens, draw_blocks
-from dbs.statistics.summaries import Summariser, Summary, merge_summaries
+from dbs.statistics.screening.leads import Leads
+from dbs.statistics.screening.rims import without_rim
+from dbs.statistics.screening.rules import BLENDED, INCOMPLETE, MASKED, Screen
+from dbs.statistics.screening.settling import SPARE_PIXELS
+from dbs.statistics.summaries import Census, Summariser, Summary, merge_summaries
 
 #: The covariance comes from one to two times this many pixels, and never from under a quarter.
 COVARIANCE_PIXELS = 2**20
 # Beyond this many pixels, float32's rounding averages out over the batches.
 _PIXELS_IN_FLOAT64 = 2**18
-# A band with fewer values than this share of the typical band's would mask too many pixels.
-_LEAST_PRESENCE = 0.5
+_MOST_SECOND_LOOKS = 3
 
 
 @dataclass(frozen=True)
 class PassOptions:
     seed: int = 0
     sample: float | None = None  #: the share of the file's blocks to read
+    screen: bool = True
     every_pixel: bool = False  #: whether the covariance must come from all pixels that are read
 
     @property
     def stated(self) -> dict[str, Any]:
         """Those that a user gave, where they are not at their defaults."""
-        return {} if self.sample is None else {"sample": self.sample}
+        sample = {} if self.sample is None else {"sample": self.sample}
+        return sample | ({} if self.screen else {"screen": False})
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class SceneStatistics:
     dead_lines: Array  #: per band
     specimens: Specimens
     excluded: dict[int, str]  #: the reason, by band number
+    screen: Screen | None  #: to be applied wherever the scene is read again
+    census: Census
     checkpoints: RecordFolder | None = None  #: where a method may save its work on this scene
 
 
@@ -62,80 +68,119 @@ class _Findings(NamedTuple):
     valid_counts: tuple[Array, Array]
     dead_lines: Array
     specimens: Specimens
+    leads: Leads
+
+
+class _Pass(NamedTuple):
+    scene: Scene  #: with its rim masked
+    present: Array
+    census: Census
+    found: _Findings | None
 
 
 def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) -> SceneStatistics:
-    """Read `scene` once.
+    """Look, and then read `scene` once.
 
-    Again if a band that is left out had masked pixels of the others, or if the first look
-    misjudged how many pixels the covariance can spare.
+    Again if a band that is left out had masked pixels of the others, if the pass meets dirt that
+    the look missed, or if the look misjudged how many pixels the covariance can spare.
     """
     blocks = draw_blocks(scene, options.sample, options.seed)
-    area = sum(math.prod(block.shape) for block in blocks or [Window.at((0, 0), scene.shape)])
-    stride = 1
-    if area >= 2 * COVARIANCE_PIXELS and not options.every_pixel:
-        look = take_first_look(executor, scene, blocks, options.seed)
-        stride = max(1, int(area * max(look.valid_share, 0.01)) // COVARIANCE_PIXELS)
-    precision = np.float64 if area <= _PIXELS_IN_FLOAT64 else np.float32
-    summariser = Summariser(scene.shape, scene.nodata, stride, options.seed, precision)
-
     excluded: dict[int, str] = {}
     while True:
-        present, found = _read(executor, scene, blocks, summariser)
-        reasons = _find_unusable(present, found)
+        summariser, outcome = _look_and_read(executor, scene, blocks, options)
+        reasons = _find_unusable(outcome.present, outcome.found)
         excluded |= {int(scene.bands.numbers[at]): reason for at, reason in reasons.items()}
-        if any(0 < present[at] < present.max() for at in reasons):
-            scene = scene.take(np.setdiff1d(np.arange(len(scene.bands)), list(reasons)))
-        elif found is None:
-            where = "The scene has" if blocks is None else "The sampled blocks have"
-            raise InputError(
-                f"{where} no valid pixel: each is masked, or is nodata or NaN in some band."
-            )
-        elif (stride := _stride_that_serves(found, summariser.stride)) < summariser.stride:
-            summariser = replace(summariser, stride=stride)
-        else:
-            moments = found.moments.calibrated(scene.bands.gains, scene.bands.biases)
-            return SceneStatistics(scene, blocks, moments, *found[2:], excluded)
+        if not any(0 < outcome.present[at] < outcome.present.max() for at in reasons):
+            break
+        scene = scene.take(np.setdiff1d(np.arange(len(scene.bands)), list(reasons)))
+    if (found := outcome.found) is None:
+        where = "The scene has" if blocks is None else "The sampled blocks have"
+        raise InputError(
+            f"{where} no valid pixel: each is masked, or is nodata or NaN in too many bands."
+        )
+    screen, moments = summariser.screen, found.moments
+    if screen and screen.mender:
+        lacking = np.zeros(len(scene.bands))
+        lacking[screen.bands] = screen.mender.noise
+        moments = moments._replace(
+            scatter=moments.scatter + np.diag(outcome.census.holes * lacking)
+        )
+    moments = moments.calibrated(scene.bands.gains, scene.bands.biases)
+    return SceneStatistics(
+        outcome.scene, blocks, moments, *found[2:5], excluded, screen, outcome.census
+    )
 
 
-def map_parts(
-    graph: Graph, scene: Scene, blocks: list[Window] | None, visit: Visit, name: str
-) -> list[Handle]:
-    """A task per tile, or per part of a tile that lies in one of `blocks`."""
-    if blocks is None:
-        return graph.map_tiles(visit, scene.values, scene.mask, name)
-    rows, columns = scene.tile_spans
-    windows = [
-        block.intersection(Window(rows[i], columns[j]))
-        for block in blocks
-        for i, j in product(meeting(rows, block.rows), meeting(columns, block.columns))
-    ]
-    tasks = map_windows(graph, scene, visit, windows, name)
-    graph.watch(tasks)
-    return tasks
+def _look_and_read(
+    executor: Executor, scene: Scene, blocks: list[Window] | None, options: PassOptions
+) -> tuple[Summariser, _Pass]:
+    look, read = (
+        Look(executor, scene, blocks, options.seed),
+        partial(_read, executor, scene, blocks),
+    )
+
+    def summariser_for(screen: Screen | None, valid_share: float) -> Summariser:
+        stride = max(1, int(look.area * max(valid_share, 0.01)) // COVARIANCE_PIXELS)
+        return Summariser(
+            scene.shape,
+            scene.nodata,
+            1 if options.every_pixel else stride,
+            options.seed,
+            np.float64 if look.area <= _PIXELS_IN_FLOAT64 else np.float32,
+            screen if options.screen else None,
+            seeks_leads=not look.is_whole,
+        )
+
+    summariser = summariser_for(*look.settle())
+    outcome = read(summariser)
+    for _ in range(0 if look.is_whole else _MOST_SECOND_LOOKS):
+        if not (summariser.screen and outcome.found):
+            break
+        look.follow((row, column) for _, column, row in outcome.found.leads.values())
+        lost = outcome.census.left_out[INCOMPLETE] + outcome.census.mended
+        screen, share = look.settle(must_mend=lost > SPARE_PIXELS * outcome.found.moments.pixels)
+        if screen.has_rules_of(summariser.screen):
+            break
+        outcome = read(summariser := summariser_for(screen, share))
+    if summariser.screen and (outcome.found is None or not _varies(outcome.found).any()):
+        # What looked like fill was all there is.
+        outcome = read(summariser := replace(summariser, screen=None))
+    while outcome.found and (
+        (stride := _stride_that_serves(outcome.found, summariser.stride)) < summariser.stride
+    ):
+        outcome = read(summariser := replace(summariser, stride=stride))
+    return summariser, outcome
 
 
 def _read(
     executor: Executor, scene: Scene, blocks: list[Window] | None, summariser: Summariser
-) -> tuple[Array, _Findings | None]:
+) -> _Pass:
+    scene, blended = without_rim(executor, scene, blocks, summariser.screen)
     graph = Graph()
     summary = graph.reduce(
         merge_summaries, map_parts(graph, scene, blocks, summariser, "summarise")
     )
     conclusion = graph.call(partial(_conclude, scene.shape), summary, name="conclude")
-    return executor.compute(graph, conclusion, "Reading")
+    present, census, found = executor.compute(graph, conclusion, "Reading")
+    left_out = census.left_out + Counter({BLENDED: blended, MASKED: -blended})
+    return _Pass(scene, present, census._replace(left_out=left_out), found)
 
 
-def _conclude(shape: tuple[int, int], summary: Summary) -> tuple[Array, _Findings | None]:
+def _conclude(shape: tuple[int, int], summary: Summary) -> tuple[Array, Census, _Findings | None]:
     if summary.content is None:
-        return summary.present, None
-    low, high, table, drawn, specimens = summary.content
+        return summary.present, summary.census, None
+    low, high, table, drawn, specimens, leads = summary.content
     rows, columns = (lines.count_valid(table, axis, size) for axis, size in enumerate(shape))
     pixels = int(rows.sum())
     scatter = drawn.scatter * (pixels / max(drawn.pixels, 1))
     moments = Moments(pixels, drawn.mean, scatter, low.astype(float), high.astype(float))
     dead = lines.count_dead(table, low < high)
-    return summary.present, _Findings(moments, drawn, (rows, columns), dead, specimens)
+    found = _Findings(moments, drawn, (rows, columns), dead, specimens, leads)
+    return summary.present, summary.census.completed(pixels), found
+
+
+def _varies(found: _Findings) -> Array:
+    return found.moments.low < found.moments.high
 
 
 def _stride_that_serves(found: _Findings, stride: int) -> int:
@@ -143,7 +188,7 @@ def _stride_that_serves(found: _Findings, stride: int) -> int:
     if drawn.pixels < min(moments.pixels, COVARIANCE_PIXELS // 4):
         return max(1, min(stride // 2, moments.pixels // COVARIANCE_PIXELS))
     # A band that varies in only a few pixels would seem to have no variance.
-    return 1 if ((drawn.low == drawn.high) & (moments.low < moments.high)).any() else stride
+    return 1 if ((drawn.low == drawn.high) & _varies(found)).any() else stride
 
 
 def _find_unusable(present: Array, found: _Findings | None) -> dict[int, str]:
@@ -151,11 +196,11 @@ def _find_unusable(present: Array, found: _Findings | None) -> dict[int, str]:
     reasons = {int(at): "no valid pixel" for at in np.flatnonzero(present == 0)}
     if not present.any():
         return reasons
-    is_sparse = (present > 0) & (present < _LEAST_PRESENCE * np.median(present[present > 0]))
+    is_sparse = (present > 0) & (present < LEAST_PRESENCE * np.median(present[present > 0]))
     if is_sparse.any() or found is None:
         # The moments cover only the few pixels that these bands have, and prove nothing else.
         return reasons | {int(at): "mostly nodata" for at in np.flatnonzero(is_sparse)}
-    is_constant = (present > 0) & (found.moments.low == found.moments.high)
+    is_constant = (present > 0) & ~_varies(found)
     if np.array_equal(is_constant, present > 0):
         raise InputError("Every band is constant over the valid pixels, so none can be preferred.")
     return reasons | {int(at): "constant" for at in np.flatnonzero(is_constant)}

@@ -1,20 +1,24 @@
 """What every method starts from: the usable bands of one or more scenes, and their statistics."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.scene.bands import BandTable
-from dbs.scene.validity import Normaliser
+from dbs.statistics.faulty_bands import has_many_holes
 from dbs.statistics.moments import Moments
 from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
+from dbs.statistics.normaliser import Normaliser
 from dbs.statistics.one_pass import PassOptions, SceneStatistics
-from dbs.statistics.rebuilding import rebuilt_share, rebuilt_signal
+from dbs.statistics.rebuilding import Ground, find_ground, rebuilt_share, rebuilt_signal
+
+COPY, COMPUTED = "copy of band", "computed from other bands"
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,41 @@ class Statistics:
         counts = [s.dead_lines[_places(s.scene.bands, self.bands.numbers)] for s in self.per_scene]
         return np.sum(counts, axis=0)
 
+    @cached_property
+    def is_holey(self) -> Array:
+        """Per band, whether it lacks far more values than most bands do, in any scene."""
+        return np.any(
+            [
+                has_many_holes(own.census.holes, own.scene)[
+                    _places(own.scene.bands, self.bands.numbers)
+                ]
+                for own in self.per_scene
+            ],
+            axis=0,
+        )
+
+    @cached_property
+    def pixel_counts(self) -> dict[str, Any]:
+        """As a saved selection states them."""
+        census = [own.census for own in self.per_scene]
+        return {
+            "used": int(self.moments.pixels),
+            "mended": sum(each.mended for each in census),
+            "left_out": dict(sum((each.left_out for each in census), Counter()).most_common()),
+        }
+
+    @cached_property
+    def _ground(self) -> Ground | None:
+        most = max(own.moments.pixels for own in self.per_scene)
+        drawn = [(self.specimens(own), own.moments.pixels / most) for own in self.per_scene]
+        spectra = np.vstack([each[: round(len(each) * share)] for each, share in drawn])
+        return find_ground(spectra * self.extent, self.covariance)
+
+    def least_rebuilt_signal(self, chosen: Array) -> float:
+        """Of the whole scene, or of the ground beneath a cloud if that is less."""
+        whole, ground = self.rebuilt_signal(chosen), self._ground
+        return whole if ground is None else min(whole, ground.rebuilt_signal(chosen))
+
     def rebuilt_signal(self, chosen: Array) -> float:
         noise_share = self.noise / np.diag(self.covariance)
         return rebuilt_signal(rebuilt_share(self.covariance, chosen), noise_share)
@@ -105,7 +144,14 @@ class Statistics:
         table = own.scene.bands
         places = _places(table, self.bands.numbers)
         gain = table.gains[places] / self.extent
-        return Normaliser(places, own.scene.nodata, gain, self.scaled(table.biases[places]))
+        bias = self.scaled(table.biases[places])
+        return Normaliser(places, own.scene.nodata, gain, bias, own.screen)
+
+    def specimens(self, own: SceneStatistics) -> Array:
+        """One scene's, as scaled (pixel, band), in random order."""
+        normaliser = self.normaliser(own)
+        stored = own.specimens.spectra.reshape(-1, len(own.scene.bands))
+        return stored[:, normaliser.positions] * normaliser.gain + normaliser.bias
 
     def scaled_mean(self, own: SceneStatistics) -> Array:
         """One scene's mean spectrum."""
@@ -128,7 +174,7 @@ def _find_redundant(moments: Moments, numbers: Array) -> dict[int, str]:
     """Reasons by band number."""
     covariance = moments.scatter / moments.pixels
     copies = find_copies(moments.mean, covariance)
-    reasons = {int(numbers[at]): f"copy of band {numbers[first]}" for at, first in copies.items()}
+    reasons = {int(numbers[at]): f"{COPY} {numbers[first]}" for at, first in copies.items()}
     rest = np.setdiff1d(np.arange(len(numbers)), list(copies))
     derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels)]
-    return reasons | {int(numbers[at]): "computed from other bands" for at in derived}
+    return reasons | {int(numbers[at]): COMPUTED for at in derived}

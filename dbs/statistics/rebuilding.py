@@ -1,11 +1,18 @@
 """How well chosen bands rebuild the others, by linear regression. Needs no labels."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dbs.arrays import Array
 from dbs.statistics.noise import correlation_of
 
 _LEAST_SIGNAL = 0.9
+# Pixels this many robust deviations brighter than the median glare, if they raise the typical
+# band's variance by this factor.
+_BRIGHT, _LEAST_GLARE = 2.5, 2.2
+_MAD_TO_DEVIATION, _CLIPPINGS, _LEAST_SPECIMENS = 1.48, 8, 200
+_LEAST_GROUND, _MOST_NOISE = 0.7, 0.04
 
 
 def rebuilt_share(covariance: Array, chosen: Array) -> Array:
@@ -24,3 +31,42 @@ def rebuilt_signal(rebuilt: Array, noise_share: Array) -> float:
     signal = np.maximum(1 - noise_share, 0)
     signal[signal < min(_LEAST_SIGNAL, np.median(signal))] = 0
     return float(np.minimum(rebuilt, signal).sum() / signal.sum()) if signal.any() else 1.0
+
+
+class Ground(NamedTuple):
+    """The ordinary pixels of a scene in which a bright minority, such as a cloud, outweighs them.
+
+    One band rebuilds nearly all that a cloud adds, which says nothing of the ground.
+    """
+
+    pixels: int
+    covariance: Array
+    noise_share: Array
+
+    def rebuilt_signal(self, chosen: Array) -> float:
+        # A regression on few pixels fits a little by chance.
+        chance = self.pixels / max(1, self.pixels - len(chosen))
+        unexplained = chance * (1 - rebuilt_share(self.covariance, chosen))
+        return rebuilt_signal((1 - unexplained).clip(0), self.noise_share)
+
+
+def find_ground(specimens: Array, covariance: Array) -> Ground | None:
+    """From random (pixel, band) values, and the whole scene's covariance."""
+    if len(specimens) < _LEAST_SPECIMENS:
+        return None
+    scores = (specimens - specimens.mean(axis=0)) / np.sqrt(np.diag(covariance))
+    rest = level = np.median(scores, axis=1)
+    for _ in range(_CLIPPINGS):  # A cloud's thin edge shows once its core is gone.
+        middle = np.median(rest)
+        limit = middle + _BRIGHT * _MAD_TO_DEVIATION * np.median(np.abs(rest - middle))
+        rest = level[level <= limit]
+    variance = (ordinary := scores[level <= limit]).var(axis=0)
+    if len(ordinary) < _LEAST_GROUND * len(scores) or not variance.all():
+        return None
+    if np.median(variance) * _LEAST_GLARE > 1:
+        return None
+    precision = np.linalg.pinv(correlation_of(covariance), hermitian=True)
+    noise_share = (ordinary @ precision / np.diag(precision)).var(axis=0) / variance
+    # Where the ordinary pixels are open water, it is the bright ones that hold the signal.
+    is_rich = np.median(noise_share) <= _MOST_NOISE
+    return Ground(len(ordinary), np.cov(ordinary.T), noise_share) if is_rich else None

@@ -1,5 +1,6 @@
 """What the pass learns from one tile, as values that merge across tiles."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -13,6 +14,25 @@ from dbs.statistics import lines
 from dbs.statistics.lines import COLUMNS, ROWS
 from dbs.statistics.moments import Moments, moments_of
 from dbs.statistics.sampling import Specimens, merge_specimens, on_lattice
+from dbs.statistics.screening.leads import Leads, find_leads, merge_leads
+from dbs.statistics.screening.rules import INCOMPLETE, MASKED, NODATA, Screen, Screened
+
+
+class Census(NamedTuple):
+    """What became of the pixels that were read."""
+
+    pixels: int
+    left_out: Counter[str]  #: by reason
+    holes: Any  #: per band, in pixels that have few
+    mended: int  #: pixels
+
+    def merged(self, other: "Census") -> "Census":
+        return Census(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+    def completed(self, valid: int) -> "Census":
+        """A pixel that is neither valid nor left out for a reason lacks some band."""
+        rest = self.pixels - valid - self.left_out.total()
+        return self._replace(left_out=self.left_out + Counter({INCOMPLETE: rest}))
 
 
 class Content(NamedTuple):
@@ -23,12 +43,14 @@ class Content(NamedTuple):
     lines: lines.LineTable
     moments: Moments  #: of those on the lattice
     specimens: Specimens
+    leads: Leads
 
 
 class Summary(NamedTuple):
     """A part of a scene. A pixel is valid if it has a value in every band that has any."""
 
     present: Array  #: measured values per band
+    census: Census
     content: Content | None  #: None without a valid pixel
 
 
@@ -39,14 +61,32 @@ class Summariser:
     stride: int  #: one pixel in this many enters the moments
     seed: int
     precision: Any
+    screen: Screen | None
+    seeks_leads: bool
 
     def __call__(self, tile: Array, mask: Array | None, corner: tuple[int, int]) -> Summary:
-        present = np.full(len(tile), tile[0].size)
-        valid, ranges = np.ones(tile.shape[1:], bool), [lines.ranges_of(tile, COLUMNS)]
+        is_drawn = on_lattice(Window.at(corner, tile.shape[1:]), self.stride, self.seed)
+        ranges, area = [lines.ranges_of(tile, COLUMNS)], is_drawn.size
+        screened = Screened(tile, mask, {})
+        if self.screen is not None:
+            ends = ranges[0][0].min(axis=0), ranges[0][1].max(axis=0)
+            screened = self.screen(tile, mask, ends, is_drawn)
+        left_out = screened.counts + Counter(
+            {MASKED: 0 if mask is None else area - int(mask.sum())}
+        )
+        census = Census(area, left_out, screened.holes, screened.mended)
+        if screened.values is not tile:
+            ranges = [lines.ranges_of(screened.values, COLUMNS)]
+        tile, mask = screened.values, screened.mask
+
+        present, valid = np.full(len(tile), area), np.ones(tile.shape[1:], bool)
+        if mask is not None and not mask.any():
+            return Summary(0 * present, census, None)
         if (mask is not None and not mask.all()) or self._may_have_gaps(*ranges[0]):
-            present, valid = self._find_gaps(tile, mask)
+            present, valid, empty = self._find_gaps(tile, mask)
+            census.left_out[NODATA] += empty
             if not valid.any():
-                return Summary(present, None)
+                return Summary(present, census, None)
             if not present.all():
                 tile = np.where(present[:, None, None] > 0, tile, tile.dtype.type(0))
             ranges = lines.valid_ranges_of(tile, valid)
@@ -58,7 +98,7 @@ class Summariser:
             )
             for axis in (ROWS, COLUMNS)
         }
-        is_drawn = valid & on_lattice(Window.at(corner, valid.shape), self.stride, self.seed)
+        is_drawn &= valid
         spectra = _spectra_at(tile, is_drawn)
         places = np.argwhere(is_drawn) + corner
         low, high = ranges[COLUMNS]
@@ -68,8 +108,11 @@ class Summariser:
             table,
             moments_of(spectra, self.precision),
             Specimens.among(places, spectra.T, self.shape[1], self.seed),
+            find_leads(self.screen, screened._replace(values=tile), valid, (low, high), corner)
+            if self.screen and self.seeks_leads
+            else {},
         )
-        return Summary(present, content)
+        return Summary(present, census, content)
 
     def _may_have_gaps(self, low: Array, high: Array) -> bool:
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
@@ -78,32 +121,37 @@ class Summariser:
             ((low <= self.nodata) & (self.nodata <= high)).any()
         )
 
-    def _find_gaps(self, tile: Array, mask: Array | None) -> tuple[Array, Array]:
+    def _find_gaps(self, tile: Array, mask: Array | None) -> tuple[Array, Array, int]:
+        """Values per band, the valid pixels, and how many unmasked ones have no value at all."""
         is_present = measured(tile, self.nodata)
         if mask is not None:
             is_present &= mask
         present = is_present.sum(axis=(1, 2), dtype=np.int32).astype(np.int64)
+        unmasked = tile[0].size if mask is None else np.count_nonzero(mask)
+        empty = unmasked - np.count_nonzero(is_present.any(axis=0))
         is_present[present == 0] = True
-        return present, is_present.all(axis=0) & present.any()
+        return present, is_present.all(axis=0) & present.any(), int(empty)
 
 
 def merge_summaries(parts: list[Summary]) -> Summary:
     present = np.sum([part.present for part in parts], axis=0)
+    census = reduce(Census.merged, (part.census for part in parts))
     # A part that lacks a band which another part has holds no valid pixel after all.
     contents = [
         p.content for p in parts if p.content and np.array_equal(p.present > 0, present > 0)
     ]
     if not contents:
-        return Summary(present, None)
-    lows, highs, tables, moments, specimens = map(list, zip(*contents, strict=True))
+        return Summary(present, census, None)
+    lows, highs, tables, moments, specimens, leads = map(list, zip(*contents, strict=True))
     content = Content(
         np.min(lows, axis=0),
         np.max(highs, axis=0),
         lines.merge_tables(tables),
         reduce(Moments.merged, moments),
         merge_specimens(specimens),
+        merge_leads(leads),
     )
-    return Summary(present, content)
+    return Summary(present, census, content)
 
 
 def _spectra_at(tile: Array, is_drawn: Array) -> Array:

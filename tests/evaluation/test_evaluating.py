@@ -92,7 +92,9 @@ def test_only_tiles_with_labels_are_read_again(geotiff, labels, monkeypatch):
     windows, read = [], GdalSource.read
     monkeypatch.setattr(GdalSource, "read", lambda *a: windows.append(a[2]) or read(*a))
     dbs.evaluate(dbs.open_scene(geotiff, tile=16), labels, **QUICK)
-    assert windows.count(range(16)) == 2 * windows.count(range(16, 30))
+    look, *tiles = windows[:5]
+    assert (look, sorted(map(len, tiles))) == (range(30), [14, 14, 16, 16])
+    assert windows[5:] == [range(4, 16)] * 2
 
 
 def test_a_label_raster_is_aligned_by_its_georeferencing(geotiff, labels, tmp_path):
@@ -106,7 +108,10 @@ def test_a_label_raster_is_aligned_by_its_georeferencing(geotiff, labels, tmp_pa
 def test_invalid_pixels_are_not_classified(cube, labels):
     cube = cube.astype("float32")
     cube[10, :, 5] = np.nan
-    assert dbs.evaluate(cube, labels, **QUICK).attrs["pixels"] == (labels > 0).sum() - 26
+    cube[11] = np.nan
+    for screen, rows_lost in ((True, 1), (False, 2)):
+        results = dbs.evaluate(cube, labels, screen=screen, **QUICK)
+        assert results.attrs["pixels"] == (labels > 0).sum() - 26 * rows_lost
 
 
 @pytest.mark.parametrize(

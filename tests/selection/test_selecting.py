@@ -73,14 +73,14 @@ def test_numbers_stay_those_of_the_source(geotiff):
     assert (selection.bands, selection.indices) == ([13, 18], [2, 7])
 
 
-def test_the_scene_is_read_once_but_for_the_solved_patches(tmp_path, monkeypatch):
+def test_the_scene_is_read_once_but_for_the_look_and_the_solved_patches(tmp_path, monkeypatch):
     scene = dbs.open_scene(write_geotiff(tmp_path / "a.tif", make_cube(64, 64)), tile=32)
     windows, read = [], GdalSource.read
     monkeypatch.setattr(GdalSource, "read", lambda *a: windows.append(a[2:]) or read(*a))
-    selection = dbs.select_bands(scene, 4)
+    dbs.select_bands(scene, 4)
     tiles = [window for window in windows if len(window[0]) == 32]
     assert len(tiles) == len(set(tiles)) == 4
-    assert len(windows) - len(tiles) in range(1, 5)
+    assert len(windows) - len(tiles) - 1 in range(1, 5)
 
 
 def test_empty_and_constant_bands_are_left_out_with_the_reason(cube):

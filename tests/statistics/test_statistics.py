@@ -34,7 +34,7 @@ def test_moments_are_those_of_the_valid_pixels(
     cube = np.where(random.random(cube.shape) < 0.003, np.nan, cube + 1e6)
     cube[:7, :9, 3] = np.nan  # One tile lacks a band that the others have.
     found = one_pass.gather_statistics(
-        Executor(), Scene.of(da.from_array(cube, (7, 9, -1))), one_pass.PassOptions()
+        Executor(), Scene.of(da.from_array(cube, (7, 9, -1))), one_pass.PassOptions(screen=False)
     )
     valid = ~np.isnan(cube).any(axis=2)
     assert found.moments.pixels == valid.sum()

@@ -25,7 +25,7 @@ def decompose(arguments: Namespace) -> None:
     inputs = [*Scene.of(scene).files, *given(arguments, "wavelengths").values()]
     check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
     with on_cluster(scene, arguments) as scene:
-        request = given(arguments, "seed", "exclude", "sample", "checkpoint")
+        request = given(arguments, "seed", "exclude", "sample", "screen", "checkpoint")
         parts = decomposition.decompose(scene, **request, **parameters)
         _note_omissions(parts)
         wanted = (parts.low_rank, parts.sparse)[: len(targets)]

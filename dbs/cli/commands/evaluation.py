@@ -24,7 +24,7 @@ from dbs.scene.windows import find_extent
 from dbs.selection.selection import Selection
 
 _FORMAT_VERSION = 1
-_PASSED_ON = ("split", "train", "repeats", "block", "max_pixels", "seed", "exclude")
+_PASSED_ON = ("split", "train", "repeats", "block", "max_pixels", "seed", "exclude", "screen")
 _SETTINGS_SHOWN = 10
 
 

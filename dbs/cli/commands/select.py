@@ -30,7 +30,7 @@ def select(arguments: Namespace) -> None:
             exclude=arguments.exclude,
             keep=arguments.keep,
             checkpoint=arguments.checkpoint,
-            **given(arguments, "sample"),
+            **given(arguments, "sample", "screen"),
             **parameters,
         )
         if arguments.output:

@@ -17,9 +17,9 @@ from dbs.methods.thbscur.solver import strips
 from dbs.methods.thbscur.solver.factors import Factors
 from dbs.scene.scene import Scene
 from dbs.scene.tiling import spans
-from dbs.scene.validity import Normaliser
 from dbs.scene.windows import Window
 from dbs.statistics.lines import COLUMNS, ROWS
+from dbs.statistics.normaliser import Normaliser
 from dbs.tensor.proximal import soft_threshold
 
 #: S from the scaled Y and B.

@@ -15,7 +15,7 @@ from dbs.methods.thbscur.solver.factors import Factors
 from dbs.methods.thbscur.solver.history import Step, is_last
 from dbs.methods.thbscur.solver.iteration import Position, next_position
 from dbs.methods.thbscur.solver.step import Problem
-from dbs.scene.validity import Normaliser
+from dbs.statistics.normaliser import Normaliser
 from dbs.tensor.proximal import soft_threshold
 
 

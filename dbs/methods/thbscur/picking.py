@@ -32,7 +32,11 @@ class Picker:
         to_scaled = self.statistics.extent**-2
         variance, noise = np.diag(self.statistics.covariance), self.statistics.noise
         return find_faults(
-            self.texture, self.statistics.dead_lines, variance * to_scaled, noise * to_scaled
+            self.texture,
+            self.statistics.dead_lines,
+            self.statistics.is_holey,
+            variance * to_scaled,
+            noise * to_scaled,
         )
 
     def central(self, k: int) -> Choice:

@@ -43,9 +43,8 @@ def solve_sampled_patches(
     normaliser, side = statistics.normaliser(own), parameters.patch_side(own.scene.shape)
     smoothness = parameters.smoothness_for(own.moments.pixels, len(statistics.bands))
     solver = PatchSolver(normaliser, parameters, smoothness, statistics.seed)
-    spectra = normaliser(own.specimens.spectra.T[:, None], None, np.float64)[0][:, 0].T
     count = np.clip(_SOLVED_SHARE * own.moments.pixels // side**2, *_PATCHES[parameters.transform])
-    weights = draw_representatives(own, spectra, side, int(count))
+    weights = draw_representatives(own, statistics.specimens(own), side, int(count))
 
     graph = Graph()
     read = map_windows(graph, own.scene, solver.patch, list(weights), "patch")

@@ -15,7 +15,7 @@ from dbs.execution import Graph, Handle
 from dbs.methods.thbscur.solver.cross import COLUMNS, Cross, Strip, within
 from dbs.methods.thbscur.solver.kernels import UNOBSERVED
 from dbs.scene.scene import Scene
-from dbs.scene.validity import Normaliser
+from dbs.statistics.normaliser import Normaliser
 
 
 class Piece(NamedTuple):

@@ -1,0 +1,200 @@
+"""The `Screen`: rules that judge a pixel by its own values, so that tiles change nothing."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.scene.validity import measured
+from dbs.statistics.screening.holes import Mender, has_run, is_mendable
+
+#: Why a pixel does not count. The first three need no screening.
+MASKED, NODATA, INCOMPLETE = "masked", "nodata", "incomplete"
+FILL, BLENDED, SATURATED, OUTLYING = SCREENED = "fill", "blended", "saturated", "outlying"
+
+# Impulses reach the ceiling too, but not in this share of the bands and in this many in a row.
+_SATURATED_SHARE, _SATURATED_RUN = 0.05, 3
+
+
+class Fills(NamedTuple):
+    probes: Array  #: positions of the bands that are compared
+    spectra: Array  #: (kind, probe)
+
+    def match(self, stored: Array, nodata: Any) -> Array:
+        """For (band, …) values. A hole in the fill does not hide it."""
+        probed = stored[self.probes]
+        is_hole = ~measured(probed, nodata)
+        same = (probed == each.reshape(-1, *[1] * (stored.ndim - 1)) for each in self.spectra)
+        return np.any([(s | is_hole).all(axis=0) & s.any(axis=0) for s in same], axis=0)
+
+
+class Fence(NamedTuple):
+    probes: Array
+    centre: Array  #: per probe
+    spread: Array
+    limit: Any
+
+    def distance(self, stored: Array, nodata: Any) -> Array:
+        """How far out most of a pixel's bands lie, so that one bad band moves no pixel."""
+        probed = np.moveaxis(stored[self.probes], 0, -1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            far = (np.abs(probed - self.centre) / self.spread).astype(np.float32)
+        return np.sort(np.where(measured(probed, nodata), far, 0))[..., len(self.probes) // 2]
+
+
+class Rim(NamedTuple):
+    """A pixel is blended if it lies within `width` of nodata or fill, and looks mixed with it."""
+
+    width: Any
+    probes: Array
+    centre: Array
+    weights: Array  #: a matched filter, which gives at most 1 for nearly all unmixed pixels
+
+    def looks_mixed(self, stored: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            score = (np.moveaxis(stored[self.probes], 0, -1) - self.centre) @ self.weights
+        return ~(np.abs(score) <= 1)
+
+
+class Screened(NamedTuple):
+    values: Array  #: with holes mended; the stored array itself if none was
+    mask: Array | None
+    left_out: dict[str, Array]  #: by reason, the (y, x) pixels that the given mask had let in
+    holes: Any = 0  #: per band, in pixels that have few enough to be mended
+    mended: int = 0  #: pixels
+
+    @property
+    def counts(self) -> Counter[str]:
+        return Counter({why: int(np.count_nonzero(at)) for why, at in self.left_out.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    nodata: Any
+    bands: Array  #: positions of those that are judged; the others are empty or constant
+    fills: Fills | None = None
+    rim: Rim | None = None  #: the one rule that needs neighbours; `rims` turns it into a mask
+    ceilings: tuple[float, ...] = ()  #: values at which the sensor saturates
+    limits: tuple[float, float] = (-math.inf, math.inf)  #: values at or beyond these are holes
+    fence: Fence | None = None
+    mender: Mender | None = None
+
+    def has_rules_of(self, other: "Screen") -> bool:
+        """Whether both find the same kinds of dirt; estimates of the same thing may differ."""
+
+        def kinds(screen: Screen) -> Any:
+            fills = screen.fills and len(screen.fills.spectra)
+            rules = screen.rim and int(screen.rim.width), screen.ceilings, screen.limits
+            return fills, rules, screen.fence is None, screen.mender is None
+
+        return kinds(self) == kinds(other)
+
+    def outside(self, stored: Array) -> Array:
+        """The pixels that hold nothing but nodata or fill."""
+        is_empty = ~measured(stored, self.nodata).any(axis=0)
+        return is_empty | self.fills.match(stored, self.nodata) if self.fills else is_empty
+
+    def __call__(
+        self,
+        stored: Array,
+        mask: Array | None,
+        ranges: tuple[Array, Array] | None = None,
+        wanted: Array | None = None,
+    ) -> Screened:
+        """Judge (band, y, x) values.
+
+        `ranges` are their least and greatest per band, if known. Holes outside the `wanted`
+        pixels get only their band's mean, which is many times quicker.
+        """
+        alive = np.ones(stored.shape[1:], bool) if mask is None else np.array(mask)
+        left_out: dict[str, Array] = {}
+
+        def leave_out(reason: str, pixels: Array) -> None:
+            if (pixels := pixels & alive).any():
+                left_out[reason] = left_out.get(reason, False) | pixels
+                alive[pixels] = False
+
+        if self.fills:
+            leave_out(FILL, self.fills.match(stored, self.nodata))
+        suspects = self._find_suspects(stored, alive, ranges)
+        spectra = np.moveaxis(stored, 0, -1)[suspects][:, self.bands]
+        reasons, holes = self._judge(spectra)
+
+        def spread(flags: Array) -> Array:
+            pixels = np.zeros_like(alive)
+            pixels[suspects] = flags
+            return pixels
+
+        for reason, flags in reasons:
+            leave_out(reason, spread(flags))
+        if self.fence:
+            leave_out(OUTLYING, self.fence.distance(stored, self.nodata) > self.fence.limit)
+
+        per_band, is_holey = np.zeros(len(stored), np.int64), holes.any(axis=1) & alive[suspects]
+        per_band[self.bands] = holes.sum(axis=0)
+        if self.mender and is_holey.any():
+            is_exact = is_holey if wanted is None else is_holey & wanted[suspects]
+            spectra = self.mender(spectra, holes, is_exact, self.nodata)
+            stored = _with_spectra(stored, suspects, self.bands, spectra)
+        return Screened(
+            stored, alive if left_out else mask, left_out, per_band, int(is_holey.sum())
+        )
+
+    def _find_suspects(
+        self, stored: Array, alive: Array, ranges: tuple[Array, Array] | None
+    ) -> Array:
+        if not len(self.bands) or (
+            ranges and not self._may_be_dirty(*(end[self.bands] for end in ranges)).any()
+        ):
+            return np.zeros_like(alive)
+        judged = stored if len(self.bands) == len(stored) else stored[self.bands]
+        return alive & self._may_be_dirty(judged.min(axis=0), judged.max(axis=0))
+
+    def _may_be_dirty(self, low: Array, high: Array) -> Array:
+        least, greatest = np.float64([self.limits[0], min(self.limits[1:] + self.ceilings)])
+        is_dirty = ~((low > least) & (high < greatest))
+        if self.nodata is not None:
+            is_dirty |= (low <= self.nodata) & (self.nodata <= high)
+        return is_dirty
+
+    def _judge(self, spectra: Array) -> tuple[list[tuple[str, Array]], Array]:
+        """Of (pixel, band): who is left out and why, and the holes of those that could stay."""
+        is_saturated = np.zeros(len(spectra), bool)
+        for ceiling in self.ceilings:
+            is_saturated |= saturated_at(spectra, ceiling)
+        is_measured = measured(spectra, self.nodata)
+        holes, beyond = ~is_measured, []
+        for reason, limit, compare in zip(
+            (FILL, SATURATED), self.limits, (np.less_equal, np.greater_equal), strict=True
+        ):
+            if math.isfinite(limit):
+                is_absurd = compare(spectra, np.float64(limit)) & is_measured
+                beyond.append((reason, is_absurd.any(axis=1)))
+                holes |= is_absurd
+        could_stay = is_mendable(holes) & ~is_saturated
+        is_lost = ~could_stay if self.mender else holes.any(axis=1)
+        holes[~could_stay] = False
+        reasons = [(NODATA, is_lost & ~is_measured.any(axis=1)), (SATURATED, is_saturated)]
+        reasons += [(reason, is_lost & flags) for reason, flags in beyond]
+        return [*reasons, (INCOMPLETE, is_lost)], holes
+
+
+def saturated_at(spectra: Array, ceiling: float) -> Array:
+    """Which of (pixel, band) have many bands at this value."""
+    is_at = spectra == np.float64(ceiling)
+    enough = is_at.sum(axis=1) >= max(_SATURATED_RUN, _SATURATED_SHARE * spectra.shape[1])
+    enough[enough] = has_run(is_at[enough], _SATURATED_RUN)
+    return enough
+
+
+def _with_spectra(stored: Array, pixels: Array, bands: Array, spectra: Array) -> Array:
+    changed = stored.copy("K")
+    by_pixel = np.moveaxis(changed, 0, -1)
+    if len(bands) < len(stored):
+        spectra, judged = by_pixel[pixels], spectra
+        spectra[:, bands] = judged
+    by_pixel[pixels] = spectra
+    return changed
