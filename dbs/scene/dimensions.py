@@ -1,6 +1,5 @@
 """Find the band, y and x axes of whatever array a user brings."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
@@ -8,52 +7,38 @@ import numpy as np
 import xarray as xr
 
 from dbs.arrays import Array
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
+from dbs.scene.axes import (
+    WAVELENGTH_NAMES,
+    Axes,
+    identify_axes,
+    looks_band_last,
+    main_axes,
+    varies_most_along_last,
+)
+from dbs.scene.datasets import scene_in
 from dbs.scene.units import to_nanometres
 
-DIMENSIONS = ("band", "y", "x")
-
-WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wl", "wvl", "lambda")
-_NAMES = {
-    "band": ("band", "bands", "channel", "channels", "spectral", *WAVELENGTH_NAMES),
-    "y": ("y", "lat", "latitude", "northing", "row", "rows", "line", "lines", "downtrack"),
-    "x": (
-        *("x", "lon", "longitude", "easting", "col", "cols", "column", "columns"),
-        *("sample", "samples", "crosstrack"),
-    ),
-}
-
-
-def identify_axes(names: Sequence[Any]) -> tuple[int, int, int] | None:
-    """The positions of (band, y, x) among three dimension names, or None if that is not plain."""
-    found = {
-        role: position
-        for position, name in enumerate(names)
-        for role, known in _NAMES.items()
-        if str(name).lower() in known
-    }
-    rest = [position for position in range(3) if position not in found.values()]
-    missing = [role for role in DIMENSIONS if role not in found]
-    if "band" in missing and len(missing) > 1:
-        return None
-    found |= dict(zip(missing, rest, strict=True))
-    return found["band"], found["y"], found["x"]
+# No longer than this along any axis, an array is a toy whose shape says nothing.
+_TOY_SIDE = 16
 
 
 def standardise(scene: Any) -> xr.DataArray:
     """A DataArray with dimensions (band, y, x), band numbers, and wavelengths in nm."""
     if isinstance(scene, np.ndarray | da.Array):
         scene = _from_bare_array(scene)
+    elif isinstance(scene, xr.Dataset):
+        scene = scene_in(scene)
     if not isinstance(scene, xr.DataArray):
         raise InputError(
-            f"A scene is an xarray DataArray or a (y, x, band) array, not {type(scene).__name__}; "
-            "open a file with dbs.open_scene, or take one variable of a Dataset."
+            "A scene is an xarray DataArray or Dataset, or a (y, x, band) array, "
+            f"not {type(scene).__name__}; open a file with dbs.open_scene."
         )
     if scene.ndim > 3:
-        scene = scene.squeeze(
-            [d for d in scene.dims if scene.sizes[d] == 1 and d not in DIMENSIONS], drop=True
-        )
-    axes = identify_axes(scene.dims) if scene.ndim == 3 else None
+        kept = [scene.dims[axis] for axis in main_axes(scene.shape, scene.dims)]
+        spare = [d for d in scene.dims if scene.sizes[d] == 1 and d not in kept]
+        scene = scene.squeeze(spare, drop=True)
+    axes = _axes_of(scene) if scene.ndim == 3 else None
     if axes is None:
         raise InputError(
             f"A scene has the three dimensions band, y and x, not {scene.dims}; "
@@ -76,10 +61,34 @@ def masked_as_nan(array: Any) -> Any:
     return filled(array.astype(np.promote_types(array.dtype, np.float32)), np.nan)
 
 
+def _axes_of(scene: xr.DataArray) -> Axes | None:
+    """By the dimensions' names, else by the one along which the wavelengths lie."""
+    spectral = [c.dims for name, c in scene.coords.items() if str(name).lower() in WAVELENGTH_NAMES]
+    by_wavelengths = ["band" if (name,) in spectral else name for name in scene.dims]
+    return identify_axes(scene.dims) or identify_axes(by_wavelengths)
+
+
 def _from_bare_array(array: Any) -> xr.DataArray:
+    if array.ndim > 3 >= sum(length != 1 for length in array.shape):
+        kept = main_axes(array.shape, None)
+        array = array[tuple(slice(None) if axis in kept else 0 for axis in range(array.ndim))]
     if array.ndim != 3:
         raise InputError(f"A bare array must be (y, x, band); this one has shape {array.shape}.")
-    return xr.DataArray(masked_as_nan(array), dims=("y", "x", "band"))
+    array = masked_as_nan(array)
+    if _is_band_axis_in_doubt(array):
+        warn(
+            f"This {array.shape} array was taken as (y, x, band), with {array.shape[2]} bands, but "
+            "another axis may hold them. Name the axes to be sure, as in "
+            'xarray.DataArray(values, dims=("band", "y", "x")).'
+        )
+    return xr.DataArray(array, dims=("y", "x", "band"))
+
+
+def _is_band_axis_in_doubt(array: Any) -> bool:
+    if not array.size or max(array.shape) <= _TOY_SIDE or looks_band_last(array.shape):
+        return False
+    is_at_hand = isinstance(array, np.ndarray) and array.dtype.kind in "iuf"
+    return not (is_at_hand and varies_most_along_last(array))
 
 
 def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:

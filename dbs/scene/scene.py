@@ -9,23 +9,22 @@ import xarray as xr
 
 from dbs.arrays import Array
 from dbs.errors import InputError
+from dbs.scene.axes import DIMENSIONS
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
-from dbs.scene.dimensions import DIMENSIONS, standardise
+from dbs.scene.coding import CODING_ATTRIBUTES, decode_lazily, finish_decoding
+from dbs.scene.dimensions import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.source import files_behind, take_bands
 from dbs.scene.tiling import spans_of, tile_shape
-from dbs.scene.validity import storable_nodata
 
 #: The attribute in which a reduced scene keeps its selection, as JSON.
 SELECTION_ATTRIBUTE = "dbs_selection"
 #: The boolean (y, x) coordinate that limits which pixels count.
 MASK_COORDINATE = "valid"
 
-_NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 # Held by other fields, or describing single bands and so stale after any subset.
 _NOT_CARRIED = {
     *CALIBRATION_ATTRIBUTES,
-    *_NODATA_ATTRIBUTES,
     *("grid_mapping", "coordinates", "_CRS", "long_name", "wavelength", "fwhm", "bbl"),
 }
 
@@ -42,22 +41,23 @@ class Scene:
 
     @classmethod
     def of(cls, scene: Any) -> Self:
-        """From a DataArray in any dimension order, or a bare (y, x, band) array."""
+        """From a DataArray in any dimension order, a Dataset, or a bare (y, x, band) array."""
         scene = standardise(scene)
         if scene.dtype.kind not in "iuf":
             raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
         bands = BandTable.of(scene)
-        values = _tiled(scene)
+        values, coding = finish_decoding(_tiled(scene), scene.attrs, scene.encoding)
+        values, nodata = decode_lazily(values, coding, coding.dtype, coding.nodata), coding.nodata
         mask = None
         if MASK_COORDINATE in scene.coords and scene[MASK_COORDINATE].dims == DIMENSIONS[1:]:
             mask = da.asarray(scene[MASK_COORDINATE].data).astype(bool).rechunk(values.chunks[1:])
-        stated = next((scene.attrs[n] for n in _NODATA_ATTRIBUTES if n in scene.attrs), None)
         attributes = {
             name: value
             for name, value in scene.attrs.items()
-            if name not in _NOT_CARRIED and not str(name).startswith("STATISTICS_")
+            if name not in _NOT_CARRIED
+            and str(name).lower() not in CODING_ATTRIBUTES
+            and not str(name).startswith("STATISTICS_")
         }
-        nodata = storable_nodata(stated, values.dtype)
         files = files_behind(values) | (set() if mask is None else files_behind(mask))
         if isinstance(scene.encoding.get("source"), str):
             files.add(scene.encoding["source"])

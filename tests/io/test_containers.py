@@ -16,23 +16,24 @@ from hypothesis import strategies as st
 import dbs
 from dbs.io import opening
 from dbs.scene.grid import Grid
+from tests.io.saving import SAVERS
 from tests.support import CRS, TRANSFORM, make_cube, pixels, wavelengths
 
 
 def save_mat73(path, **variables):
+    def fill(group, fields):
+        for name, values in fields.items():
+            if isinstance(values, dict):
+                fill(group.create_group(name), values)
+            else:
+                group[name] = np.atleast_2d(values).T
+
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in variables.items():
-            file[name] = np.atleast_2d(values).T
+        fill(file, variables)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
 
 
-SAVERS = {
-    "zarr2": lambda data, path: data.to_zarr(path, zarr_format=2, consolidated=False),
-    "zarr3": lambda data, path: data.to_zarr(path, zarr_format=3, consolidated=False),
-    "netcdf4": lambda data, path: data.to_netcdf(path, engine="h5netcdf"),
-    "netcdf3": lambda data, path: data.to_netcdf(path, engine="scipy"),
-}
 MAT_SAVERS = [lambda path, **variables: scipy.io.savemat(path, variables), save_mat73]
 
 
@@ -112,6 +113,60 @@ class TestMatlab:
     def test_folds_a_table_of_bands_by_pixels(self, tmp_path, cube, save):
         save(tmp_path / "a.mat", Y=cube.reshape(-1, 24, order="F").T, nRow=30, nCol=26)
         assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.mat")), cube)
+
+    @pytest.mark.parametrize("is_pixels_first", [False, True])
+    def test_a_table_with_h_and_w_runs_row_by_row(self, tmp_path, cube, save, is_pixels_first):
+        table = cube.reshape(-1, 24)
+        save(tmp_path / "a.mat", Y=table if is_pixels_first else table.T, H=30, W=26)
+        assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.mat")), cube)
+
+    def test_looks_into_nested_structs(self, tmp_path, cube, save):
+        inner = {"Data": cube.transpose(2, 0, 1)[:, :, None], "info": {"wl": wavelengths(24)}}
+        save(tmp_path / "a.mat", hsi={"scene": inner})
+        for name in (None, "Data", "hsi/scene/Data", "hsi.scene.Data"):
+            with pytest.warns(dbs.DbsWarning, match="nanometres"):
+                scene = dbs.open_scene(tmp_path / "a.mat", variable=name, tile=16)
+            assert np.array_equal(pixels(scene), cube)
+            assert np.array_equal(scene["wavelength"], wavelengths(24))
+
+    def test_a_field_per_band(self, tmp_path, cube, save):
+        save(tmp_path / "a.mat", s={f"b{n + 1}": cube[:, :, n] for n in range(24)})
+        assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.mat", tile=16)), cube)
+
+
+@pytest.mark.parametrize("kind", SAVERS)
+@pytest.mark.parametrize("at", [0, 2, 3])
+def test_spare_axes_are_dropped(tmp_path, cube, kind, at):
+    array = xr.DataArray(cube, dims=("y", "x", "band")).expand_dims(time=[0], axis=at)
+    array = array.chunk(band=1) if at else array
+    SAVERS[kind](array.to_dataset(name="rfl"), tmp_path / "a")
+    assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a", tile=16)), cube)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_spare_axes_of_a_bare_array(tmp_path, cube, order):
+    np.save(tmp_path / "a.npy", cube[None, :, :, None].copy(order))
+    assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.npy")), cube)
+    np.save(tmp_path / "a.npy", np.stack([cube, cube]))
+    with pytest.raises(dbs.InputError, match="extra axis"):
+        dbs.open_scene(tmp_path / "a.npy")
+
+
+def test_a_geozarr_pyramid(tmp_path, cube):
+    root = zarr.open_group(
+        tmp_path / "a", mode="w", attributes={"multiscales": {}, "proj:code": CRS}
+    )
+    for level, step in enumerate((1, 2)):
+        grid = {"spatial:transform": [30 * step, 0, 1000, 0, -30 * step, 2000]}
+        grid |= {"spatial:dimensions": ["j", "i"], "spatial:registration": "node"}
+        values = cube[:29:step, :25:step].transpose(1, 2, 0).copy()
+        group = root.create_group(str(level), attributes=grid)
+        group.create_array("data", data=values, dimension_names=("i", "k", "j"))
+    for name, step in ((None, 1), ("1/data", 2)):
+        scene, side = dbs.open_scene(tmp_path / "a", variable=name), 30 * step
+        assert np.array_equal(pixels(scene), cube[:29:step, :25:step])
+        assert scene.rio.crs == CRS
+        assert Grid.of(scene).transform[:6] == (side, 0, 1000 - side / 2, 0, -side, 2000 + side / 2)
 
 
 def test_a_file_that_loads_whole_has_a_limit(tmp_path, cube, monkeypatch):

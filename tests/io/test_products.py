@@ -83,6 +83,86 @@ def test_neon(path, cube):
     scene = dbs.open_scene(path)
     assert np.array_equal(pixels(scene), cube)
     assert (Grid.of(scene), scene.rio.nodata, scene.attrs["scale_factor"]) == (UTM, -9999, 1e-4)
+    with h5py.File(path, "r+") as file:
+        ranges = {
+            "Band_Window_1_Nanometers": [1340, 1445],
+            "Band_Window_2_Nanometers": [1790, 1955],
+        }
+        file["SITE/Reflectance"].attrs.update(ranges)
+    assert np.flatnonzero(~dbs.open_scene(path)["good"].values).tolist() == [11, 16, 17]
+
+
+def test_an_aviris_swath_is_placed_through_its_lookup_table(path, cube, random):
+    y, x = random.integers(1, 31, (40, 50)), random.integers(1, 27, (40, 50))
+    sign = random.choice([-1, 0, 1], y.shape)  # Negative entries fill gaps from a neighbour.
+    lines, samples = y * sign, x * sign
+    lines[0], samples[0], sign[0] = -9999, -9999, 0
+    terms = " ".join(map(str, UTM.transform.to_gdal()))
+    mapping = ((), 0, {"spatial_ref": UTM.crs.to_wkt(), "GeoTransform": terms})
+    swath = (
+        ("wavelength", "lines", "samples"),
+        cube.transpose(2, 0, 1).astype("f4"),
+        {},
+        {"_FillValue": -9999},
+    )
+    on_map = ("northing", "easting")
+    groups = {
+        "/": xr.Dataset({"transverse_mercator": mapping}),
+        "radiance": xr.Dataset(
+            {"radiance": swath}, {"wavelength": ("wavelength", NM, {"units": "nm"})}
+        ),
+        "geolocation_lookup_table": xr.Dataset(
+            {"line": (on_map, lines), "sample": (on_map, samples)}
+        ),
+    }
+    write_groups(path, groups)
+    scene = dbs.open_scene(path, tile=16)
+    assert np.array_equal(pixels(scene), np.where(sign[:, :, None], cube[y - 1, x - 1], -9999))
+    assert (Grid.of(scene), scene.rio.nodata, scene["wavelength"][0]) == (UTM, -9999, 420.5)
+
+
+def test_pace_whole_and_by_arm(path, cube):
+    arms = {"blue": slice(10), "red": slice(10, 21), "SWIR": slice(21, None)}
+    values = cube.transpose(2, 0, 1).astype("f4")
+    cubes = {
+        f"{kind}_{arm}": (
+            (f"{arm}_bands", "scans", "pixels"),
+            values[part],
+            {},
+            {"_FillValue": -32767},
+        )
+        for arm, part in arms.items()
+        for kind in ("rhot", "qual")
+    }
+    centres = {f"{arm}_wavelength": (f"{arm}_bands", NM[part]) for arm, part in arms.items()}
+    write_groups(
+        path, {"observation_data": xr.Dataset(cubes), "sensor_band_parameters": xr.Dataset(centres)}
+    )
+    for name, part in ((None, slice(None)), ("rhot_red", arms["red"])):
+        scene = dbs.open_scene(path, variable=name)
+        assert np.array_equal(scene, values[part])
+        assert np.array_equal(scene["wavelength"], wavelengths(24)[part])
+        assert scene.rio.nodata == -32767
+    assert dbs.open_scene(path, variable="qual_blue").shape == (10, 30, 26)
+
+
+def test_prisma_level_1_whole_and_by_detector(path, cube):
+    detectors = {"Vnir": (slice(10), 100), "Swir": (slice(10, None), 50)}
+    with h5py.File(path, "w") as file:
+        for name, (part, divisor) in detectors.items():
+            for swath, shift in (("HCO", 0), ("HRC", 1)):
+                where = f"HDFEOS/SWATHS/PRS_L1_{swath}/Data Fields/{name.upper()}_Cube"
+                file[where] = cube[:, :, part].transpose(0, 2, 1) + shift
+            file.attrs.update({f"List_Cw_{name}": NM[part], f"List_Fwhm_{name}": NM[part] / 99})
+            file.attrs.update({f"ScaleFactor_{name}": divisor, f"Offset_{name}": 2.0})
+    scene = dbs.open_scene(path)
+    assert np.array_equal(pixels(scene), cube)
+    assert scene["scale"].values.tolist() == [0.01] * 10 + [0.02] * 14
+    assert set(scene["offset"].values) == {-2}
+    for name, shift in (("SWIR_Cube", 0), (where, 1)):
+        scene = dbs.open_scene(path, variable=name)
+        assert np.array_equal(pixels(scene), cube[:, :, 10:] + shift)
+        assert np.array_equal(scene["wavelength"], wavelengths(24)[10:])
 
 
 @pytest.mark.parametrize("inset", [0, 15], ids=["edges", "centres"])

@@ -67,7 +67,7 @@ def test_what_is_written_reads_back_whole(kind, cube):
             dbs.write_scene(cube.to_dataarray(), path, format=kind)
         found = Scene.of(dbs.open_scene(path, tile=4))
         assert found.values.compute().tobytes() == cube.values.compute().tobytes()
-    assert describe(found) == describe(cube)
+    assert describe(found, {}) == describe(cube, {})
     if cube.bands.band_name is not None:
         assert list(found.bands.band_name) == list(cube.bands.band_name)
 
@@ -106,3 +106,16 @@ def test_text_and_flag_coordinates_do_not_trouble_gdal(tmp_path, cube):
     dbs.write_scene(scene, tmp_path / "a.zarr")
     with rasterio.open(tmp_path / "a.zarr") as dataset:
         assert np.array_equal(np.moveaxis(dataset.read(), 0, 2), cube)
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_half_floats_are_widened_only_where_the_format_lacks_them(tmp_path, cube, kind):
+    values = (cube / 1e4).astype("f2")
+    values[:2] = -1
+    scene = xr.DataArray(values, dims=("y", "x", "band"), attrs={"_FillValue": -1})
+    dbs.write_scene(scene, tmp_path / FORMATS[kind], format=kind)
+    found = dbs.open_scene(tmp_path / FORMATS[kind])
+    assert (found.dtype, found.attrs["_FillValue"]) == ("f2" if "zarr" in kind else "f4", -1)
+    assert np.array_equal(pixels(found), values)
+    means = dbs.select_bands(found, 3, method="max-info").spectrum["mean"]
+    assert means == pytest.approx(values[2:].mean((0, 1), float), 1e-4)

@@ -1,73 +1,73 @@
 """MATLAB files: version 5 to 7.2, which load whole, and 7.3, which is HDF5."""
 
 import math
+import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.io.readers.interface import Hints, Reader, StoredScene
-from dbs.io.readers.shared.hdf5_files import Hdf5Source, is_hdf5, list_variables, open_file
-from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window, reversed_axes
+from dbs.io.readers.shared.containers import interpret
+from dbs.io.readers.shared.hdf5_files import is_hdf5, list_variables, open_file
+from dbs.io.readers.shared.variables import ContainerSource, ReadWindow, read_window, reversed_axes
 from dbs.io.storage.location import Location
-from dbs.scene.source import Source
+from dbs.scene.axes import DIMENSIONS, Axes
+from dbs.scene.variables import Variable
 
 SIGNATURE = b"MATLAB"
 
 _DTYPES = {"double": "f8", "single": "f4", "logical": "u1"} | {
     name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
 }
-# Unmixing data sets keep a scene as bands × pixels, with its size in one of these pairs.
-_SIZE_NAMES = (("nRow", "nCol"), ("lines", "cols"), ("rows", "cols"), ("H", "W"))
+_Order = Literal["C", "F"]
+# Unmixing data sets keep a scene as a table, with its size in one of these pairs. Those with H and
+# W were flattened in Python, row by row; the others in MATLAB, column by column.
+_SIZE_NAMES: dict[tuple[str, str], _Order] = {
+    ("nRow", "nCol"): "F",
+    ("lines", "cols"): "F",
+    ("rows", "cols"): "F",
+    ("H", "W"): "C",
+}
 
 
-@dataclass(frozen=True)
-class WholeVariable:
-    location: Location
-    name: str
-    folded_shape: tuple[int, ...]
-    axes: Axes
-    shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
+class _Fold(NamedTuple):
+    """How a table becomes a (band, y, x) cube."""
 
-    @property
-    def block(self) -> tuple[int, int]:
-        return self.shape[1:]
+    shape: tuple[int, ...]
+    order: _Order
+    is_pixels_first: bool
 
-    def read(self, bands: Array, rows: range, columns: range) -> Array:
-        with variables_of(self.location) as variables:
-            scene = variables[self.name].load().reshape(self.folded_shape, order="F")
-        return read_window(scene, self.axes, bands, rows, columns)
+    def __call__(self, table: Array) -> Array:
+        return (table.T if self.is_pixels_first else table).reshape(self.shape, order=self.order)
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
     is_lazy = is_hdf5(location.head(1024))
     with variables_of(location) as variables:
-
-        def make_source(scene: Variable, axes: Axes) -> Source:
-            if is_lazy and scene is variables[scene.name]:
-                with open_file(location) as file:
-                    return Hdf5Source.of(location, file[scene.name], reversed_axes(axes))
-            return WholeVariable(
-                location, scene.name, scene.shape, axes, scene.sizes(axes), scene.dtype
-            )
-
-        stored = interpret(location, _with_tables_folded(variables), hints, make_source)
-    return replace(stored, loads_whole=isinstance(stored.source, WholeVariable))
+        folds = {name: fold for name, v in variables.items() if (fold := _fold_of(v, variables))}
+        variables |= {
+            name: replace(variables[name], shape=fold.shape, dimensions=DIMENSIONS, chunks=None)
+            for name, fold in folds.items()
+        }
+        opener = partial(_lazy_windows if is_lazy else _whole_windows, location, folds)
+        stored = interpret(location, variables, hints, opener)
+    assert isinstance(stored.source, ContainerSource)
+    return replace(stored, loads_whole=not is_lazy or stored.source.parts[0].name in folds)
 
 
 @contextmanager
 def variables_of(location: Location) -> Iterator[dict[str, Variable]]:
-    """The numeric variables, with their axes in MATLAB's order."""
+    """The numeric variables, with their axes in MATLAB's order. A field is ``struct/field``."""
     if is_hdf5(location.head(1024)):
         with open_file(location) as file:
             yield {
-                name: replace(v, shape=v.shape[::-1], load=partial(_transposed, v))
+                name: _in_matlab_order(v)
                 for name, v in list_variables(file).items()
                 if not name.startswith("#") and v.attributes.get("MATLAB_class") != "char"
             }
@@ -76,38 +76,84 @@ def variables_of(location: Location) -> Iterator[dict[str, Variable]]:
 
     with location.open() as stream:
         listed = whosmat(stream)
-    yield {
-        name: Variable(name, shape, dtype, partial(_load, location, name, dtype))
-        for name, shape, kind in listed
-        if kind in _DTYPES and (dtype := np.dtype(_DTYPES[kind])).itemsize
-    }
+    variables = {}
+    for name, shape, kind in listed:
+        if kind in _DTYPES:
+            dtype = np.dtype(_DTYPES[kind])
+            variables[name] = Variable(name, shape, dtype, partial(_load_as, location, name, dtype))
+        elif kind == "struct":  # The format lists no fields: to see them is to load them.
+            for path, values in _fields(name, _load(location, name)):
+                variables[path] = Variable(path, values.shape, values.dtype, values.view)
+    yield variables
 
 
-def _transposed(variable: Variable) -> Array:
-    return variable.load().T
+@contextmanager
+def _whole_windows(location: Location, folds: dict[str, _Fold]) -> Iterator[ReadWindow]:
+    with variables_of(location) as variables:
+
+        def read(name: str, *window: Any) -> Array:
+            values = variables[name].load()
+            return read_window(folds[name](values) if name in folds else values, *window)
+
+        yield read
 
 
-def _load(location: Location, name: str, dtype: np.dtype[Any]) -> Array:
+@contextmanager
+def _lazy_windows(location: Location, folds: dict[str, _Fold]) -> Iterator[ReadWindow]:
+    with open_file(location) as file:
+
+        def read(name: str, axes: Axes, *window: Any) -> Array:
+            if name in folds:
+                return read_window(folds[name](file[name][()].T), axes, *window)
+            return read_window(file[name], reversed_axes(axes, file[name].ndim), *window)
+
+        yield read
+
+
+def _in_matlab_order(variable: Variable) -> Variable:
+    chunks = variable.chunks or (*(1 for _ in variable.shape[1:]), *variable.shape[-1:])
+    return replace(
+        variable, shape=variable.shape[::-1], load=lambda: variable.load().T, chunks=chunks[::-1]
+    )
+
+
+def _load(location: Location, name: str) -> Array:
     from scipy.io import loadmat
 
     with location.open() as stream:
-        values = loadmat(stream, variable_names=[name])[name]
-    if np.iscomplexobj(values):
+        return loadmat(stream, variable_names=[name])[name]
+
+
+def _load_as(location: Location, name: str, dtype: np.dtype[Any]) -> Array:
+    if np.iscomplexobj(values := _load(location, name)):
         raise InputError(f"{name} in {location} holds complex numbers.")
     return values.astype(dtype, copy=False)
 
 
-def _with_tables_folded(variables: dict[str, Variable]) -> dict[str, Variable]:
-    scalars = {name: variable for name, variable in variables.items() if variable.size == 1}
-    pair = next((pair for pair in _SIZE_NAMES if set(pair) <= set(scalars)), None)
-    if pair is None:
-        return variables
-    size = tuple(int(scalars[name].load().item()) for name in pair)
-    return variables | {
-        name: replace(v, shape=(v.shape[0], *size), dimensions=("band", "y", "x"))
-        for name, v in variables.items()
-        if len(v.shape) == 2 and v.shape[1] == math.prod(size)
-    }
+def _fields(path: str, value: Any) -> Iterator[tuple[str, Array]]:
+    """The numeric arrays in a struct, at any depth. An array of structs is numbered from 1."""
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "iuf":
+        yield path, value
+    elif value.dtype.names:
+        for number, struct in enumerate(value.ravel("F"), 1):
+            stem = path if value.size == 1 else f"{path}_{number}"
+            for name in value.dtype.names:
+                yield from _fields(f"{stem}/{name}", struct[name])
+
+
+def _fold_of(table: Variable, variables: dict[str, Variable]) -> _Fold | None:
+    if len(table.shape) != 2 or table.size == 1:
+        return None
+    for group in (table.group, ""):
+        for pair, order in _SIZE_NAMES.items():
+            sides = [variables.get(posixpath.join(group, name)) for name in pair]
+            size = [int(v.load().item()) for v in sides if v is not None and v.size == 1]
+            if len(size) == 2 and math.prod(size) in table.shape:
+                is_pixels_first = table.shape[1] != math.prod(size)
+                return _Fold((table.shape[int(is_pixels_first)], *size), order, is_pixels_first)
+    return None
 
 
 READER = Reader(lambda location, head: head.startswith(SIGNATURE), read)

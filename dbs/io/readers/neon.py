@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 from rasterio.crs import CRS
 
+from dbs.arrays import Array
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.map_info import read_grid
 from dbs.io.readers import hdf5
 from dbs.io.readers.interface import Hints, Reader, StoredScene
-from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, is_hdf5, open_file, plain
+from dbs.io.readers.shared.hdf5_files import attributes_of, is_hdf5, open_file, opener_of, plain
+from dbs.io.readers.shared.variables import ContainerSource
 from dbs.io.storage.location import Location
+from dbs.scene.variables import Variable
 
 _SCENE = "Reflectance/Reflectance_Data"
+_BAD_RANGES = ("Band_Window_1_Nanometers", "Band_Window_2_Nanometers")
 
 
 def accepts(location: Location, head: bytes) -> bool:
@@ -32,8 +36,10 @@ def read(location: Location, hints: Hints) -> StoredScene:
         spectral, system = (
             scene.parent[f"Metadata/{n}"] for n in ("Spectral_Data", "Coordinate_System")
         )
+        centres = np.ravel(spectral["Wavelength"])
         claims = Claims(
-            wavelength=np.ravel(spectral["Wavelength"]),
+            wavelength=centres,
+            good=_outside_bad_ranges(centres, attributes | attributes_of(scene.parent)),
             fwhm=np.ravel(spectral["FWHM"]) if "FWHM" in spectral else None,
             unit="nm",
             scale=np.full(count, 1 / float(attributes.get("Scale_Factor", 1))),
@@ -41,9 +47,25 @@ def read(location: Location, hints: Hints) -> StoredScene:
         grid = read_grid({"map info": plain(system["Map_Info"][()]).strip("{} ")}, location)
         if "EPSG Code" in system:
             grid = replace(grid, crs=CRS.from_epsg(int(plain(system["EPSG Code"][()]))))
-        source = Hdf5Source.of(location, scene, (2, 0, 1))
-    fill = attributes.get("Data_Ignore_Value")
-    return StoredScene(source, band_table(count, [claims]), (location,), grid, fill)
+        fill = {name: attributes[name] for name in attributes if name == "Data_Ignore_Value"}
+        cube = Variable(
+            scene.name, scene.shape, scene.dtype, lambda: scene[()], None, fill, chunks=scene.chunks
+        )
+    source = ContainerSource.of(opener_of(location), [(cube, (2, 0, 1))])
+    provenance = source.provenance | {"wavelengths": "NEON's Spectral_Data/Wavelength"}
+    if "Scale_Factor" in attributes:
+        provenance["scale"] = "the attribute Scale_Factor, a divisor"
+    bands = band_table(count, [claims])
+    return StoredScene(source, bands, (location,), grid, source.nodata, provenance=provenance)
+
+
+def _outside_bad_ranges(centres: Array, attributes: dict[str, Any]) -> Array | None:
+    """NEON states where water vapour leaves no signal."""
+    ranges = [
+        np.sort(np.ravel(attributes[n]).astype(float)) for n in _BAD_RANGES if n in attributes
+    ]
+    inside = [(centres >= ends[0]) & (centres <= ends[-1]) for ends in ranges]
+    return ~np.any(inside, axis=0) if inside else None
 
 
 def _site(file: Any) -> str | None:

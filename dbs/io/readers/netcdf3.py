@@ -1,49 +1,27 @@
 """Classic NetCDF."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dbs.arrays import Array
 from dbs.io.readers.interface import Hints, Reader, StoredScene
+from dbs.io.readers.shared.containers import interpret
 from dbs.io.readers.shared.hdf5_files import plain
-from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window
+from dbs.io.readers.shared.variables import ReadWindow, read_window
 from dbs.io.storage.location import Location
-
-
-@dataclass(frozen=True)
-class ClassicSource:
-    location: Location
-    name: str
-    axes: Axes
-    shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
-
-    @property
-    def block(self) -> tuple[int, int]:
-        return 1, self.shape[2]
-
-    def read(self, bands: Array, rows: range, columns: range) -> Array:
-        with _open(self.location) as file:
-            window = read_window(file.variables[self.name].data, self.axes, bands, rows, columns)
-        return window.view(self.dtype)
+from dbs.scene.coding import default_fill
+from dbs.scene.variables import Variable
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
-    def make_source(scene: Variable, axes: Axes) -> ClassicSource:
-        # The format has no unsigned types; an attribute says when one is meant.
-        is_unsigned = str(scene.attributes.get("_Unsigned")).lower() == "true"
-        dtype = np.dtype(f"{'u' if is_unsigned else scene.dtype.kind}{scene.dtype.itemsize}")
-        return ClassicSource(location, scene.name, axes, scene.sizes(axes), dtype)
-
     with _open(location) as file:
-        variables = {name: _variable(name, member) for name, member in file.variables.items()}
-    stored = interpret(location, variables, hints, make_source)
-    if stored.nodata is not None and stored.source.dtype.kind == "u":
-        stored = replace(
-            stored, nodata=np.asarray(stored.nodata).astype(stored.source.dtype).item()
-        )
+        inherited = _attributes(file)
+        variables = {n: _variable(n, member, inherited) for n, member in file.variables.items()}
+    stored = interpret(location, variables, hints, partial(_windows, location))
     return replace(stored, loads_whole=not location.is_local)
 
 
@@ -53,16 +31,24 @@ def _open(location: Location) -> Any:
     return netcdf_file(location.url if location.is_local else location.open())
 
 
-def _variable(name: str, member: Any) -> Variable:
+@contextmanager
+def _windows(location: Location) -> Iterator[ReadWindow]:
+    with _open(location) as file:
+        yield lambda name, *window: read_window(file.variables[name].data, *window)
+
+
+def _attributes(member: Any) -> dict[str, Any]:
+    return {key: plain(value) for key, value in member._attributes.items()}
+
+
+def _variable(name: str, member: Any, inherited: dict[str, Any]) -> Variable:
+    dtype, attributes = member.data.dtype, _attributes(member)
     # Copied now, as nothing may refer to the mapped file once it is closed.
-    values = (
-        member.data.astype(member.data.dtype.newbyteorder("="))
-        if member.data.ndim < 2
-        else np.empty(0)
-    )
-    attributes = {key: plain(value) for key, value in member._attributes.items()}
+    is_vector = member.data.size == max(member.shape, default=1)
+    values = member.data.astype(dtype.newbyteorder("=")) if is_vector else np.empty(0)
+    fill = default_fill(dtype, attributes)
     return Variable(
-        name, member.shape, member.data.dtype, values.copy, member.dimensions, attributes
+        name, member.shape, dtype, values.copy, member.dimensions, attributes, inherited, fill=fill
     )
 
 

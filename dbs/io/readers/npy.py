@@ -4,9 +4,13 @@ import numpy as np
 
 from dbs.errors import InputError
 from dbs.io.readers.interface import Hints, Reader, StoredScene
+from dbs.io.readers.shared.band_axis import find_axes
 from dbs.io.readers.shared.raw import RawSource
-from dbs.io.readers.shared.variables import Axes, Variable, interpret, reversed_axes
+from dbs.io.readers.shared.variables import ranks_of, reversed_axes
 from dbs.io.storage.location import Location
+from dbs.scene.bands import BandTable
+from dbs.scene.candidates import pick_scene
+from dbs.scene.variables import Variable
 
 SIGNATURE = b"\x93NUMPY"
 
@@ -23,17 +27,13 @@ def read(location: Location, hints: Hints) -> StoredScene:
         offset = file.tell()
     if dtype.hasobject:
         raise InputError(f"{location} holds pickles, which dbs never loads.")
-
-    def make_source(scene: Variable, axes: Axes) -> RawSource:
-        source = RawSource(
-            location, scene.sizes(axes), dtype, reversed_axes(axes) if is_fortran else axes, offset
-        )
-        source.check_size(location.size())
-        return source
-
-    return interpret(
-        location, {"": Variable("", shape, dtype, lambda: load(location))}, hints, make_source
-    )
+    cube = Variable("", shape, dtype, lambda: load(location))
+    pick_scene(location, [cube], hints.variable)  # Refuses what is no cube.
+    axes = find_axes(location, cube, [], hints.band_axis)
+    order = ranks_of(reversed_axes(axes, len(shape)) if is_fortran else axes)
+    source = RawSource(location, cube.sizes(axes), dtype, order, offset)
+    source.check_size(location.size())
+    return StoredScene(source, BandTable.numbered(source.shape[0]), (location,))
 
 
 def load(location: Location) -> np.ndarray:

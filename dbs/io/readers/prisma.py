@@ -1,6 +1,6 @@
-"""PRISMA level 2: the VNIR cube followed by the SWIR cube, each in its stored order."""
+"""PRISMA levels 1 and 2: the VNIR cube followed by the SWIR cube, each in its stored order."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,67 +9,72 @@ from rasterio.crs import CRS
 
 from dbs.arrays import Array
 from dbs.io.metadata.claims import Claims, band_table
-from dbs.io.readers import hdf5
 from dbs.io.readers.interface import Hints, Reader, StoredScene
-from dbs.io.readers.shared.hdf5_files import Hdf5Source, attributes_of, holds, open_file
+from dbs.io.readers.shared.containers import interpret
+from dbs.io.readers.shared.hdf5_files import (
+    attributes_of,
+    holds,
+    list_variables,
+    open_file,
+    opener_of,
+)
+from dbs.io.readers.shared.variables import ContainerSource
 from dbs.io.storage.location import Location
+from dbs.scene.candidates import pick_scene
 from dbs.scene.grid import Grid
 
-_GROUPS = [f"HDFEOS/SWATHS/PRS_{level}_HCO/Data Fields" for level in ("L2D", "L2C", "L2B")]
-_DETECTORS = ("Vnir", "Swir")
+_SWATHS = ("L2D_HCO", "L2C_HCO", "L2B_HCO", "L1_HCO", "L1_HRC")
+_GROUPS = [f"HDFEOS/SWATHS/PRS_{swath}/Data Fields" for swath in _SWATHS]
+_DETECTORS = {"VNIR_Cube": "Vnir", "SWIR_Cube": "Swir"}
+_AXES = (1, 0, 2)
 _PIXEL_METRES = 30
 
 
-@dataclass(frozen=True)
-class StackedSource:
-    first: Hdf5Source
-    second: Hdf5Source
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.first.shape[0] + self.second.shape[0], *self.first.shape[1:]
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.first.dtype
-
-    @property
-    def block(self) -> tuple[int, int]:
-        return self.first.block
-
-    def read(self, bands: Array, rows: range, columns: range) -> Array:
-        split = self.first.shape[0]
-        parts = (self.first, bands[bands < split]), (self.second, bands[bands >= split] - split)
-        return np.concatenate([part.read(own, rows, columns) for part, own in parts if len(own)])
-
-
 def read(location: Location, hints: Hints) -> StoredScene:
-    if hints.variable:
-        return hdf5.read(location, hints)
     with open_file(location) as file:
-        group, attributes = (
-            next(file[name] for name in _GROUPS if name in file),
-            attributes_of(file),
-        )
-        scenes = [
-            Hdf5Source.of(location, group[f"{d.upper()}_Cube"], (1, 0, 2)) for d in _DETECTORS
-        ]
-        is_mapped = "L2D" in group.name
+        attributes, variables = attributes_of(file), list_variables(file)
+        group = next(name for name in _GROUPS if name in file)
+        cubes = [variables[path] for name in _DETECTORS if (path := f"{group}/{name}") in variables]
+        if hints.variable or not cubes:
+            # Level 1 has each name twice; the co-registered swath is the one that is meant.
+            path = f"{group}/{hints.variable}"
+            name = path if path in variables else hints.variable
+            cubes = pick_scene(location, variables.values(), name).members
+            if cubes[0].short_name not in _DETECTORS:
+                band_axis = _AXES[0] if hints.band_axis is None else hints.band_axis
+                return interpret(location, variables, Hints(name, band_axis), opener_of(location))
 
     def column(pattern: str) -> Array:
         return np.concatenate(
             [
-                np.broadcast_to(attributes[pattern.format(d)], c.shape[0])
-                for d, c in zip(_DETECTORS, scenes, strict=True)
+                np.broadcast_to(attributes[pattern.format(_DETECTORS[c.short_name])], c.shape[1])
+                for c in cubes
             ]
         )
 
-    centres, low, high = column("List_Cw_{}"), column("L2Scale{}Min"), column("L2Scale{}Max")
-    scale = (high.astype(float) - low) / np.iinfo(np.uint16).max
-    claims = Claims(centres, column("List_Fwhm_{}"), "nm", centres > 0, scale, low)
-    source = StackedSource(*scenes)
-    grid = _grid(attributes, *source.shape[1:]) if is_mapped else Grid()
-    return StoredScene(source, band_table(len(centres), [claims]), (location,), grid, nodata=0)
+    provenance = {"wavelengths": "PRISMA's attributes List_Cw_Vnir and List_Cw_Swir"}
+    if is_level_1 := "_L1_" in group:
+        scale, offset = (
+            1 / column("ScaleFactor_{}").astype(float),
+            0 - column("Offset_{}").astype(float),
+        )
+        provenance["scale"] = "PRISMA's ScaleFactor and Offset attributes"
+    else:
+        offset = column("L2Scale{}Min")
+        scale = (column("L2Scale{}Max").astype(float) - offset) / np.iinfo(np.uint16).max
+        provenance |= {"scale": "PRISMA's L2Scale attributes", "nodata": "PRISMA's usual fill"}
+    centres = column("List_Cw_{}")
+    claims = Claims(centres, column("List_Fwhm_{}"), "nm", centres > 0, scale, offset)
+    members = [(replace(cube, attributes={}, fill=None), _AXES) for cube in cubes]
+    source = ContainerSource.of(opener_of(location), members)
+    return StoredScene(
+        source,
+        band_table(len(centres), [claims]),
+        (location,),
+        _grid(attributes, *source.shape[1:]) if "L2D" in group else Grid(),
+        None if is_level_1 else 0,
+        provenance=provenance,
+    )
 
 
 def _grid(attributes: dict[str, Any], height: int, width: int) -> Grid:

@@ -9,9 +9,10 @@ from rasterio.crs import CRS
 
 from dbs.errors import InputError
 from dbs.io.metadata.claims import NUMBER
-from dbs.io.readers import hdf5
 from dbs.io.readers.interface import Hints, Reader, StoredScene
-from dbs.io.readers.shared.hdf5_files import holds, open_file, plain
+from dbs.io.readers.shared.containers import interpret
+from dbs.io.readers.shared.hdf5_files import holds, list_variables, open_file, opener_of, plain
+from dbs.io.readers.shared.lookup_tables import with_usual_fill
 from dbs.io.storage.location import Location
 from dbs.scene.grid import Grid
 
@@ -21,15 +22,15 @@ _SCENES = [
     for group in (_GRID, "HDFEOS/SWATHS/HYP")
     for name in ("surface_reflectance", "toa_radiance")
 ]
-_FILL = -9999
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
     with open_file(location) as file:
         name = hints.variable or next(name for name in _SCENES if name in file)
-        stored = hdf5.read(location, Hints(name, band_axis=0))
+        variables = with_usual_fill(list_variables(file))
+        stored = interpret(location, variables, Hints(name, band_axis=0), opener_of(location))
         grid = _grid(location, file, *stored.source.shape[1:]) if _GRID in file else Grid()
-    return replace(stored, grid=grid, nodata=_FILL if stored.nodata is None else stored.nodata)
+    return replace(stored, grid=grid)
 
 
 def _grid(location: Location, file: Any, height: int, width: int) -> Grid:

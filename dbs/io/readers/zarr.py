@@ -2,7 +2,8 @@
 
 import base64
 import struct
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,33 +12,12 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.io.readers.interface import Hints, Reader, StoredScene
-from dbs.io.readers.shared.variables import Axes, Variable, interpret, read_window
+from dbs.io.readers.shared.containers import interpret
+from dbs.io.readers.shared.variables import ReadWindow, index_of, ranks_of, read_window
 from dbs.io.storage.location import Location
 from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
-
-
-@dataclass(frozen=True)
-class ZarrSource:
-    location: Location
-    name: str
-    zarr_format: Any
-    axes: Axes
-    shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
-    block: tuple[int, int]
-
-    def read(self, bands: Array, rows: range, columns: range) -> Array:
-        import zarr
-
-        store = store_of(self.location)
-        array = zarr.open_array(store, path=self.name, mode="r", zarr_format=self.zarr_format)
-        _check_codecs(array)
-        if array.chunks[self.axes[0]] > 1:
-            return read_window(array, self.axes, bands, rows, columns)
-        # One band per chunk: the chunks of the other bands need not be decoded.
-        spans = bands, slice(rows.start, rows.stop), slice(columns.start, columns.stop)
-        window = array.oindex[tuple(spans[self.axes.index(axis)] for axis in range(3))]
-        return np.asarray(window, self.dtype).transpose(self.axes)
+from dbs.scene.axes import NO_AXIS, Axes
+from dbs.scene.variables import Variable
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
@@ -47,37 +27,77 @@ def read(location: Location, hints: Hints) -> StoredScene:
     version: Any = root.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION)
     if version > FORMAT_VERSION:
         raise InputError(f"{location} has format version {version}; upgrade dbs to read it.")
-    members = [("", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
-    arrays = {name: member for name, member in members if isinstance(member, zarr.Array)}
+    members = {"": root} | ({} if isinstance(root, zarr.Array) else dict(root.members(None)))
+    groups = {n: dict(m.attrs) for n, m in members.items() if not isinstance(m, zarr.Array)}
+    variables = {
+        name: _variable(name, member, _inherited(name, groups))
+        for name, member in sorted(members.items())
+        if name not in groups
+    }
+    if hints.variable is None and any("multiscales" in each for each in groups.values()):
+        variables = _without_overviews(variables)
+    opener = partial(_windows, location, root.metadata.zarr_format)
+    return interpret(location, variables, hints, opener)
 
-    def make_source(scene: Variable, axes: Axes) -> ZarrSource:
-        array = arrays[scene.name]
-        block = array.chunks[axes[1]], array.chunks[axes[2]]
-        dtype, kind = array.dtype.newbyteorder("="), array.metadata.zarr_format
-        return ZarrSource(location, scene.name, kind, axes, scene.sizes(axes), dtype, block)
 
-    variables = {name: _variable(name, array) for name, array in arrays.items()}
-    return interpret(location, variables, hints, make_source, dict(root.attrs))
+@contextmanager
+def _windows(location: Location, zarr_format: Any) -> Iterator[ReadWindow]:
+    import zarr
+
+    store = store_of(location)
+
+    def read(name: str, axes: Axes, bands: Array, rows: range, columns: range) -> Array:
+        array = zarr.open_array(store, path=name, mode="r", zarr_format=zarr_format)
+        _check_codecs(array)
+        if axes[0] == NO_AXIS or array.chunks[axes[0]] > 1:
+            return read_window(array, axes, bands, rows, columns)
+        # One band per chunk: the chunks of the other bands need not be decoded.
+        window = array.oindex[index_of(array, axes, bands, rows, columns)]
+        return np.asarray(window).transpose(ranks_of(axes))
+
+    yield read
 
 
-def _variable(name: str, array: Any) -> Variable:
+def _inherited(name: str, groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The attributes of the array's own group. The root's CRS may stand in, but not its grid."""
+    own = groups.get(name.rpartition("/")[0], {})
+    if any(key.startswith(("proj:", "_CRS")) for key in own):
+        return own
+    root = groups.get("", {})
+    return {key: value for key, value in root.items() if key.startswith(("proj:", "_CRS"))} | own
+
+
+def _without_overviews(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """The levels of a pyramid are groups with the same names in them, or numbered arrays."""
+
+    def identity(variable: Variable) -> str:
+        is_level = variable.short_name.isdigit() and len(variable.shape) > 2
+        return f"{variable.group}/" if is_level else variable.short_name
+
+    largest = {identity(v): v.size for v in sorted(variables.values(), key=lambda v: v.size)}
+    return {name: v for name, v in variables.items() if v.size == largest[identity(v)]}
+
+
+def _variable(name: str, array: Any, inherited: dict[str, Any]) -> Variable:
     attributes = dict(array.attrs)
-    dimensions = attributes.get("_ARRAY_DIMENSIONS") or getattr(
-        array.metadata, "dimension_names", None
-    )
-    fill = attributes.get("_FillValue")
-    if isinstance(fill, str) and array.dtype.kind == "f":
+    names = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    stated = attributes.get("_FillValue")
+    if isinstance(stated, str) and array.dtype.kind == "f":
         # xarray stores a float in format 3 as the base64 of a little-endian double.
-        is_packed = fill.endswith("=")
+        is_packed = stated.endswith("=")
         attributes["_FillValue"] = (
-            struct.unpack("<d", base64.b64decode(fill))[0] if is_packed else float(fill)
+            struct.unpack("<d", base64.b64decode(stated))[0] if is_packed else float(stated)
         )
-    # In format 2 the fill value is nodata; but in a bare array, zero is only zarr's default.
-    elif fill is None and array.metadata.zarr_format == 2 and (dimensions or array.fill_value):
-        attributes["_FillValue"] = array.fill_value
+    fill = array.fill_value if array.dtype.kind in "iuf" else None
+    if array.metadata.zarr_format == 3:
+        # Every array must have one, so the defaults of zarr and xarray say nothing.
+        fill = fill if fill and np.isfinite(fill) else None
+    elif not fill and (not names or stated is not None):
+        fill = None  # In a bare array, zero is only zarr's default.
+    dimensions = tuple(each or "" for each in names) if names else None
     load = partial(_load, array)
     return Variable(
-        name, array.shape, array.dtype, load, dimensions and tuple(dimensions), attributes
+        name, array.shape, array.dtype, load, dimensions, attributes, inherited, array.chunks, fill
     )
 
 

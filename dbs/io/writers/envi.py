@@ -11,7 +11,7 @@ from dbs.errors import InputError
 from dbs.io.metadata.envi_header import DATA_TYPES
 from dbs.io.metadata.map_info import grid_fields
 from dbs.io.storage.location import Location
-from dbs.io.writers.interface import Sink, Writer
+from dbs.io.writers.interface import Sink, Writer, without_half_floats
 from dbs.scene.scene import Scene
 
 # GDAL silently drops a header line of over 10,000 characters, and every key after it.
@@ -25,6 +25,7 @@ def files(target: Location) -> list[Location]:
 
 @contextmanager
 def open_envi(scene: Scene, target: Location) -> Iterator[Sink]:
+    scene = without_half_floats(scene)
     dtype, (height, width) = scene.values.dtype.newbyteorder("<"), scene.shape
     header = _header(scene, dtype)
 

@@ -17,7 +17,7 @@ from dbs.errors import InputError
 from dbs.io.storage.gdal_datasets import open_dataset, quietly
 from dbs.io.storage.location import Location
 from dbs.io.storage.truncation import check_tiff_is_whole
-from dbs.io.writers.interface import Sink, Writer
+from dbs.io.writers.interface import Sink, Writer, without_half_floats
 from dbs.scene.bands import BandTable
 from dbs.scene.scene import Scene
 
@@ -29,6 +29,7 @@ _MOST_GATHERED_BYTES = 64 * 2**20
 
 @contextmanager
 def open_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
+    scene = without_half_floats(scene)
     block = _block_shape(scene.values)
     profile = {
         "count": len(scene.bands),

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import NamedTuple
 
 import dask.array as da
+import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_choice
@@ -39,6 +40,14 @@ class Writer:
     sidecars: tuple[str, ...] = ()
     #: Whether it writes to an object store itself, or needs a local copy to be uploaded.
     writes_remotely: bool = False
+
+
+def without_half_floats(scene: Scene) -> Scene:
+    """For formats that lack float16; float32 holds each of its values exactly."""
+    if scene.values.dtype != np.float16:
+        return scene
+    nodata = None if scene.nodata is None else np.float32(scene.nodata)
+    return replace(scene, values=scene.values.astype(np.float32), nodata=nodata)
 
 
 def _writers() -> dict[str, Writer]:

@@ -2,43 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
-from dbs.arrays import Array
 from dbs.errors import require
-from dbs.io.readers.shared.variables import Axes, Variable, read_window
+from dbs.io.readers.shared.variables import Opener, ReadWindow, read_window
 from dbs.io.storage.location import Location
+from dbs.scene.coding import default_fill
+from dbs.scene.variables import Variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # netCDF stores each dimension that has no coordinate as an array of zeros with this name.
 _PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
-
-
-@dataclass(frozen=True)
-class Hdf5Source:
-    location: Location
-    name: str
-    axes: Axes
-    shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
-    block: tuple[int, int]
-
-    @classmethod
-    def of(cls, location: Location, dataset: Any, axes: Axes) -> Self:
-        bands, rows, columns = (dataset.shape[axis] for axis in axes)
-        block = (1, columns) if axes[1] < axes[2] else (rows, 1)
-        if dataset.chunks:
-            block = dataset.chunks[axes[1]], dataset.chunks[axes[2]]
-        dtype = dataset.dtype.newbyteorder("=")
-        return cls(location, dataset.name, axes, (bands, rows, columns), dtype, block)
-
-    def read(self, bands: Array, rows: range, columns: range) -> Array:
-        with open_file(self.location) as file:
-            return read_window(file[self.name], self.axes, bands, rows, columns)
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -56,6 +33,10 @@ def open_file(location: Location) -> Iterator[Any]:
             yield file
 
 
+def opener_of(location: Location) -> Opener:
+    return partial(_windows, location)
+
+
 def holds(location: Location, head: bytes, *paths: str) -> bool:
     """Whether this is an HDF5 file with any of these members."""
     if not is_hdf5(head):
@@ -67,15 +48,23 @@ def holds(location: Location, head: bytes, *paths: str) -> bool:
 def list_variables(file: Any) -> dict[str, Variable]:
     """Every array of an open file; they can be loaded for as long as it stays open."""
     variables = {}
+    group_attributes = cache(lambda name: attributes_of(file) | attributes_of(file[name or "/"]))
 
     def visit(name: str, member: Any) -> None:
         if getattr(member, "shape", None) is None:
             return
         attributes = attributes_of(member)
         if not str(attributes.get("NAME")).startswith(_PLACEHOLDER):
-            load = partial(member.__getitem__, ())
             variables[name] = Variable(
-                name, member.shape, member.dtype, load, _dimensions(member), attributes
+                name,
+                member.shape,
+                member.dtype,
+                partial(member.__getitem__, ()),
+                _dimensions(member),
+                attributes,
+                group_attributes(name.rpartition("/")[0]),
+                member.chunks,
+                _fill(member, attributes),
             )
 
     file.visititems(visit)
@@ -93,8 +82,25 @@ def plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _dimensions(dataset: Any) -> tuple[str, ...] | None:
-    if dataset.ndim != 3:
+@contextmanager
+def _windows(location: Location) -> Iterator[ReadWindow]:
+    with open_file(location) as file:
+        yield lambda name, *window: read_window(file[name], *window)
+
+
+def _fill(dataset: Any, attributes: dict[str, Any]) -> Any:
+    if dataset.dtype.kind not in "iuf" or "_FillValue" in attributes:
         return None
-    names = tuple(d[0].name.rpartition("/")[2] if len(d) else d.label for d in dataset.dims)
-    return names if all(names) else None
+    if "DIMENSION_LIST" in dataset.attrs and not dataset.fillvalue:
+        return default_fill(dataset.dtype, attributes)
+    # Zero is only HDF5's default, and netCDF's own for bytes is a common measurement.
+    return dataset.fillvalue if dataset.fillvalue and dataset.dtype.itemsize > 1 else None
+
+
+def _dimensions(dataset: Any) -> tuple[str, ...] | None:
+    if dataset.ndim == 1 and dataset.is_scale:
+        return (dataset.name.rpartition("/")[2],)
+    if not dataset.ndim or dataset.is_scale:
+        return None
+    names = tuple((d[0].name or "").rpartition("/")[2] if len(d) else d.label for d in dataset.dims)
+    return names if any(names) else None
