@@ -1,4 +1,4 @@
-"""``scene.dbs`` on any DataArray. Imports nothing heavy, as ``import dbs`` loads it."""
+"""``scene.dbs`` on any DataArray or Dataset. Imports nothing heavy, as ``import dbs`` loads it."""
 
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Accessor:
     """Band selection on this array."""
 
-    def __init__(self, scene: "xr.DataArray") -> None:
+    def __init__(self, scene: "xr.DataArray | xr.Dataset") -> None:
         self._scene = scene
 
     def select(self, k: Any, **options: Any) -> Any:
@@ -35,5 +35,6 @@ def register() -> None:
 
     def add_to(xarray: ModuleType) -> None:
         xarray.register_dataarray_accessor("dbs")(Accessor)
+        xarray.register_dataset_accessor("dbs")(Accessor)
 
     register_post_import_hook(add_to, "xarray")

@@ -83,6 +83,8 @@ class BandSelector(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         if not _is_scene(X):
             return super().transform(masked_as_nan(X))
+        if isinstance(X, xr.Dataset):
+            return self.selection_.apply(X)
         if isinstance(X, xr.DataArray):
             reduced = self.selection_.apply(X)
             axes = identify_axes(X.dims) if X.ndim == 3 else None
@@ -117,4 +119,6 @@ class BandSelector(SelectorMixin, BaseEstimator):
 
 
 def _is_scene(data: Any) -> bool:
+    if isinstance(data, xr.Dataset):
+        return True
     return isinstance(data, np.ndarray | da.Array | xr.DataArray) and data.ndim > 2

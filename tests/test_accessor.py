@@ -1,9 +1,11 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import rioxarray
+import xarray as xr
 
 import dbs
 from tests.support import CRS, braced, make_cube, wavelengths, write_envi, write_geotiff
@@ -59,3 +61,13 @@ def test_rioxarrays_scales_follow_their_bands(tmp_path, cube, bands):
     selection = rioxarray.open_rasterio(path)[bands].dbs.select(3, method="uniform")
     means = cube.mean(axis=(0, 1)) * scales + offsets
     assert selection.spectrum["mean"] == pytest.approx(means[bands], rel=1e-5)
+
+
+def test_a_dataset_of_half_floats_serves_everywhere(cube):
+    halves = (cube / 1e4).astype("float16")
+    dataset = xr.Dataset({f"b{n + 1}": (("y", "x"), halves[:, :, n]) for n in range(24)})
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        selection = dataset.dbs.select(3, method="max-info")
+    assert selection.bands == dbs.select_bands(halves.astype(float), 3, method="max-info").bands
+    reduced = dbs.BandSelector(3, "max-info").fit_transform(dataset)
+    assert reduced["band"].values.tolist() == selection.bands

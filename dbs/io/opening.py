@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -12,14 +13,18 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.execution import current_executor
 from dbs.io.layers import open_layer
 from dbs.io.metadata.claims import Claims, band_table
-from dbs.io.metadata.envi_header import find_data
 from dbs.io.metadata.wavelength_lists import read_wavelengths
-from dbs.io.readers.interface import Hints, StoredScene, find_reader, opening_errors
+from dbs.io.readers import archive
+from dbs.io.readers.envi import SPECTRA_NAMES
+from dbs.io.readers.interface import Hints, StoredScene, opening_errors, read_stored
+from dbs.io.readers.shared.variables import as_stored
 from dbs.io.storage.location import Location, PathOrUrl
+from dbs.scene.description import PROVENANCE_ENCODING
 from dbs.scene.scene import Scene
 from dbs.scene.source import Origin, lazy_array
 from dbs.scene.tiling import spans, tile_shape
@@ -48,7 +53,8 @@ def open_scene(
     Parameters
     ----------
     path
-        A file, an ENVI header, a zarr store or an fsspec URL; see docs/formats.md.
+        A file, a header or other metadata file, a folder, an archive, or an fsspec URL of any of
+        them; see docs/formats.md.
     variable, band_axis
         Which array of a container is the scene, and which of its axes holds the bands, where
         the file does not make that plain.
@@ -67,14 +73,16 @@ def open_scene(
         Passed to fsspec.
     """
     location = Location.of(path, storage_options)
-    with opening_errors(location):
-        header = location if location.suffix == ".hdr" else None
-        location = find_data(location) if header else location
-        stored = find_reader(location).read(location, Hints(variable, band_axis, header))
+    read = archive.read if location.in_archive else read_stored
+    stored = read(location, Hints(variable, band_axis))
+    with opening_errors(stored.files[-1] if location.in_archive else location):
         if wavelengths is not None:
             stored = _with_wavelengths(stored, wavelengths, storage_options)
         stamps = [file.stamp() for file in stored.files]
-    origin = Origin(tuple(map(str, stored.files)), repr((stamps, variable, band_axis)))
+    stamp = repr((stamps, variable, band_axis))
+    if nodata is not None and (plain := as_stored(stored.source)) != stored.source:
+        stored, stamp = replace(stored, source=plain), f"{stamp} as stored"
+    origin = Origin(tuple(map(str, stored.files)), stamp)
 
     source = stored.source
     shape = source.shape[1:]
@@ -98,15 +106,21 @@ def open_scene(
         )
     if mask is not None:
         masks.append(open_layer(mask, "mask", stored.grid, shape, tiles, storage_options))
-    return Scene(
+    attributes = dict(stored.attributes)
+    if isinstance(attributes.get(SPECTRA_NAMES), list):
+        attributes[SPECTRA_NAMES] = attributes[SPECTRA_NAMES][rows.start : rows.stop]
+    scene = Scene(
         _values(stored, origin, tiles),
         stored.bands,
         stored.grid.shifted(rows.start, columns.start),
         _nodata(stored, nodata),
         (masks[0] != 0) & (masks[-1] != 0) if masks else None,
-        stored.attributes,
+        attributes,
         origin.files,
     ).to_dataarray()
+    given = {} if nodata is None else {"nodata": "--nodata"}
+    scene.encoding[PROVENANCE_ENCODING] = stored.provenance | given
+    return scene
 
 
 def _values(
@@ -144,17 +158,47 @@ def _with_wavelengths(
     stored: StoredScene, given: Any, storage_options: dict[str, Any] | None
 ) -> StoredScene:
     count, files = len(stored.bands), stored.files
+    # An alpha band has no wavelength, so a list may leave it out.
+    spectral = np.setdiff1d(np.arange(count), stored.alpha)
     if isinstance(given, str | os.PathLike):
         files = (*files, Location.of(given, storage_options))
-        claims = read_wavelengths(files[-1], count)
-    elif np.shape(given) == (count,):
-        claims = Claims(np.asarray(given, float), unit="nm")
+        claims, origin = _listed(files[-1], len(spectral), count), f"--wavelengths {files[-1].name}"
+    elif np.shape(given) in ((count,), spectral.shape):
+        claims, origin = Claims(_as_numbers(given), unit="nm"), "wavelengths="
     else:
         raise InputError(
             f"The scene has {count} bands, and {np.size(given)} wavelengths were given."
         )
-    table = band_table(count, [claims])
-    fwhm = stored.bands.fwhm if table.fwhm is None else table.fwhm
+    table = band_table(len(claims.wavelength), [claims])
+
+    def per_band(column: Array | None) -> Array | None:
+        if column is None or len(column) == count:
+            return column
+        full = np.full(count, np.nan)
+        full[spectral] = column
+        return full
+
+    fwhm = stored.bands.fwhm if table.fwhm is None else per_band(table.fwhm)
     return replace(
-        stored, bands=replace(stored.bands, wavelength=table.wavelength, fwhm=fwhm), files=files
+        stored,
+        bands=replace(stored.bands, wavelength=per_band(table.wavelength), fwhm=fwhm),
+        files=files,
+        provenance=stored.provenance | {"wavelengths": origin},
     )
+
+
+def _listed(file: Location, spectral_count: int, count: int) -> Claims:
+    if spectral_count < count:
+        with suppress(InputError):
+            return read_wavelengths(file, count)
+    return read_wavelengths(file, spectral_count)
+
+
+def _as_numbers(given: Any) -> Array:
+    numbers = []
+    for place, value in enumerate(given, 1):
+        try:
+            numbers.append(math.nan if value is None else float(value))
+        except (TypeError, ValueError):
+            raise InputError(f"Wavelength {place}, {value!r}, is not a number.") from None
+    return np.array(numbers)

@@ -14,17 +14,30 @@ from dbs.errors import InputError
 from dbs.io.metadata.envi_header import find_data
 from dbs.io.opening import open_scene
 from dbs.io.storage.location import Location
+from dbs.io.storage.zarr_stores import is_store
 from dbs.io.writers.interface import find_writer
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
 from dbs.methods.interface import parse_parameters, stated_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.digests import digest
+from dbs.selection.request import Request
 
 SHARED_NAME = "selection"
 
 _RESERVED = (SHARED_NAME, "manifest", "index")
-_SIDECARS = (".xml", ".json", ".html", ".ovr", ".msk", ".prj", ".sta", ".properties")
+_SIDECARS = (
+    ".xml",
+    ".json",
+    ".html",
+    ".ovr",
+    ".msk",
+    ".prj",
+    ".sta",
+    ".properties",
+    ".gain",
+    ".spc",
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +93,8 @@ def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     parameters = stated_parameters(parse_parameters(job.method, job.parameters or {}))
     settings = [job.k, job.method, job.seed, job.exclude, job.keep, parameters, reading]
     # Only if set, so that what an earlier release finished stays finished.
-    settings += [] if job.sample is None else [{"sample": job.sample}]
+    stated = Request(sample=job.sample, screen=job.screen).pass_options.stated
+    settings += [stated] if stated else []
     return digest([basis, settings, [file.stamp() if file.exists() else None for file in outputs]])
 
 
@@ -118,7 +132,14 @@ def find_scenes(job: Job) -> list[Location]:
 
 
 def _expand(job: Job, pattern: str) -> list[Location]:
-    location = job.resolve(pattern)
+    if link := Location(pattern).in_archive:
+        archives = _expand(job, pattern.partition("::")[2])
+        members = (Location.of(f"{link.kind}://{link.member}::{file.url}") for file in archives)
+        return [match for member in members for match in _matches(job, member, link.member)]
+    return _matches(job, job.resolve(pattern), pattern)
+
+
+def _matches(job: Job, location: Location, pattern: str) -> list[Location]:
     if not glob.has_magic(pattern) or location.exists():
         return [location]
     if location.is_local:
@@ -126,8 +147,21 @@ def _expand(job: Job, pattern: str) -> list[Location]:
         base = os.path.commonpath([job.file.parent.url, location.url])
         escaped = glob.escape(base) + location.url.removeprefix(base)
         urls = glob.glob(escaped, recursive=True)  # noqa: PTH207 - pathlib takes no absolute pattern
+    elif link := location.in_archive:
+        names = location.filesystem.glob(link.member)
+        urls = [f"{link.kind}://{name}::{link.archive.url}" for name in names]
     else:
         filesystem = location.filesystem
         urls = list(map(filesystem.unstrip_protocol, filesystem.glob(location.path)))
-    matches = map(Location.of, sorted(urls))
-    return [m for m in matches if m.suffix not in _SIDECARS and m not in (job.file, job.folder)]
+    # A pattern that ends as a metadata file does asks for products by those files.
+    sidecars = set(_SIDECARS) - {location.suffix}
+    matches = [
+        match
+        for match in map(Location.of, sorted(urls))
+        if match.suffix not in sidecars
+        and match not in (job.file, job.folder)
+        and not (pattern.endswith("/") and match.is_file())
+    ]
+    # Under **, a folder comes along with what it holds, and is no further scene.
+    parents = {match.parent.url for match in matches}
+    return [match for match in matches if match.url not in parents or is_store(match)]

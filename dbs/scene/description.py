@@ -1,15 +1,24 @@
 """A scene's metadata as plain JSON values."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from dbs.arrays import Array
 from dbs.scene.scene import Scene
 
+#: Where `open_scene` notes the provenance: in the encoding, which no writer stores.
+PROVENANCE_ENCODING = "dbs_provenance"
 
-def describe(scene: Scene) -> dict[str, Any]:
+
+def describe(scene: Scene, provenance: Mapping[str, str]) -> dict[str, Any]:
     bands, grid = scene.bands, scene.grid
     nodata = None if scene.nodata is None else scene.nodata.item()
+    is_stated = {
+        "wavelengths": bands.wavelength is not None,
+        "scale": (bands.gains != 1).any() or bands.biases.any(),
+        "nodata": nodata is not None,
+    }
     return {
         "height": scene.shape[0],
         "width": scene.shape[1],
@@ -25,6 +34,10 @@ def describe(scene: Scene) -> dict[str, Any]:
         "bad_bands": [] if bands.good is None else bands.numbers[~bands.good].tolist(),
         "scale": _shared_or_listed(bands.gains),
         "offset": _shared_or_listed(bands.biases),
+        "provenance": {
+            name: (provenance.get(name) or "the file") if stated else None
+            for name, stated in is_stated.items()
+        },
     }
 
 

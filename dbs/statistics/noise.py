@@ -55,7 +55,7 @@ def find_copies(mean: Array, covariance: Array) -> dict[int, int]:
     return {band: int(original) for band, original in enumerate(first) if original < band}
 
 
-def find_derived(covariance: Array, pixels: int) -> list[int]:
+def find_derived(covariance: Array, pixels: int, gains: Array) -> list[int]:
     """Positions of bands that were computed from others, as by interpolation.
 
     Such a band has no noise of its own and would look infinitely informative. Its sources look
@@ -67,6 +67,8 @@ def find_derived(covariance: Array, pixels: int) -> list[int]:
         noise = estimate_noise(part, pixels)
         # Quiet in absolute terms alone is a dark band; in relative terms alone, a bright one.
         is_suspect = _is_too_quiet(noise) & _is_too_quiet(noise / np.diag(part))
+        # And in physical units alone, it is one of a spectrometer with a finer gain.
+        is_suspect &= _is_too_quiet(noise / gains[remaining] ** 2)
         if not is_suspect.any():
             break
         suspects = np.flatnonzero(is_suspect)

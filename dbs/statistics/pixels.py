@@ -35,7 +35,7 @@ def read_pixels(executor: Executor, own: SceneStatistics, scene: Scene, places: 
     if own.screen is not None:
         seen = np.isin(scene.bands.numbers, own.scene.bands.numbers)
         values, mask, *_ = own.screen(stored[:, seen].T[:, None], counts[None])
-        stored[:, seen], counts = values[:, 0].T, np.ravel(mask)
+        stored[:, seen], counts = values[:, 0].T, counts if mask is None else mask[0]
     is_known = measured(stored, scene.nodata) & counts[:, None]
     return np.where(is_known, stored * scene.bands.gains + scene.bands.biases, np.nan)
 

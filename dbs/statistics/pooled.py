@@ -49,7 +49,7 @@ class Statistics:
         moments = reduce(
             Moments.merged, (s.moments.take(_places(s.scene.bands, numbers)) for s in per_scene)
         )
-        redundant = _find_redundant(moments, numbers)
+        redundant = _find_redundant(moments, numbers, source.gains[_places(source, numbers)])
         usable = np.flatnonzero([number not in redundant for number in numbers])
         positions = _places(source, numbers[usable])
         return cls(
@@ -170,11 +170,11 @@ def _places(table: BandTable, numbers: Array) -> Array:
     return np.flatnonzero(np.isin(table.numbers, numbers))
 
 
-def _find_redundant(moments: Moments, numbers: Array) -> dict[int, str]:
+def _find_redundant(moments: Moments, numbers: Array, gains: Array) -> dict[int, str]:
     """Reasons by band number."""
     covariance = moments.scatter / moments.pixels
     copies = find_copies(moments.mean, covariance)
     reasons = {int(numbers[at]): f"{COPY} {numbers[first]}" for at, first in copies.items()}
     rest = np.setdiff1d(np.arange(len(numbers)), list(copies))
-    derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels)]
+    derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels, gains[rest])]
     return reasons | {int(numbers[at]): COMPUTED for at in derived}

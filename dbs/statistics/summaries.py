@@ -1,5 +1,6 @@
 """What the pass learns from one tile, as values that merge across tiles."""
 
+import operator
 from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
@@ -27,7 +28,7 @@ class Census(NamedTuple):
     mended: int  #: pixels
 
     def merged(self, other: "Census") -> "Census":
-        return Census(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        return Census(*map(operator.add, self, other))
 
     def completed(self, valid: int) -> "Census":
         """A pixel that is neither valid nor left out for a reason lacks some band."""

@@ -38,7 +38,8 @@ def test_every_layout_reads_exactly(tmp_path, cube, profile):
     cube[:16, :16] = -1
     scene = dbs.open_scene(write_geotiff(tmp_path / "a", cube, **profile), tile=11)
     assert np.array_equal(pixels(scene), cube)
-    selection = dbs.select_bands(scene, 3, method="uniform")
+    with pytest.warns(dbs.DbsWarning, match="256 of undeclared fill"):
+        selection = dbs.select_bands(scene, 3, method="uniform")
     assert np.array_equal(pixels(selection.apply(scene)), cube[:, :, selection.indices])
 
 

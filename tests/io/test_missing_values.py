@@ -100,3 +100,10 @@ def test_info_says_which_attributes_it_followed(run, tmp_path):
         "scale": "the attribute scale_factor",
         "nodata": "the attribute _FillValue",
     }
+
+
+def test_a_given_nodata_replaces_all_of_the_files_missing_values(tmp_path, cube):
+    cube[0, 0], cube[0, 1] = -9999, -8888
+    scene = xr.DataArray(cube, dims=("y", "x", "band"), attrs={"missing_value": [-9999, -8888]})
+    scene.to_dataset(name="data").to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.nc", nodata=-1)), cube)

@@ -143,3 +143,9 @@ def test_a_kept_band_need_not_be_usable(cube):
 )
 def test_impossible_requests_are_refused(run, geotiff, options, cause):
     assert cause in run("select", geotiff, *options).refusal()
+
+
+def test_a_finer_gain_does_not_make_bands_look_computed(tmp_path, pines):
+    scales = 1 / np.repeat([300, 600, 1200], [20, 10, 10])
+    path = write_geotiff(tmp_path / "a.tif", pines[:48, :60, ::5], scales=scales)
+    assert dbs.select_bands(dbs.open_scene(path), 2, method="uniform").excluded == []

@@ -7,26 +7,36 @@ from typing import Any
 from dbs.cli.options import scene_of
 from dbs.cli.text import fields
 from dbs.scene.band_lists import format_bands
-from dbs.scene.description import describe
+from dbs.scene.description import PROVENANCE_ENCODING, describe
 from dbs.scene.scene import Scene
 
 
 def info(arguments: Namespace) -> None:
-    description = describe(Scene.of(scene_of(arguments)))
+    scene = scene_of(arguments)
+    description = describe(Scene.of(scene), scene.encoding[PROVENANCE_ENCODING])
     print(json.dumps(description) if arguments.json else _summary(description))
 
 
 def _summary(info: dict[str, Any]) -> str:
     known = [nm for nm in info["wavelengths_nm"] or [] if nm is not None]
     transform = info["transform"]
+
+    def with_origin(name: str, value: object) -> object:
+        origin = info["provenance"][name]
+        return value if origin is None else f"{value} (from {origin})"
+
     return fields(
         {
             "size": f"{info['height']} rows, {info['width']} columns, {info['band_count']} bands",
             "dtype": info["dtype"],
-            "wavelengths": f"{min(known):g} to {max(known):g} nm" if known else None,
+            "wavelengths": with_origin(
+                "wavelengths", f"{min(known):g} to {max(known):g} nm" if known else None
+            ),
             "bad bands": format_bands(info["bad_bands"]) or None,
-            "nodata": info["nodata"],
-            "scale": "per band" if isinstance(info["scale"], list) else info["scale"],
+            "nodata": with_origin("nodata", info["nodata"]),
+            "scale": with_origin(
+                "scale", "per band" if isinstance(info["scale"], list) else info["scale"]
+            ),
             "offset": "per band" if isinstance(info["offset"], list) else info["offset"],
             "crs": info["crs"],
             "transform": transform and ", ".join(f"{term:.12g}" for term in transform),

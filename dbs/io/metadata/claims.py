@@ -3,25 +3,37 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, warn
+from dbs.io.storage.location import Location
 from dbs.scene.bands import BandTable
 from dbs.scene.units import nanometres_per, to_nanometres
 
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
-_UNIT_KEYS = ("wavelength units", "wavelength unit", "wavelengths units")
+# GDAL names a band's place along a NetCDF or zarr dimension after that dimension.
+_DIMENSIONS = ("wavelength", "wavelengths", "wl", "wvl", "lambda", "radiation wavelength")
+_UNIT_KEYS = (
+    *("wavelength units", "wavelength unit", "wavelengths units"),
+    *(key for name in _DIMENSIONS for key in (f"{name}#units", f"dim {name} unit")),
+)
 _LIST_KEYS = {
-    "wavelength": ("wavelength", "wavelengths", "central wavelength", "center wavelength"),
+    "wavelength": (
+        *("wavelength", "wavelengths", "central wavelength", "center wavelength"),
+        *(key for name in _DIMENSIONS for key in (f"netcdf dim {name}", f"dim {name} value")),
+    ),
     "fwhm": ("fwhm",),
-    "good": ("bbl", "good wavelengths"),
+    "good": ("bbl", "good wavelengths", "good wavelength", "good band"),
     "scale": ("data gain values",),
     "offset": ("data offset values",),
+    "reflectance scale": ("data reflectance gain values",),
+    "reflectance offset": ("data reflectance offset values",),
 }
+_FLAGS = {"true": "1", "false": "0"}
 # Bare whole numbers below this, or in steps of one, are band numbers and not nanometres.
 _LEAST_BARE_NM = 300
 _MOST_BARE_NM = 20_000
@@ -37,29 +49,53 @@ class Claims:
     good: Any = None
     scale: Any = None
     offset: Any = None
+    origin: str = ""  #: who claims it, in words
+
+
+class Sidecar(NamedTuple):
+    file: Location
+    claims: Claims
+    nodata: Any = None
 
 
 def band_table(
     count: int, sources: Iterable[Claims], names: Sequence[str | None] = ()
 ) -> BandTable:
     """Each column from the first source that has it; the names are the last resort."""
+    return band_table_and_origins(count, sources, names)[0]
+
+
+def band_table_and_origins(
+    count: int, sources: Iterable[Claims], names: Sequence[str | None] = ()
+) -> tuple[BandTable, dict[str, str]]:
+    """Also says where the "wavelengths" and the "scale" came from, if there are any."""
     columns: dict[str, Any] = {}
+    origins: dict[str, str] = {}
     claims = [*sources, claims_of_names(names)]
     for source in claims:
         if columns.get("wavelength") is None:
             centres, widths = to_nanometres(source.wavelength, source.fwhm, source.unit)
             columns |= {"wavelength": centres, "fwhm": widths}
+            origins |= {} if centres is None else {"wavelengths": source.origin}
         if columns.get("good") is None:
             columns["good"] = source.good
         # A scale and its offset belong together.
         is_scaled = source.scale is not None and np.any(np.asarray(source.scale) != 1)
         if "scale" not in columns and (is_scaled or np.any(source.offset)):
             columns |= {"scale": source.scale, "offset": source.offset}
+            origins["scale"] = source.origin
     if columns["wavelength"] is not None and columns["fwhm"] is None:
         columns["fwhm"] = _first_widths(claims, columns["wavelength"])
     if len(names) == count and any(names):
         columns["band_name"] = [name or "" for name in names]
-    return BandTable.numbered(count, **columns)
+    return BandTable.numbered(count, **columns), origins
+
+
+def describes(file: Location, stated: Any, count: int) -> bool:
+    """Whether a sidecar has the scene's number of bands; warns if not."""
+    if str(stated) != str(count):
+        warn(f"{file} describes {stated} bands and the scene has {count}, so it was ignored.")
+    return str(stated) == str(count)
 
 
 def claims_of_fields(fields: Mapping[str, str], count: int, origin: object) -> Claims:
@@ -75,15 +111,33 @@ def claims_of_fields(fields: Mapping[str, str], count: int, origin: object) -> C
             columns[column] = values
             continue
         problem = f"'{key}' in {origin} is not a list of {count} numbers, one per band"
-        if column in ("scale", "offset"):
-            raise InputError(f"{problem}.")
+        if (cell := first_bad_cell(fields[key])) is not None:
+            problem += f" (it holds {cell[:40]!r})"
+        if column.endswith(("scale", "offset")):
+            raise InputError(f"{problem}; mend or remove it.")
         warn(f"{problem}, and was ignored.")
-    divisor = parse_numbers(fields.get("reflectance scale factor", ""))
-    if divisor is not None and len(divisor) == 1 and 0 < divisor[0] < np.inf:
-        # Gains that are stated lead to physical values by themselves.
-        stated = columns.get("scale", np.ones(count))
-        columns["scale"] = stated / divisor[0] if (stated == 1).all() else stated
-    return Claims(**columns, unit=_unit_in(fields))
+    columns |= _calibration(columns, fields.get("reflectance scale factor", ""), count)
+    kept = {name: column for name, column in columns.items() if " " not in name}
+    return Claims(**kept, unit=_unit_in(fields), origin=getattr(origin, "name", str(origin)))
+
+
+def _calibration(columns: Mapping[str, Array], factor: str, count: int) -> dict[str, Any]:
+    """ENVI's gains to radiance or, failing those, to reflectance; then its divisor."""
+    pairs = [(columns.get(f"{to}scale"), columns.get(f"{to}offset")) for to in ("", "reflectance ")]
+    stated = [
+        (scale, offset)
+        for scale, offset in pairs
+        if (scale is not None and (scale != 1).any()) or (offset is not None and offset.any())
+    ]
+    scale, offset = (stated or pairs)[0]
+    divisor = parse_numbers(factor)
+    # Beside both kinds of gain, the divisor belongs to the kind that is not used.
+    if divisor is not None and len(divisor) == 1 and 0 < divisor[0] < np.inf and len(stated) < 2:
+        scale = np.ones(count) if scale is None else scale
+        # Gains of 0.0001 and a divisor of 10000 say one thing twice.
+        if not np.allclose(scale * divisor[0], 1):
+            scale, offset = scale / divisor[0], None if offset is None else offset / divisor[0]
+    return {"scale": scale, "offset": offset}
 
 
 def claims_of_tags(tags: Sequence[Mapping[str, str]]) -> Claims:
@@ -93,6 +147,11 @@ def claims_of_tags(tags: Sequence[Mapping[str, str]]) -> Claims:
     columns: dict[str, Any] = {}
     for column in ("wavelength", "fwhm", "good"):
         texts = [next((band[k] for k in _LIST_KEYS[column] if k in band), "") for band in per_band]
+        texts = (
+            [_FLAGS.get(text.strip().lower(), text) for text in texts]
+            if column == "good"
+            else texts
+        )
         matches = [
             re.fullmatch(rf"[\s{{]*({NUMBER})\s*([^\d\s,}}]*)[\s}}]*", text) for text in texts
         ]
@@ -115,19 +174,23 @@ def claims_of_names(names: Sequence[str | None]) -> Claims:
         re.findall(r"([0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?)[\s_]*([^\W\d_]*)", n or "")
         for n in names
     ]
-    if not found or not all(found):
-        return Claims()
+    # A few layers among the bands, such as "Alpha" or "NDVI", have no wavelength.
     with_unit = [[float(n) * f for n, u in pairs if (f := _named_unit(u))] for pairs in found]
-    if all(with_unit):
-        return Claims([values[-1] for values in with_unit], unit="nm")
-    values = np.array([float(pairs[-1][0]) for pairs in found])
+    if 2 * sum(map(bool, with_unit)) > len(found):
+        centres = [values[-1] if values else np.nan for values in with_unit]
+        return Claims(centres, unit="nm", origin="the bands' names")
+    if 2 * sum(map(bool, found)) <= len(found):
+        return Claims()
+    every = np.array([float(pairs[-1][0]) if pairs else np.nan for pairs in found])
+    values = every[~np.isnan(every)]
     steps = np.abs(np.diff(values))
     if np.array_equal(values, np.round(values)):
         is_plausible = values.min() >= _LEAST_BARE_NM and len(steps) and np.median(steps) > 1
     else:
         in_nm = values * (1000 if values.max() < _MOST_BARE_NM / 1000 else 1)
         is_plausible = in_nm.min() >= _LEAST_BARE_NM and steps.any()
-    return Claims(values) if is_plausible and values.max() <= _MOST_BARE_NM else Claims()
+    is_plausible = is_plausible and values.max() <= _MOST_BARE_NM
+    return Claims(every, origin="the bands' names") if is_plausible else Claims()
 
 
 def normal_key(key: str) -> str:
@@ -145,6 +208,12 @@ def parse_numbers(text: str) -> Array | None:
     if not all(re.fullmatch(rf"{NUMBER}|[-+]?(nan|inf)", item, re.IGNORECASE) for item in items):
         return None
     return np.array([float(item) for item in items])
+
+
+def first_bad_cell(text: str) -> str | None:
+    return next(
+        (item for item in split_list(text) if not item or parse_numbers(item) is None), None
+    )
 
 
 def _unit_in(fields: Mapping[str, str]) -> str | None:

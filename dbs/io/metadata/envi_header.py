@@ -26,7 +26,8 @@ _LAYOUT_KEYS = (
     "byte order",
     "header offset",
 )
-_NEVER_DATA = (
+NEVER_DATA = (
+    *(".gain", ".spc", ".msk", ".aux", ".rrd", ".tfw", ".wld", ".pdf"),
     *(".hdr", ".xml", ".json", ".txt", ".csv", ".sta", ".stx", ".ovr", ".enp", ".prj", ".qml"),
     *(".png", ".jpg", ".log", ".properties", ".zarr", ".html", ".md5", ".kml"),
 )
@@ -75,7 +76,17 @@ class Layout:
             if np.any(parse_numbers(fields.get(key, ""))):
                 raise InputError(f"{name} has '{key}', which dbs does not read.")
         dtype = np.dtype("<>"[order] + DATA_TYPES[kind])
-        return cls(shape, dtype, INTERLEAVES[interleave], whole("header offset", 0, default=0))
+        offset = whole("header offset", 0, default=0)
+        if shape[0] == 1 and is_library(fields):
+            # Each line is a spectrum, so the scene is one pixel wide.
+            return cls((shape[2], shape[1], 1), dtype, INTERLEAVES["bil"], offset)
+        return cls(shape, dtype, INTERLEAVES[interleave], offset)
+
+
+def is_library(fields: dict[str, str]) -> bool:
+    return (
+        "spectral library" in normal_key(fields.get("file type", "")) or "spectra names" in fields
+    )
 
 
 def parse_header(text: str, name: object) -> dict[str, str]:
@@ -144,14 +155,18 @@ def find_data(header: Location) -> Location:
         for file in map(header.sibling, sorted(map(posixpath.basename, listed)))
         if header.stem
         in (file.stem, posixpath.splitext(file.stem)[0] if file.suffix == ".gz" else None)
-        and file.suffix not in _NEVER_DATA
+        and file.suffix not in NEVER_DATA
+        and not file.name.lower().endswith((".zip", ".tar", ".tgz", ".tar.gz", ".lbl"))
         and file.is_file()
     ]
     # A converted copy often lies beside the raw file under the same name.
     raw = [file for file in candidates if not has_own_format(file.head(64))]
     candidates = raw or candidates
     if not candidates:
-        raise InputError(f"No data file lies beside the header {header}.")
+        raise InputError(
+            f"No data file lies beside the header {header}; put it there, named {header.stem} "
+            "with any ending."
+        )
     if len(candidates) > 1:
         names = ", ".join(file.name for file in candidates)
         raise InputError(f"The header {header} could describe any of {names}; give the data file.")

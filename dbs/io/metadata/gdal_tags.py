@@ -22,13 +22,17 @@ def claims_of_dataset(dataset: Any, name: object) -> list[Claims]:
         {new: tags[old] for old, new in _IMAGERY_KEYS.items() if old in tags}
         for tags in per_band("IMAGERY")
     ]
-    imagery = replace(claims_of_tags(renamed), unit="um")
-    shared = [claims_of_fields(dataset.tags(ns=ns), dataset.count, name) for ns in ("ENVI", None)]
+    imagery = replace(claims_of_tags(renamed), unit="um", origin="the IMAGERY tags")
+    shared = [
+        replace(claims_of_fields(dataset.tags(ns=ns), dataset.count, name), origin=origin)
+        for ns, origin in (("ENVI", "the file's ENVI tags"), (None, "the file's tags"))
+    ]
     unit = shared[0].unit or shared[1].unit
     own = [claims_of_tags(per_band(domain)) for domain in (None, "ENVI")]
-    others = [replace(claims, unit=claims.unit or unit) for claims in own] + shared
+    others = [replace(c, unit=c.unit or unit, origin="the bands' tags") for c in own] + shared
     finer = [refined for claims in others if (refined := _refinement(imagery, claims))]
-    return [Claims(scale=dataset.scales, offset=dataset.offsets), *finer, imagery, *others]
+    calibration = Claims(scale=dataset.scales, offset=dataset.offsets, origin="the bands' tags")
+    return [calibration, *finer, imagery, *others]
 
 
 def _refinement(imagery: Claims, other: Claims) -> Claims | None:
@@ -39,5 +43,5 @@ def _refinement(imagery: Claims, other: Claims) -> Claims | None:
         if np.allclose(
             other.wavelength / per_um, imagery.wavelength, 0, _IMAGERY_ROUNDING_UM, True
         ):
-            return Claims(other.wavelength, other.fwhm, unit)
+            return Claims(other.wavelength, other.fwhm, unit, origin=other.origin)
     return None

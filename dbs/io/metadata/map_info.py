@@ -1,5 +1,6 @@
 """ENVI's ``map info``, translated by GDAL by way of a one-pixel file."""
 
+import math
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +17,7 @@ from dbs.io.metadata.claims import parse_numbers, split_list
 from dbs.io.metadata.envi_header import read_header
 from dbs.io.storage.gdal_datasets import quietly
 from dbs.io.storage.location import Location
-from dbs.scene.grid import Grid, same_transform
+from dbs.scene.grid import Grid, compose, same_transform
 
 _KEYS = ("map info", "projection info", "coordinate system string")
 #: dbs's own key: ``map info`` holds no shear, and rounds the rest.
@@ -37,7 +38,7 @@ def read_grid(fields: Mapping[str, str], name: object) -> Grid:
             or not numbers[4:].all()
         ):
             raise InputError(f"'map info' in {name} does not give a tie point and a pixel size.")
-        grid = _through_gdal(fields)
+        grid = _placed(fields)
     if grid.crs is None and "coordinate system string" in fields:
         try:
             with rasterio.Env():
@@ -47,8 +48,10 @@ def read_grid(fields: Mapping[str, str], name: object) -> Grid:
     exact = parse_numbers(fields.get(_EXACT_KEY, ""))
     if exact is not None and len(exact) == 6:
         transform = Affine.from_gdal(*exact.tolist())
-        # If they disagree, another program has changed map info since.
-        if grid.transform is None or same_transform(grid.transform, transform):
+        # If they disagree, another program has changed map info since. Earlier releases wrote
+        # it as GDAL reads it.
+        readings = grid.transform, _through_gdal(fields).transform
+        if any(read is None or same_transform(read, transform) for read in readings):
             grid = replace(grid, transform=transform)
     return grid
 
@@ -57,20 +60,68 @@ def grid_fields(grid: Grid) -> dict[str, str]:
     """Header fields, without their braces, from which `read_grid` gives `grid` back."""
     fields: dict[str, str] = {}
     if grid.transform is not None:
-        with TemporaryDirectory() as folder, quietly():
-            rasterio.open(
-                f"{folder}/a.img", "w", "ENVI", 1, 1, 1, grid.crs, grid.transform, "uint8"
-            ).close()
-            header = read_header(Location.of(f"{folder}/a.hdr"))
-        fields = {key: header[key] for key in _KEYS if key in header}
-        placed = _through_gdal(fields).transform
-        if placed is None or not same_transform(placed, grid.transform):
-            warn("ENVI cannot state this grid. dbs will find it; other programs need a GeoTIFF.")
-            fields.pop("map info", None)
+        fields = _written_by_gdal(grid)
+        if not _states(_placed(fields), grid):
+            fields = _with_oblong_pixels(grid)
+            if _states(_placed(fields), grid):
+                warn(
+                    "GDAL misplaces an ENVI grid that is rotated and has oblong pixels. dbs and "
+                    "ENVI will find it; other programs need a GeoTIFF."
+                )
+            else:
+                warn(
+                    "ENVI cannot state this grid. dbs will find it; other programs need a GeoTIFF."
+                )
+                fields.pop("map info", None)
         fields[_EXACT_KEY] = ", ".join(repr(float(term)) for term in grid.transform.to_gdal())
     if grid.crs is not None and "coordinate system string" not in fields:
         fields["coordinate system string"] = grid.crs.to_wkt()
     return fields
+
+
+def _states(found: Grid, grid: Grid) -> bool:
+    return bool(
+        found.transform and grid.transform and same_transform(found.transform, grid.transform)
+    )
+
+
+def _written_by_gdal(grid: Grid) -> dict[str, str]:
+    with TemporaryDirectory() as folder, quietly():
+        rasterio.open(
+            f"{folder}/a.img", "w", "ENVI", 1, 1, 1, grid.crs, grid.transform, "uint8"
+        ).close()
+        header = read_header(Location.of(f"{folder}/a.hdr"))
+    return {key: header[key] for key in _KEYS if key in header}
+
+
+def _with_oblong_pixels(grid: Grid) -> dict[str, str]:
+    """GDAL finds the rotation only for square pixels, so the height is put in afterwards."""
+    t = grid.transform
+    assert t is not None
+    width, height = math.hypot(t.a, t.d), math.hypot(t.b, t.e)
+    square = compose(t, Affine.scale(1, width / height if height else 1))
+    fields = _written_by_gdal(Grid(grid.crs, square))
+    if items := split_list(fields.get("map info", "")):
+        fields["map info"] = ", ".join([*items[:6], repr(height), *items[7:]])
+    return fields
+
+
+def _placed(fields: Mapping[str, str]) -> Grid:
+    """The grid that turns about the tie pixel, and keeps its pixels' corners right angles.
+
+    GDAL steps from the tie pixel to the corner as if the grid were not rotated, and scales the
+    map's axes where it should scale the image's.
+    """
+    items = split_list(fields.get("map info", ""))
+    numbers = parse_numbers(",".join(items[1:7]))
+    if numbers is None or len(numbers) != 6:
+        return _through_gdal(fields)
+    column, row, _, _, width, height = numbers.tolist()
+    grid = _through_gdal({**fields, "map info": ", ".join([items[0], "1", "1", *items[3:]])})
+    if (t := grid.transform) is None:
+        return _through_gdal(fields)
+    at_tie = Affine(t.a, t.b * (height / width), t.c, t.d * (width / height), t.e, t.f)
+    return Grid(grid.crs, compose(at_tie, Affine.translation(1 - column, 1 - row)))
 
 
 def _through_gdal(fields: Mapping[str, str]) -> Grid:

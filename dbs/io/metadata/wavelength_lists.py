@@ -1,14 +1,16 @@
-"""A user's list of wavelengths: one per line, one row, a table with headings, or a header."""
+"""A user's list of wavelengths: a column, a row, a table with headings, or a metadata file."""
 
 import csv
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dbs.arrays import Array
-from dbs.errors import InputError
-from dbs.io.metadata.claims import NUMBER, Claims, claims_of_fields
+from dbs.errors import InputError, warn
+from dbs.io.metadata.claims import NUMBER, Claims, claims_of_fields, first_bad_cell
+from dbs.io.metadata.dlr import Metadata
 from dbs.io.metadata.envi_header import parse_header
 from dbs.io.storage.location import Location
 from dbs.io.storage.text_files import read_text
@@ -16,8 +18,15 @@ from dbs.scene.units import nanometres_per
 
 _WIDTH_HEADING = r"fwhm|width"
 _CENTRE_HEADING = r"wave|wellen|longueur|cent(er|re)|lambda|λ|\bc?wv?l\b|\b[nuµμ]m\b|nanom|microm"
+# A comment, but not a spreadsheet's error value, such as #N/A.
+_NO_ROW = r"\s*(sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]))"
 # One list spans less than this factor; beyond it, units or separators are mixed up.
 _WIDEST_RATIO = 200
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
 def read_wavelengths(location: Location, count: int) -> Claims:
@@ -26,51 +35,85 @@ def read_wavelengths(location: Location, count: int) -> Claims:
 
 def parse_wavelengths(text: str, count: int, name: object) -> Claims:
     if text.lstrip().upper().startswith("ENVI"):
-        claims = claims_of_fields(parse_header(text, name), count, name)
-        if claims.wavelength is None:
+        return _of_header(text, count, name)
+    if text.lstrip().startswith("<") and "bandCharacterisation" in text:
+        stated = Metadata.parse(text, name).columns
+        if len(stated.get("wavelength", ())) != count:
             raise InputError(f"{name} does not list {count} wavelengths.")
-        return Claims(claims.wavelength, claims.fwhm, claims.unit)
+        return Claims(stated["wavelength"], stated.get("fwhm"), "nm")
 
-    heading, rows = _table(text, name)
-    if len(rows) == 1 and len(rows[0]) > 1 and count > 1:
-        heading, rows = [], [[value] for value in rows[0]]
+    above, rows = _table(text, name)
+    heading = above.cells if above and rows and len(above.cells) == len(rows[0].cells) else []
+    if len(rows) == 1 and len(rows[0].cells) > 1 and count > 1:
+        heading, rows = [], [_Row(rows[0].line, [cell]) for cell in rows[0].cells]
     if len(rows) != count:
-        raise InputError(f"{name} lists {len(rows)} wavelengths, and the scene has {count} bands.")
-    columns = np.array(rows).T
+        problem = f"{name} lists {len(rows)} wavelengths, and the scene has {count} bands."
+        if above and len(rows) == count - 1:
+            problem += f" Line {above.line}, {' '.join(above.cells)[:40]!r}, was read as a heading."
+        raise InputError(problem)
+    columns = np.array([[_number(cell) for cell in row.cells] for row in rows]).T
     centres, widths = _choose_columns(heading, columns, name)
     values = columns[centres]
-    if not (np.isfinite(values).all() and 0 < values.max() / _WIDEST_RATIO < values.min()):
-        raise InputError(
-            f"The wavelengths in {name} run from {values.min():g} to {values.max():g}; "
-            "give positive numbers in one unit, without thousands separators."
-        )
+    _check_centres(values, [_Row(row.line, [row.cells[centres]]) for row in rows], name)
+    if widths is not None and 0 < np.isnan(columns[widths]).sum() < count:
+        row = rows[np.isnan(columns[widths]).argmax()]
+        warn(f"{_cell_in(row.line, row.cells[widths], name)} is no number; that band has no width.")
     words = re.findall(r"[^\W\d_]{2,}", heading[centres]) if heading else []
     unit = next((word for word in words if nanometres_per(word) in (1, 1e3)), None)
     return Claims(values, None if widths is None else columns[widths], unit)
 
 
-def _table(text: str, name: object) -> tuple[list[str], list[list[float]]]:
-    """The last row of words above the numbers, and the numbers; NaN for a word among them."""
+def _of_header(text: str, count: int, name: object) -> Claims:
+    fields = parse_header(text, name)
+    if cell := first_bad_cell(fields.get("wavelength", "")):
+        start = max(text.find(fields["wavelength"]), 0)
+        line = text.count("\n", 0, text.find(cell, start)) + 1
+        raise InputError(f"{_cell_in(line, cell, name)} is no wavelength; give a positive number.")
+    claims = claims_of_fields(fields, count, name)
+    if claims.wavelength is None:
+        raise InputError(f"{name} does not list {count} wavelengths.")
+    return Claims(claims.wavelength, claims.fwhm, claims.unit)
+
+
+def _check_centres(values: Array, rows: Sequence[_Row], name: object) -> None:
+    is_bad = ~(np.isfinite(values) & (values > 0))
+    if is_bad.any():
+        line, (cell,) = rows[is_bad.argmax()]
+        raise InputError(f"{_cell_in(line, cell, name)} is no wavelength; give a positive number.")
+    if values.max() / _WIDEST_RATIO >= values.min():
+        line, (cell,) = rows[np.abs(np.log(values) - np.median(np.log(values))).argmax()]
+        raise InputError(
+            f"{_cell_in(line, cell, name)} is far from the other wavelengths; give positive "
+            "numbers in one unit, without thousands separators."
+        )
+
+
+def _cell_in(line: int, cell: str, name: object) -> str:
+    return f"{cell[:40]!r} on line {line} of {name}"
+
+
+def _table(text: str, name: object) -> tuple[_Row | None, list[_Row]]:
+    """The last row of words above the numbers, and the rows of numbers."""
     lines = [
         (number, line)
         for number, line in enumerate(text.replace("\0", "").split("\n"), 1)
-        if line.strip(' \t;,"\xa0') and not line.lstrip().startswith(("#", "sep="))
+        if line.strip(' \t;,"\xa0') and not re.match(_NO_ROW, line)
     ]
     if not lines:
-        return [], []
+        return None, []
     delimiter = _find_delimiter([line.strip() for _, line in lines], name)
-    heading: list[str] = []
-    rows: list[list[float]] = []
+    heading = None
+    rows: list[_Row] = []
     for number, line in lines:
         cells = _cells(line, delimiter)
-        values = [_number(cell) for cell in cells]
-        if np.isnan(values).all() and not rows:
-            heading = cells
-        elif np.isnan(values).all() or (rows and len(values) != len(rows[0])):
+        is_words = np.isnan([_number(cell) for cell in cells]).all()
+        if is_words and not rows:
+            heading = _Row(number, cells)
+        elif is_words or (rows and len(cells) != len(rows[0].cells)):
             raise InputError(f"Line {number} of {name}, {line[:40]!r}, is not like those above it.")
         else:
-            rows.append(values)
-    return heading if rows and len(heading) == len(rows[0]) else [], rows
+            rows.append(_Row(number, cells))
+    return heading, rows
 
 
 def _find_delimiter(lines: list[str], name: object) -> str | None:

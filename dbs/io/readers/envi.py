@@ -5,16 +5,34 @@ from contextlib import suppress
 from rasterio.errors import RasterioIOError
 
 from dbs.errors import warn
-from dbs.io.metadata.claims import Claims, band_table, claims_of_fields, claims_of_names, split_list
-from dbs.io.metadata.envi_header import Layout, find_header, has_own_format, is_envi, read_header
+from dbs.io.metadata.claims import (
+    Claims,
+    band_table_and_origins,
+    claims_of_fields,
+    claims_of_names,
+    split_list,
+)
+from dbs.io.metadata.envi_header import (
+    Layout,
+    find_header,
+    has_own_format,
+    is_envi,
+    is_library,
+    read_header,
+)
 from dbs.io.metadata.gdal_tags import claims_of_dataset
 from dbs.io.metadata.map_info import read_grid
-from dbs.io.metadata.sidecars import ignore_value, products_beside
+from dbs.io.metadata.missions import known_fill
+from dbs.io.metadata.sidecars import first_fill, ignore_value, products_beside
 from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.raw import RawSource
+from dbs.io.readers.shared.stacks import alpha_positions, with_alpha
 from dbs.io.storage.gdal_datasets import open_dataset
 from dbs.io.storage.location import Location
 from dbs.scene.bands import check_band_count
+
+#: Lists the names of a spectral library's spectra, which are the scene's rows.
+SPECTRA_NAMES = "spectra_names"
 
 
 def accepts(location: Location, head: bytes) -> bool:
@@ -46,21 +64,27 @@ def read(location: Location, hints: Hints) -> StoredScene:
 
     names, sidecars = (
         split_list(fields.get("band names", "")),
-        list(products_beside(location, count)),
+        list(products_beside(location, count, source.dtype, hints.item)),
     )
     names = names if len(names) == count else []
     claims = [claims_of_fields(fields, count, header), *(sidecar.claims for sidecar in sidecars)]
     if all(source.wavelength is None for source in (*claims, claims_of_names(names))):
         claims += _claims_of_aux_file(location)
-    fills = [ignore_value(fields, header), *(sidecar.nodata for sidecar in sidecars)]
-    return StoredScene(
+    own_fill = ignore_value(fields, header), header.name
+    nodata, fill_origin = first_fill(own_fill, sidecars, known_fill(location, source.dtype, {}))
+    bands, origins = band_table_and_origins(count, claims, names)
+    spectra = [" ".join(name.split()) for name in split_list(fields.get("spectra names", ""))]
+    stored = StoredScene(
         source,
-        band_table(count, claims, names),
+        bands,
         (location, header, *(sidecar.file for sidecar in sidecars)),
-        read_grid(fields, header),
-        next((fill for fill in fills if fill is not None), None),
+        read_grid({} if is_library(fields) else fields, header),
+        nodata,
+        attributes={SPECTRA_NAMES: spectra} if len(spectra) == layout.shape[1] else {},
         loads_whole=is_gzipped,
+        provenance=origins | fill_origin,
     )
+    return with_alpha(stored, alpha_positions(names))
 
 
 def _claims_of_aux_file(location: Location) -> list[Claims]:
@@ -68,7 +92,8 @@ def _claims_of_aux_file(location: Location) -> list[Claims]:
     if location.sibling(f"{location.name}.aux.xml").is_file():
         with suppress(RasterioIOError), open_dataset(location) as dataset:
             return [
-                Claims(c.wavelength, c.fwhm, c.unit) for c in claims_of_dataset(dataset, location)
+                Claims(c.wavelength, c.fwhm, c.unit, origin=f"{location.name}.aux.xml")
+                for c in claims_of_dataset(dataset, location)
             ]
     return []
 

@@ -11,18 +11,25 @@ from rasterio.errors import RasterioIOError
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.io.metadata.claims import Claims, band_table
+from dbs.io.metadata.claims import band_table_and_origins
 from dbs.io.metadata.gdal_tags import claims_of_dataset
-from dbs.io.metadata.sidecars import header_beside, products_beside
+from dbs.io.metadata.missions import known_fill
+from dbs.io.metadata.sidecars import first_fill, header_beside, products_beside
 from dbs.io.readers import envi
 from dbs.io.readers.interface import Hints, Reader, StoredScene
+from dbs.io.readers.shared.stacks import alpha_positions, with_alpha
 from dbs.io.readers.shared.tiff_blocks import is_raw_by_pixel, read_blocks
+from dbs.io.readers.shared.tiff_pages import find_pages
 from dbs.io.storage.gdal_datasets import open_dataset, window_of
 from dbs.io.storage.location import Location
 from dbs.io.storage.truncation import check_size, check_tiff_is_whole
 from dbs.scene.bands import check_band_count
 from dbs.scene.grid import Grid
 from dbs.scene.scene import SELECTION_ATTRIBUTE
+from dbs.scene.source import Source
+
+# GDAL reports a value below this for every PDS image of floats, whatever its fill.
+_PDS_DEFAULT_FILL = -3e38
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class GdalSource:
 
 @dataclass(frozen=True)
 class GdalMask:
-    """The mask band or alpha band that all bands share."""
+    """The mask band that all bands share."""
 
     location: Location
     shape: tuple[int, int, int]
@@ -65,64 +72,93 @@ def read(location: Location, hints: Hints) -> StoredScene:
         with open_dataset(location) as dataset:
             return _describe(location, dataset, hints)
     except RasterioIOError as error:
+        # A PDS image is opened by the label beside it.
+        labels = (location.sibling(location.stem + ending) for ending in (".lbl", ".LBL"))
+        if location.suffix != ".lbl" and (label := next(filter(Location.is_file, labels), None)):
+            return read(label, hints)
         raise InputError(
-            f"{location} is in no format that dbs reads, and has no ENVI header (GDAL: {error})"
+            f"{location} is in no format that dbs reads. If it holds raw values, put its ENVI "
+            f"header beside it as {location.stem}.hdr. (GDAL: {error})"
         ) from error
 
 
 def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
-    _check_bands(location, dataset)
-    count, dtype, block = dataset.count, np.dtype(dataset.dtypes[0]), dataset.block_shapes[0]
+    pages = find_pages(location, dataset)
+    layers = pages or dataset
+    marked = [n for n, kind in enumerate(dataset.colorinterp) if kind == ColorInterp.alpha]
+    alpha = alpha_positions(layers.descriptions, [] if pages else marked)
+    _check_bands(location, layers, alpha)
+    grid = Grid.of_dataset(dataset)
+    source = pages.source if pages else _source(location, dataset, grid)
+    count, dtype, parts = layers.count, source.dtype, _checked_parts(location, dataset)
+
+    sidecars = [
+        *header_beside(location, count, hints.header),
+        *products_beside(location, count, dtype, hints.item),
+    ]
+    claims = claims_of_dataset(layers, location) + [sidecar.claims for sidecar in sidecars]
+    bands, origins = band_table_and_origins(count, claims, layers.descriptions)
+    own_fill, known = layers.nodata, known_fill(location, dtype, dataset.tags())
+    if known[0] is not None and own_fill is not None and own_fill < _PDS_DEFAULT_FILL:
+        own_fill = None
+    nodata, fill_origin = first_fill((own_fill, "the file's tags"), sidecars, known)
+    flags = dataset.mask_flag_enums[0]
+    has_mask = MaskFlags.per_dataset in flags and not (alpha and MaskFlags.alpha in flags)
+    has_mask = has_mask and dataset.shape == source.shape[1:]
+    stored = StoredScene(
+        source,
+        bands,
+        (location, *parts, *(sidecar.file for sidecar in sidecars)),
+        grid,
+        nodata,
+        GdalMask(location, (1, *dataset.shape), source.block) if has_mask else None,
+        {name: value for name, value in dataset.tags().items() if name == SELECTION_ATTRIBUTE},
+        provenance=origins | fill_origin,
+    )
+    return with_alpha(stored, alpha)
+
+
+def _source(location: Location, dataset: Any, grid: Grid) -> Source:
+    return GdalSource(
+        location,
+        (dataset.count, *dataset.shape),
+        np.dtype(dataset.dtypes[0]),
+        dataset.block_shapes[0],
+        grid.transform is not None,
+        location.is_local and is_raw_by_pixel(dataset),
+    )
+
+
+def _checked_parts(location: Location, dataset: Any) -> list[Location]:
+    """The other files that GDAL reads for this one."""
     parts = [
         Location.of(f) for f in dataset.files[1:] if location.is_local and not f.startswith("/vsi")
     ]
+    expected = dataset.count * math.prod(dataset.shape) * np.dtype(dataset.dtypes[0]).itemsize
     if dataset.driver == "VRT":
         for part in parts:
             _check_part(location, part)
     elif dataset.driver == "EHdr":
-        expected = count * math.prod(dataset.shape) * dtype.itemsize
         check_size(location, expected, location.size(), "its header describes")
-
-    sidecars = [*header_beside(location, count, hints.header), *products_beside(location, count)]
-    claims = claims_of_dataset(dataset, location) + [sidecar.claims for sidecar in sidecars]
-    flags = dataset.mask_flag_enums[0]
-    if MaskFlags.alpha in flags:
-        claims.append(Claims(good=[kind != ColorInterp.alpha for kind in dataset.colorinterp]))
-    fills = [dataset.nodata, *(sidecar.nodata for sidecar in sidecars)]
-
-    grid = Grid.of_dataset(dataset)
-    return StoredScene(
-        GdalSource(
-            location,
-            (count, *dataset.shape),
-            dtype,
-            block,
-            grid.transform is not None,
-            location.is_local and is_raw_by_pixel(dataset),
-        ),
-        band_table(count, claims, dataset.descriptions),
-        (location, *parts, *(sidecar.file for sidecar in sidecars)),
-        grid,
-        next((fill for fill in fills if fill is not None), None),
-        GdalMask(location, (1, dataset.height, dataset.width), block)
-        if MaskFlags.per_dataset in flags
-        else None,
-        {name: value for name, value in dataset.tags().items() if name == SELECTION_ATTRIBUTE},
-    )
+    return parts
 
 
-def _check_bands(location: Location, dataset: Any) -> None:
+def _check_bands(location: Location, dataset: Any, alpha: tuple[int, ...]) -> None:
     if not dataset.count and dataset.subdatasets:
         raise InputError(
-            f"{location} holds several rasters; make a VRT of the one you mean, such as "
-            f"{dataset.subdatasets[0]}."
+            f"{location} holds several rasters; make a VRT of the one you mean, as with "
+            f"gdal_translate {dataset.subdatasets[0]} scene.vrt."
         )
     check_band_count(dataset.count)
-    for what, values in (("data types", dataset.dtypes), ("nodata values", dataset.nodatavals)):
+    fills = [fill for n, fill in enumerate(dataset.nodatavals) if n not in alpha]
+    for what, values, mend in (
+        ("data types", dataset.dtypes, "gdal_translate -ot Float32"),
+        ("nodata values", fills, "gdalwarp -dstnodata"),
+    ):
         if len(distinct := sorted(set(map(str, values)))) > 1:
             raise InputError(
                 f"The bands of {location} have different {what} ({', '.join(distinct[:4])}); "
-                "give them one."
+                f"give them one, as with {mend}."
             )
     if "complex" in dataset.dtypes[0]:
         raise InputError(f"{location} holds complex numbers, not a hyperspectral scene.")

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
 from dbs.errors import DbsError, InputError
+from dbs.io.metadata.envi_header import find_data
 from dbs.io.storage.location import Location
 from dbs.plugins import plugin_names
 from dbs.scene.bands import BandTable
@@ -30,6 +31,7 @@ class StoredScene:
     loads_whole: bool = False  #: whether reading any part costs as much as reading all
     #: Where the "wavelengths", "scale" and "nodata" came from, in words, for `dbs info`.
     provenance: dict[str, str] = field(default_factory=dict)
+    alpha: tuple[int, ...] = ()  #: the positions of bands that only say which pixels count
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Hints:
     variable: str | None = None
     band_axis: int | None = None
     header: Location | None = None  #: if the scene was named by its header
+    item: Location | None = None  #: the STAC item that led to it
+    archives: tuple[Location, ...] = ()  #: those that it was unpacked from, the outermost first
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,14 @@ class Reader:
     read: Callable[[Location, Hints], StoredScene]
     #: Readers are asked in rising order: 0 for those that know their files by signature.
     order: int = 0
+
+
+def read_stored(location: Location, hints: Hints) -> StoredScene:
+    """The scene at a file, a header or a folder, by whichever reader knows it."""
+    with opening_errors(location):
+        if location.suffix == ".hdr":
+            location, hints = find_data(location), replace(hints, header=location)
+        return find_reader(location).read(location, hints)
 
 
 def find_reader(location: Location) -> Reader:

@@ -1,6 +1,7 @@
 """Places that the pass marks for a second look, as the first may have missed some dirt."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def find_leads(
     tile, leads = screened.values, {}
     bands = screen.bands if len(screen.bands) else np.arange(len(tile))
 
-    def note(kind: str, strength: float, row: int, column: int) -> None:
+    def note(kind: str, strength: float, row: Any, column: Any) -> None:
         leads[kind] = float(strength), corner[1] + int(column), corner[0] + int(row)
 
     for kind, sign, ends in zip(("lowest", "highest"), (-1, 1), column_ranges, strict=True):

@@ -37,7 +37,7 @@ def find_fence(
         return None
     fence = Fence(probes[varies], centre[varies], (high - low)[varies], None)
     distance = np.where(alive, fence.distance(probed, None), 0).astype(np.float64)
-    limit = _FAR * np.quantile(distance[usual], 1 - _HANDFUL)
+    limit = _FAR * float(np.quantile(distance[usual], 1 - _HANDFUL))
     if not 0 < limit < distance.max():
         return None
     for image in images(distance):

@@ -94,7 +94,7 @@ class Screen:
 
     def outside(self, stored: Array) -> Array:
         """The pixels that hold nothing but nodata or fill."""
-        is_empty = ~measured(stored, self.nodata).any(axis=0)
+        is_empty: Array = np.all(~measured(stored, self.nodata), axis=0)
         return is_empty | self.fills.match(stored, self.nodata) if self.fills else is_empty
 
     def __call__(
@@ -154,7 +154,7 @@ class Screen:
         return alive & self._may_be_dirty(judged.min(axis=0), judged.max(axis=0))
 
     def _may_be_dirty(self, low: Array, high: Array) -> Array:
-        least, greatest = np.float64([self.limits[0], min(self.limits[1:] + self.ceilings)])
+        least, greatest = np.array([self.limits[0], min(self.limits[1:] + self.ceilings)])
         is_dirty = ~((low > least) & (high < greatest))
         if self.nodata is not None:
             is_dirty |= (low <= self.nodata) & (self.nodata <= high)
@@ -177,9 +177,13 @@ class Screen:
         could_stay = is_mendable(holes) & ~is_saturated
         is_lost = ~could_stay if self.mender else holes.any(axis=1)
         holes[~could_stay] = False
-        reasons = [(NODATA, is_lost & ~is_measured.any(axis=1)), (SATURATED, is_saturated)]
+        reasons: list[Any] = [
+            (NODATA, is_lost & ~is_measured.any(axis=1)),
+            (SATURATED, is_saturated),
+        ]
         reasons += [(reason, is_lost & flags) for reason, flags in beyond]
-        return [*reasons, (INCOMPLETE, is_lost)], holes
+        reasons.append((INCOMPLETE, is_lost))
+        return reasons, holes
 
 
 def saturated_at(spectra: Array, ceiling: float) -> Array:

@@ -99,7 +99,9 @@ class _Look:
     def judged_bands(self) -> Array:
         """Those that are neither mostly empty nor constant."""
         pixels = self.some(2048)
-        known = np.ma.array(self.spectra[:, pixels], mask=~self.is_measured[:, pixels])
+        known = np.ma.array(
+            self.spectra[:, pixels].astype(np.float64), mask=~self.is_measured[:, pixels]
+        )
         if not (present := known.count(axis=1)).any():
             return np.zeros(0, int)
         is_full = present >= LEAST_PRESENCE * np.median(present[present > 0])
