@@ -1,3 +1,7 @@
+import os
+import uuid
+
+import fsspec
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -47,3 +51,33 @@ def run(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """An S3 server on loopback."""
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "NO_PROXY": "127.0.0.1",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        yield fsspec.filesystem("s3", use_listings_cache=False)
+    server.stop()
+
+
+@pytest.fixture
+def bucket(s3):
+    s3.mkdir(name := f"s3://b{uuid.uuid4().hex}")
+    return name

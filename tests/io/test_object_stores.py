@@ -1,44 +1,12 @@
 """Against an S3 server on loopback."""
 
-import os
-import uuid
-
-import fsspec
 import h5py
 import numpy as np
 import pytest
-from moto.server import ThreadedMotoServer
 
 import dbs
 from tests.io.test_outputs import failing
 from tests.support import braced, pixels, wavelengths, write_envi, write_geotiff
-
-
-@pytest.fixture(scope="module")
-def s3():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "NO_PROXY": "127.0.0.1",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in settings.items():
-            patch.setenv(name, value)
-        yield fsspec.filesystem("s3", use_listings_cache=False)
-    server.stop()
-
-
-@pytest.fixture
-def bucket(s3):
-    s3.mkdir(name := f"s3://b{uuid.uuid4().hex}")
-    return name
 
 
 @pytest.mark.parametrize(
