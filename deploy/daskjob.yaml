@@ -10,6 +10,8 @@ metadata:
 spec:
   job:
     spec:
+      # One bad scene gives exit status 1, and the operator's default would rerun the job for ever.
+      restartPolicy: Never
       securityContext: &unprivileged
         runAsNonRoot: true
         runAsUser: 1000

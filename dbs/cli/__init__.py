@@ -1,5 +1,6 @@
 """The ``dbs`` command. Nothing heavy is imported until a command has been chosen."""
 
+import logging
 import os
 import signal
 import sys
@@ -24,7 +25,7 @@ def main(
     """
     try:
         arguments = build_parser().parse_args(argv)
-        with _stopping_cleanly(), _plain_warnings():
+        with _stopping_cleanly(), _plain_warnings(), _logging(arguments.verbose):
             if prepare is not None:
                 prepare(arguments)
             name = arguments.command
@@ -60,6 +61,26 @@ def _stopping_cleanly() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+class _LogLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        message = printable(" ".join(record.getMessage().splitlines()))
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} dbs: {message}"
+
+
+@contextmanager
+def _logging(is_verbose: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("dbs"), logging.StreamHandler()
+    handler.setFormatter(_LogLines())
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO if is_verbose else level)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(handler)
 
 
 @contextmanager

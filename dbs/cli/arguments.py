@@ -29,12 +29,15 @@ def build_parser() -> argparse.ArgumentParser:
         prog="dbs", description="Pick the bands of a hyperspectral scene that are worth keeping."
     )
     parser.add_argument("--version", action="version", version=f"dbs {__version__}")
+    flags.add_verbose(parser, default=False)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
+        own = commands.add_parser(
             name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
         )
+        flags.add_verbose(own, default=argparse.SUPPRESS)
+        return own
 
     select = command("select", "choose k bands, and write the reduced scene")
     select.add_argument("scene", metavar="SCENE", help="a file, a zarr store or a URL")

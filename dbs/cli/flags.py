@@ -11,6 +11,16 @@ def add_json(parser: Any, summary: str) -> None:
     parser.add_argument("--json", action="store_true", help=summary)
 
 
+def add_verbose(parser: Any, default: Any) -> None:
+    parser.add_argument(
+        "-v",
+        "--verbose",
+        action="store_true",
+        default=default,
+        help="log what dbs chooses and retries, on standard error",
+    )
+
+
 def add_overwrite(parser: Any) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
 
@@ -125,7 +135,9 @@ def add_solving(parser: argparse.ArgumentParser, *, exclusion: str) -> None:
         metavar="NAME=VALUE",
         help="any other parameter of the method, such as rank=8; may be repeated",
     )
-    group.add_argument("--checkpoint", metavar="DIR", help="save work here, and resume from it")
+    group.add_argument(
+        "--checkpoint", metavar="DIR", help="save work in this folder or URL, and resume from it"
+    )
 
 
 def add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) -> None:

@@ -6,11 +6,11 @@ IEEE TGRS, 2020.
 
 import math
 
-import numba
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dbs.arrays import Array
+from dbs.compiling import compiled
 from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method, NoParameters
 from dbs.statistics.noise import correlation_of
@@ -75,7 +75,7 @@ def _errors(cosines: Array, chosen: Array) -> Array:
     return errors
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _gap_costs(cosines: Array, cap: float) -> Array:
     """[left, right]: the capped errors of the bands between two that are chosen in a row."""
     costs = np.full(cosines.shape, np.inf)
@@ -88,7 +88,7 @@ def _gap_costs(cosines: Array, cap: float) -> Array:
     return costs
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _least_errors(cosines: Array) -> Array:
     least = np.ones(len(cosines))
     for left in range(len(cosines)):
@@ -100,7 +100,7 @@ def _least_errors(cosines: Array) -> Array:
     return least
 
 
-@numba.njit(cache=True)
+@compiled()
 def _error(cosines: Array, left: int, band: int, right: int) -> float:
     """The sine of the angle between a band and the span of two others, or of one given twice."""
     a, b, c = cosines[left, band], cosines[right, band], cosines[left, right]

@@ -7,11 +7,11 @@ IEEE TGRS 59(11), 2021.
 from dataclasses import dataclass
 from functools import partial
 
-import numba
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dbs.arrays import Array
+from dbs.compiling import compiled
 from dbs.errors import InputError, check_integer
 from dbs.execution import Executor
 from dbs.methods.interface import Choice, Fit, Method
@@ -78,7 +78,7 @@ def _similarity_sums(window: tuple[int, int], values: Array, valid: Array) -> Ar
     return sums
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _add_similarities(means: Array, deviations: Array, variances: Array, sums: Array) -> None:
     """To the upper triangle; `deviations` is (band, pixel of the window, window)."""
     bands, pixels, windows = deviations.shape

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from dbs.errors import InputError, warn
-from dbs.execution import current_executor
+from dbs.execution import Executor
 from dbs.io.storage.location import Location
+from dbs.io.storage.object_stores import check_writable
 from dbs.io.storage.records import FORMAT_VERSION, RecordFolder
 from dbs.methods.interface import find_method, parse_parameters, stated_parameters
 from dbs.scene.scene import Scene
@@ -16,7 +16,11 @@ from dbs.selection.request import Request
 
 
 def open_checkpoints(
-    scenes: Sequence[Scene], method: str, keywords: Mapping[str, Any], request: Request
+    executor: Executor,
+    scenes: Sequence[Scene],
+    method: str,
+    keywords: Mapping[str, Any],
+    request: Request,
 ) -> tuple[list[RecordFolder], Any]:
     """A folder per scene, and the parameters to run with.
 
@@ -27,16 +31,14 @@ def open_checkpoints(
         return [], parameters
     location = Location.of(request.checkpoint)
     if not location.is_local:
-        raise InputError(
-            f"The checkpoint folder must be on a file system, and {location} is a URL."
-        )
-    executor, candidates = current_executor(), request.candidates(scenes).positions
+        check_writable(location.child("checkpoint"))
+    candidates = request.candidates(scenes).positions
     pixels = [scene_digest(executor, scene.take(candidates)) for scene in scenes]
     known = find_method(method)
     saved = known.saved_parameters and stated_parameters(parameters, known.saved_parameters)
     owner = digest([FORMAT_VERSION, pixels, saved, request.seed, request.pass_options.stated])
     try:
-        present = RecordFolder(Path(location.url), "").children()
+        present = RecordFolder(location, "").children()
         as_before = None if request.pass_options.stated else known.as_in_version_1(keywords)
         first_fields = known.saved_parameters and stated_parameters(
             parameters, known.saved_parameters, version_1_only=True
@@ -49,12 +51,12 @@ def open_checkpoints(
                 f"{location} holds a checkpoint of another scene or other parameters; "
                 "it was not used."
             )
-        own = RecordFolder(Path(location.url) / owner, owner)
+        own = RecordFolder(location.child(owner), owner)
         folders = [own.child(f"scene-{n}", f"scene-{n}") for n in range(len(scenes))]
         for folder in folders:
             folder.make()
     except OSError as error:
         raise InputError(
-            f"The checkpoint folder {location} cannot be used: {error.strerror}."
+            f"The checkpoint folder {location} cannot be used: {error.strerror or error}."
         ) from error
     return folders, parameters

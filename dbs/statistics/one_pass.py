@@ -1,5 +1,6 @@
 """The pass over a scene's tiles: its moments, ranges, dead lines, and empty or constant bands."""
 
+import logging
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +31,7 @@ COVARIANCE_PIXELS = 2**20
 # Beyond this many pixels, float32's rounding averages out over the batches.
 _PIXELS_IN_FLOAT64 = 2**18
 _MOST_SECOND_LOOKS = 3
+_log = logging.getLogger("dbs")
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,14 @@ def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) ->
     the look missed, or if the look misjudged how many pixels the covariance can spare.
     """
     blocks = draw_blocks(scene, options.sample, options.seed)
+    _log.info(
+        "Reading %s: %d tiles of up to %d x %d pixels in %d bands; sample: %s",
+        scene.files[0] if scene.files else "an array",
+        scene.values.npartitions,
+        *scene.values.chunksize[1:],
+        len(scene.bands),
+        "every block" if blocks is None else f"{len(blocks)} blocks",
+    )
     excluded: dict[int, str] = {}
     while True:
         summariser, outcome = _look_and_read(executor, scene, blocks, options)
@@ -141,6 +151,7 @@ def _look_and_read(
         screen, share = look.settle(must_mend=lost > SPARE_PIXELS * outcome.found.moments.pixels)
         if screen.has_rules_of(summariser.screen):
             break
+        _log.info("Reading again, as the pass met dirt that the first look had missed")
         outcome = read(summariser := summariser_for(screen, share))
     if summariser.screen and (outcome.found is None or not _varies(outcome.found).any()):
         # What looked like fill was all there is.

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from dbs.arrays import Array
+from dbs.compiling import compiled
 from dbs.tensor.algebra import adjoint, from_faces, reciprocal_above, to_faces
 
 #: Singular values below this share of U's largest face norm are dropped, not inverted.
@@ -86,7 +86,7 @@ def _orthonormalised(rows: Array, floor: float) -> tuple[Array, Array]:
     return real + 1j * imaginary, norms.min(axis=1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _gram_schmidt(real: Array, imaginary: Array, norms: Array, floor: float) -> None:
     """In place. NumPy's QR would take several times longer, in double precision."""
     for face in range(real.shape[0]):

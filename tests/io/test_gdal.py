@@ -38,8 +38,7 @@ def test_every_layout_reads_exactly(tmp_path, cube, profile):
     cube[:16, :16] = -1
     scene = dbs.open_scene(write_geotiff(tmp_path / "a", cube, **profile), tile=11)
     assert np.array_equal(pixels(scene), cube)
-    with pytest.warns(dbs.DbsWarning, match="256 of undeclared fill"):
-        selection = dbs.select_bands(scene, 3, method="uniform")
+    selection = dbs.select_bands(scene, 3, method="uniform", screen=False)
     assert np.array_equal(pixels(selection.apply(scene)), cube[:, :, selection.indices])
 
 

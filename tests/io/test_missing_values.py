@@ -10,6 +10,7 @@ import zarr
 import dbs
 from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
+from tests.support import pixels
 
 i2 = np.int16
 PACKED = {"scale_factor": np.float32(1e-4), "add_offset": np.float32(-0.1)}

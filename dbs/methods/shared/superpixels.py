@@ -3,10 +3,10 @@
 import heapq
 import math
 
-import numba
 import numpy as np
 
 from dbs.arrays import Array
+from dbs.compiling import compiled
 
 _GREY_WIDTH = 5.0
 _BALANCE = 0.5
@@ -38,7 +38,7 @@ def _edges(grey: Array, valid: Array) -> tuple[Array, Array]:
     return np.concatenate(ends), np.concatenate(weights)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _merge(ends: Array, weights: Array, budgets: Array, count: int) -> Array:
     """Merge greedily. Gains only shrink, so a stale one in the heap is an upper bound."""
     pixels = len(budgets)
@@ -68,7 +68,7 @@ def _merge(ends: Array, weights: Array, budgets: Array, count: int) -> Array:
     return np.array([_root(parent, pixel) for pixel in range(pixels)])
 
 
-@numba.njit(cache=True)
+@compiled()
 def _root(parent: Array, pixel: int) -> int:
     while parent[pixel] != pixel:
         parent[pixel] = parent[parent[pixel]]
@@ -76,18 +76,18 @@ def _root(parent: Array, pixel: int) -> int:
     return pixel
 
 
-@numba.njit(cache=True)
+@compiled()
 def _entropy_gain(weight: float, one: float, other: float) -> float:
     if min(weight, one - weight, other - weight) <= 0:
         return 0.0
     return _f(one) - _f(one - weight) + _f(other) - _f(other - weight) - 2 * _f(weight)
 
 
-@numba.njit(cache=True)
+@compiled()
 def _balance_gain(one: float, other: float) -> float:
     return 1 - _f(one + other) + _f(one) + _f(other)
 
 
-@numba.njit(cache=True)
+@compiled()
 def _f(x: float) -> float:
     return x * math.log2(x)

@@ -1,5 +1,6 @@
 """Solve the few patches that selection needs, in rounds of steps, each on its own worker."""
 
+import logging
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ _PATCHES, _SOLVED_SHARE = {"fourier": (4, 8), "principal": (32, 32)}, 1 / 3
 #: Between rounds the state rests on the workers, where it can be saved.
 STEPS_PER_ROUND = 25
 _STEPS_SEARCHED_PER_PATCH = 400
+_log = logging.getLogger("dbs")
 
 
 class _State(NamedTuple):
@@ -75,6 +77,7 @@ def _solve_in_rounds(
     saved = checkpoints.load(executor, names, _from_record) if checkpoints else None
     states: list[Handle] = saved.parts if saved else [None] * len(patches)
     step = resumed_from = saved.step if saved else 0
+    _log.info("Solving %d sampled patches, from step %d", len(patches), step)
     solved: dict[int, _State] = {}
     textures: list[Handle] = []
     with progress.bar("Decomposing", len(patches), "patch") as bar:

@@ -19,6 +19,7 @@ import numba
 import numpy as np
 
 from dbs.arrays import Array
+from dbs.compiling import compiled
 
 LOW_RANK, PARTIAL = 0, 1
 BEFORE = 2  #: V across the lines, on the line before
@@ -32,7 +33,7 @@ TOTALS = VARIATIONS + 3
 #: Stands for Y, which lies in [0, 1], at invalid pixels and in the margins.
 UNOBSERVED = -2.0
 
-_kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_kernel = compiled(fastmath=True, error_model="numpy")
 # Never called from Python, so compiled without the wrappers for that.
 _part = numba.njit(fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
