@@ -78,7 +78,7 @@ def _of_header(text: str, count: int, name: object) -> Claims:
 def _check_centres(values: Array, rows: Sequence[_Row], name: object) -> None:
     is_bad = ~(np.isfinite(values) & (values > 0))
     if is_bad.any():
-        line, (cell,) = rows[is_bad.argmax()]
+        line, (cell,) = rows[int(is_bad.argmax())]
         raise InputError(f"{_cell_in(line, cell, name)} is no wavelength; give a positive number.")
     if values.max() / _WIDEST_RATIO >= values.min():
         line, (cell,) = rows[np.abs(np.log(values) - np.median(np.log(values))).argmax()]

@@ -111,7 +111,7 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
         (location, *parts, *(sidecar.file for sidecar in sidecars)),
         grid,
         nodata,
-        GdalMask(location, (1, *dataset.shape), source.block) if has_mask else None,
+        GdalMask(location, (1, *source.shape[1:]), source.block) if has_mask else None,
         {name: value for name, value in dataset.tags().items() if name == SELECTION_ATTRIBUTE},
         provenance=origins | fill_origin,
     )

@@ -40,7 +40,7 @@ class _Page:
     """What is wanted of a page once it is closed."""
 
     def __init__(self, page: Any) -> None:
-        self.layout = page.count, *page.shape
+        self.layout = page.count, page.height, page.width
         self.dtype, self.block, self.nodata = page.dtypes[0], page.block_shapes[0], page.nodata
         self.scale, self.offset, self.name = page.scales[0], page.offsets[0], page.descriptions[0]
         self.file_tags = {domain: page.tags(ns=domain) for domain in _DOMAINS}
