@@ -9,7 +9,6 @@ from typing import Any
 import xarray as xr
 
 from dbs.assignments import parse_assignment
-from dbs.execution import ClusterExecutor, current_executor
 from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
 
@@ -39,5 +38,5 @@ def cluster_of(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions
 @contextmanager
 def on_cluster(scene: xr.DataArray, arguments: Namespace) -> Iterator[xr.DataArray]:
     """Start or join the cluster, if any; the scene is then tiled anew for its workers' memory."""
-    with connect_cluster(cluster_of(arguments, ClusterOptions())):
-        yield scene_of(arguments) if isinstance(current_executor(), ClusterExecutor) else scene
+    with connect_cluster(cluster_of(arguments, ClusterOptions())) as is_connected:
+        yield scene_of(arguments) if is_connected else scene

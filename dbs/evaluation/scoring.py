@@ -26,9 +26,12 @@ def score_band_sets(
 ) -> dict[Bands, Array]:
     """Per distinct set, its scores as (classifier, split, measure)."""
     distinct, graph = list(dict.fromkeys(band_sets)), Graph()
-    data, *parts = executor.share([pixels, *splits])
+    spectra, classes = executor.share(pixels.spectra), executor.share(pixels.classes)
+    parts = [(executor.share(split.train), executor.share(split.test)) for split in splits]
     fits = [
-        graph.call(_fit_and_score, classifier, data, bands, part)
+        graph.call(
+            _fit_and_score, classifier, spectra, classes, np.isin(pixels.numbers, bands), *part
+        )
         for bands in distinct
         for classifier in classifiers
         for part in parts
@@ -48,11 +51,13 @@ def agreement(truth: Array, predicted: Array) -> Array:
     return np.array([100 * observed, 100 * recalls.mean(), kappa])
 
 
-def _fit_and_score(classifier: Any, pixels: Labelled, bands: Bands, split: Split) -> Array:
-    features = pixels.spectra[:, np.isin(pixels.numbers, bands)]
+def _fit_and_score(
+    classifier: Any, spectra: Array, classes: Array, is_chosen: Array, train: Array, test: Array
+) -> Array:
+    features = spectra[:, is_chosen]
     try:
-        model = clone(classifier).fit(features[split.train], pixels.classes[split.train])
-        predicted = model.predict(features[split.test])
+        model = clone(classifier).fit(features[train], classes[train])
+        predicted = model.predict(features[test])
     except (ValueError, IndexError, TypeError) as error:
         raise InputError(f"{type(classifier).__name__} cannot be fitted: {error}") from error
-    return agreement(pixels.classes[split.test], predicted)
+    return agreement(classes[test], predicted)

@@ -4,6 +4,8 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from dbs.execution.dask_internals import is_running_any, live_futures
+
 if TYPE_CHECKING:
     from distributed import Client
 
@@ -12,17 +14,11 @@ _SECONDS_FOR_STRAGGLERS = 20
 
 def abandon(client: "Client", keys: set[Any]) -> None:
     """Cancel these tasks, and wait for those that have already begun."""
-    from distributed import Future
-
     # The cluster may be the very thing that failed.
     with suppress(OSError, RuntimeError):
-        client.cancel([Future(key, client) for key in keys if key in client.futures], force=True)
+        client.cancel(live_futures(client, keys), force=True)
         deadline = time.monotonic() + _SECONDS_FOR_STRAGGLERS
         while time.monotonic() < deadline:
             time.sleep(0.2)
-            if not any(client.run(_is_running_any, keys, on_error="ignore").values()):
+            if not any(client.run(is_running_any, keys, on_error="ignore").values()):
                 break
-
-
-def _is_running_any(keys: set[Any], dask_worker: Any) -> bool:
-    return any(task.key in keys for task in dask_worker.state.executing)

@@ -1,27 +1,27 @@
 """Where the work runs: an active client, a scheduler, local workers, SLURM, or threads."""
 
 import logging
-import pkgutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
-from threadpoolctl import threadpool_limits
+from dask.utils import format_bytes, parse_bytes
 
 from dbs.allocator import MALLOC_SETTINGS
-from dbs.errors import DbsError, InputError, check_integer, check_number, require
+from dbs.errors import DbsError, InputError, check_integer, check_number
 from dbs.execution import ClusterExecutor, Executor, current_executor
-from dbs.version import __version__
+from dbs.execution.blas import one_blas_thread, one_blas_thread_on_workers
+from dbs.execution.readiness import WAIT_KEY, check_cluster, configured_wait, wait_for_a_worker
+from dbs.execution.slurm import start_slurm
 
 _LOOPBACK = "127.0.0.1"
-_DEFAULT_WAIT_SECONDS = 10
 # Threads cannot spill to disk, so they get work that needs at most this share of memory.
 _MEMORY_SHARE_FOR_THREADS = 0.6
 _FITS_ANYWHERE_BYTES = 2**29
@@ -37,6 +37,10 @@ _UNWATCHED = {
 }
 # A terminal sends it to every process; the client alone should hear it, and close the workers.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+# Changes to dask's configuration that overlap would each restore the other's.
+_CONFIGURING = threading.Lock()
+
+_log = logging.getLogger("dbs")
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,8 @@ class ClusterOptions:
     scheduler: str | None = None
     workers: int | None = None
     memory_limit: str | None = None
-    wait: float = _DEFAULT_WAIT_SECONDS  #: for the scheduler, and then for its first worker
+    #: For the scheduler, and then for its first worker.
+    wait: float = field(default_factory=configured_wait)
     tls_ca_file: str | None = None
     tls_cert: str | None = None
     tls_key: str | None = None
@@ -79,40 +84,55 @@ class ClusterOptions:
 
 
 @contextmanager
-def connect_cluster(options: ClusterOptions) -> Iterator[None]:
-    """Make the cluster that `options` asks for, if any, dask's default within the block."""
+def connect_cluster(options: ClusterOptions) -> Iterator[bool]:
+    """Make the cluster that `options` asks for dask's default in the block; True if any."""
+    is_asked_for = True
     with ExitStack() as stack:
         if options.slurm is not None:
             _start_slurm(stack, options)
         elif options.workers or options.memory_limit:
-            layout = {
-                "n_workers": options.workers or CPU_COUNT,
-                "threads_per_worker": 1,
-                "preload": [_IGNORE_CTRL_C],
-            }
-            _start_local(stack, **layout, memory_limit=options.memory_limit or "auto")
+            _start_workers(stack, options)
         # The Kubernetes operator gives the address as DASK_SCHEDULER_ADDRESS.
         elif address := options.scheduler or dask.config.get("scheduler-address", None):
             _join(stack, address, options)
-        with _plain_failures():
-            yield
+        else:
+            is_asked_for = False
+        yield is_asked_for
 
 
 @contextmanager
-def open_executor(state_bytes: int = 0) -> Iterator[Executor]:
-    """The active client if there is one; else threads, able to spill if `state_bytes` needs it.
+def open_executor() -> Iterator[Executor]:
+    """The one executor of a call or job: the active client if there is one, or else threads.
 
     No process is started here, so a script needs no ``__main__`` guard.
     """
     with ExitStack() as stack:
-        # Tasks are the parallelism; BLAS threads inside them would only compete.
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(one_blas_thread())
         if isinstance(executor := current_executor(), ClusterExecutor):
-            _check_cluster(executor.client, _DEFAULT_WAIT_SECONDS)
-        elif not _fits_in_memory(state_bytes):
-            _start_local(stack, n_workers=1, processes=False)
-        with _plain_failures():
-            yield current_executor()
+            stack.enter_context(_plain_failures())
+            check_cluster(executor.client)
+            stack.enter_context(one_blas_thread_on_workers(executor.client))
+        else:
+            executor = _AbleToSpill(executor, stack)
+        _log.info("Running on %s", executor)
+        yield executor
+
+
+class _AbleToSpill(Executor):
+    """Local threads; all work too large for them shares one worker that lasts as `stack` does."""
+
+    def __init__(self, local: Executor, stack: ExitStack) -> None:
+        super().__init__(local.get)
+        self._stack, self._starting = stack, threading.Lock()
+        self._spilling: ClusterExecutor | None = None
+
+    def with_room_for(self, state_bytes: int) -> Executor:
+        if _fits_in_memory(state_bytes):
+            return self
+        with self._starting:
+            self._spilling = self._spilling or _start_spilling(self._stack)
+        _log.info("Running on a worker that spills, for %s of state", format_bytes(state_bytes))
+        return self._spilling
 
 
 def _check_memory_limit(limit: Any) -> None:
@@ -132,14 +152,40 @@ def _fits_in_memory(size: int) -> bool:
     return size <= _MEMORY_SHARE_FOR_THREADS * MEMORY_LIMIT
 
 
-def _start_local(stack: ExitStack, **layout: Any) -> None:
-    from distributed import Client, LocalCluster
+def _start_spilling(stack: ExitStack) -> ClusterExecutor:
+    from distributed import Client
 
-    spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=dask.config.get("temporary_directory"))
+    with _CONFIGURING, dask.config.set(_UNWATCHED):
+        cluster = _start_local(stack, n_workers=1, processes=False)
+    # Not as dask's default, which other threads would pick up and then lose.
+    client = Client(cluster, set_as_default=False)
+    stack.callback(client.close)
+    stack.enter_context(_plain_failures())
+    return ClusterExecutor(client)
+
+
+def _start_workers(stack: ExitStack, options: ClusterOptions) -> None:
+    from distributed import Client
+
     environment = dask.config.get(_WORKER_ENVIRONMENT) | MALLOC_SETTINGS
     stack.enter_context(
         dask.config.set({_WORKER_ENVIRONMENT: environment} | KEEP_LOST_WORKERS | _UNWATCHED)
     )
+    cluster = _start_local(
+        stack,
+        n_workers=options.workers or CPU_COUNT,
+        threads_per_worker=1,
+        preload=[_IGNORE_CTRL_C],
+        memory_limit=options.memory_limit or "auto",
+    )
+    stack.enter_context(Client(cluster))
+    stack.enter_context(_plain_failures())
+
+
+def _start_local(stack: ExitStack, **layout: Any) -> Any:
+    from distributed import LocalCluster
+
+    spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=dask.config.get("temporary_directory"))
     cluster = LocalCluster(
         host=_LOOPBACK,
         protocol="tcp://",
@@ -151,29 +197,16 @@ def _start_local(stack: ExitStack, **layout: Any) -> None:
         silence_logs=logging.CRITICAL,
         **layout,
     )
-    stack.enter_context(Client(stack.enter_context(cluster)))
+    return stack.enter_context(cluster)
 
 
 def _start_slurm(stack: ExitStack, options: ClusterOptions) -> None:
     from distributed import Client
 
-    settings = dict(options.slurm or {})
-    jobs = settings.pop("jobs", 1)
-    check_integer("jobs", jobs, 1)
-    jobqueue = require("dask_jobqueue", "slurm", "A SLURM cluster")
-    try:
-        cluster = stack.enter_context(
-            jobqueue.SLURMCluster(security=_security(options), **settings)
-        )
-        cluster.scale(jobs=jobs)
-        # Scaling is asynchronous, and would lose sbatch's refusal.
-        cluster.sync(cluster._correct_state)
-    except (TypeError, ValueError, RuntimeError, OSError) as error:
-        raise InputError(f"The SLURM workers cannot be started: {error}") from error
+    cluster = start_slurm(stack, dict(options.slurm or {}), _security(options))
     client = stack.enter_context(Client(cluster))
-    _wait_for_a_worker(client, options.wait)
-    # From here on, a worker that reaches its walltime is replaced.
-    cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
+    stack.enter_context(_plain_failures())
+    wait_for_a_worker(client, options.wait)
 
 
 def _join(stack: ExitStack, address: str, options: ClusterOptions) -> None:
@@ -199,7 +232,9 @@ def _join(stack: ExitStack, address: str, options: ClusterOptions) -> None:
         ) from error
     stack.callback(client.close)
     stack.enter_context(client.as_current())
-    _check_cluster(client, options.wait)
+    stack.enter_context(dask.config.set({WAIT_KEY: options.wait}))
+    stack.enter_context(_plain_failures())
+    check_cluster(client)
 
 
 def _security(options: ClusterOptions) -> Any:
@@ -217,44 +252,8 @@ def _security(options: ClusterOptions) -> Any:
     return Security(require_encryption=True, tls_ca_file=options.tls_ca_file, **roles)
 
 
-def _check_cluster(client: Any, wait: float) -> None:
-    # A cluster object that has asked for workers, or adapts, may rightly take long to get them.
-    if not (getattr(client.cluster, "plan", None) or getattr(client.cluster, "_adaptive", None)):
-        _wait_for_a_worker(client, wait)
-    # Asked through the standard library, as a process without dbs could load no function of ours.
-    question = pkgutil.resolve_name, "dbs.version:__version__"
-    answers = {f"worker {a}": v for a, v in client.run(*question, on_error="return").items()}
-    try:
-        answers["scheduler"] = client.run_on_scheduler(*question)
-    except ImportError as error:
-        answers["scheduler"] = error
-    for name, answer in answers.items():
-        if isinstance(answer, ImportError | str) and answer != __version__:
-            has = f"dbs {answer}" if isinstance(answer, str) else "no dbs"
-            raise InputError(f"The {name} has {has}; install dbs {__version__} on every node.")
-    client.run(_limit_blas_threads, on_error="ignore")
-
-
-def _limit_blas_threads() -> None:
-    """A nanny does this for its worker; a worker without one has no limit."""
-    threadpool_limits(1, "blas")
-
-
-def _wait_for_a_worker(client: Any, seconds: float) -> None:
-    try:
-        client.wait_for_workers(1, timeout=seconds)
-    except TimeoutError:
-        raise InputError(
-            f"The scheduler at {client.scheduler.address} has no workers after {seconds:g} s; "
-            "start some, or raise --wait."
-        ) from None
-
-
 @contextmanager
 def _plain_failures() -> Iterator[None]:
-    if not isinstance(current_executor(), ClusterExecutor):
-        yield
-        return
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
     from distributed.comm.core import CommClosedError

@@ -11,7 +11,8 @@ from dbs.execution import progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_stop: ContextVar[threading.Event | None] = ContextVar("dbs_stop", default=None)
+# One for each `side_by_side` that this thread works for, as they nest.
+_stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("dbs_stops", default=())
 
 
 def side_by_side(
@@ -23,7 +24,7 @@ def side_by_side(
     stop = threading.Event()
 
     def drive(item: Item) -> Result:
-        _stop.set(stop)
+        _stops.set((*_stops.get(), stop))
         with progress.showing(False):
             result = work(item)
         bar.update()
@@ -39,7 +40,12 @@ def side_by_side(
             raise
 
 
+def can_be_stopped() -> bool:
+    """Whether this thread relies on `check_not_stopped` to hear of a stop."""
+    return bool(_stops.get())
+
+
 def check_not_stopped() -> None:
     """Only the main thread hears Ctrl-C; this passes it on to the others."""
-    if (stop := _stop.get()) is not None and stop.is_set():
+    if any(stop.is_set() for stop in _stops.get()):
         raise KeyboardInterrupt

@@ -23,6 +23,7 @@ from dask.typing import Key
 from dbs.execution.abandoning import abandon
 from dbs.execution.executors import ClusterExecutor, Executor
 from dbs.execution.side_by_side import check_not_stopped
+from dbs.execution.waiting import gather
 
 _BATCH_BYTES_PER_THREAD = 32 * 2**20
 _MOST_CHUNKS_PER_THREAD = 32
@@ -51,7 +52,7 @@ def stream(
     # Optimised together: one by one, each array would fuse its own copy of a shared task.
     merged = HighLevelGraph.merge(*(array.dask for array in arrays))
     tasks = dict(da.Array.__dask_optimize__(merged, keys))
-    runner = _OnCluster(executor) if isinstance(executor, ClusterExecutor) else _OnThreads()
+    runner = _OnCluster(executor) if isinstance(executor, ClusterExecutor) else _OnThreads(executor)
     size = _BATCH_BYTES_PER_THREAD
     if (memory := executor.memory_per_thread) is not None:
         size = min(size, memory // _BATCHES_PER_MEMORY)
@@ -114,9 +115,9 @@ class _OnThreads:
 
     batches_ahead = 1
 
-    def __init__(self) -> None:
+    def __init__(self, executor: Executor) -> None:
         self._driver, self._pool = ThreadPoolExecutor(1), ThreadPoolExecutor(self.count_threads())
-        get = dask.base.get_scheduler() or dask.threaded.get
+        get = executor.get
         self._get = partial(get, pool=self._pool) if get is dask.threaded.get else get
         self._held: dict[Key, DataNode] = {}
 
@@ -178,11 +179,7 @@ class _OnCluster:
         # A few at a time: the client's memory does not grow with the cluster's.
         count = max(1, _BATCH_BYTES_PER_THREAD // max(1, batch.largest))
         while wanted:
-            # Awaited singly: a gather that is interrupted logs an error for each pending future.
-            for future in wanted[:count]:
-                if future.status != "finished" and future.exception() is not None:
-                    future.result()
-            yield from self._client.gather(wanted[:count])
+            yield from gather(self._client, wanted[:count])
             del wanted[:count]
         spent.clear()
         self._unfinished.difference_update(batch.tasks)

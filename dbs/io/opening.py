@@ -10,12 +10,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import psutil
 import xarray as xr
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import current_executor
+from dbs.execution.executors import current_memory_per_thread
 from dbs.io.layers import open_layer
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.wavelength_lists import read_wavelengths
@@ -93,7 +92,7 @@ def open_scene(
         block,
         source.shape[0] * source.dtype.itemsize,
         tile,
-        current_executor().memory_per_thread,
+        current_memory_per_thread(),
     )
     tiles = spans(rows, size[0]), spans(columns, size[1])
 
@@ -130,7 +129,9 @@ def _values(
     if not stored.loads_whole:
         return lazy_array(source, origin, bands, *tiles)
     size = math.prod(source.shape) * source.dtype.itemsize
-    limit = int(_MEMORY_SHARE_FOR_WHOLE_FILES * psutil.virtual_memory().total)
+    from distributed.system import memory_limit  # A container's, where it is less than the host's.
+
+    limit = int(_MEMORY_SHARE_FOR_WHOLE_FILES * memory_limit())
     if size > limit:
         raise InputError(
             f"{origin.files[0]} must be loaded whole, and its {size / 1e9:.1f} GB are over the "

@@ -56,9 +56,17 @@ def write_scene(
 
 
 def write_scenes(
-    scenes: Sequence[Any], targets: Sequence[Location], format: str | None, *, overwrite: bool
+    scenes: Sequence[Any],
+    targets: Sequence[Location],
+    format: str | None,
+    *,
+    overwrite: bool,
+    executor: Executor | None = None,
 ) -> None:
-    """Write each scene to its target. What they share is computed once; none appears early."""
+    """Write each scene to its target. What they share is computed once; none appears early.
+
+    A job passes its `executor`; any other call opens its own.
+    """
     scenes = [Scene.of(scene) for scene in scenes]
     inputs = [file for scene in scenes for file in scene.files]
     writers = check_scene_outputs(targets, format, overwrite=overwrite, inputs=inputs)
@@ -67,7 +75,7 @@ def write_scenes(
             stack.enter_context(_draft_of(target, writer, inputs))
             for target, writer in zip(targets, writers, strict=True)
         ]
-        executor = stack.enter_context(open_executor())
+        executor = executor or stack.enter_context(open_executor())
         sinks = [
             stack.enter_context(writer.open(scene, draft))
             for writer, scene, draft in zip(writers, scenes, drafts, strict=True)

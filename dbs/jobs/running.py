@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from dbs.errors import DbsError, InputError, collecting_warnings
+from dbs.execution import Executor
 from dbs.execution.clusters import connect_cluster, open_executor
 from dbs.execution.side_by_side import check_not_stopped, side_by_side
 from dbs.io.storage.location import Location
 from dbs.io.storage.staging import check_output
-from dbs.io.writing import check_scene_output, write_scene
+from dbs.io.writing import check_scene_output, write_scenes
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
 from dbs.jobs.planning import SHARED_NAME, Item, document_of, fingerprint, plan
@@ -43,17 +44,18 @@ def run_job(job: Job, announce: Callable[[Outcome], None]) -> list[Outcome]:
     except OSError as error:
         raise InputError(f"The folder {job.folder} cannot be made: {error.strerror}.") from error
     run.is_recorded = True
-    with connect_cluster(job.cluster):
+    with connect_cluster(job.cluster), open_executor() as executor:
         items = run.open_all()
-        with open_executor() as executor:
-            at_once = job.scenes_at_once or executor.scenes_at_once
+        at_once = job.scenes_at_once or executor.scenes_at_once
         selection, collection = None, None
         if job.shared and items:
-            selection, items = run.share(items)
+            selection, items = run.share(executor, items)
             collection = _collection(items)
         run.manifest.record(*run.outcomes.values())
         side_by_side(
-            lambda item: run.attempt(item, lambda item: run.reduce(item, selection, collection)),
+            lambda item: run.attempt(
+                item, lambda item: run.reduce(executor, item, selection, collection)
+            ),
             items,
             at_once,
             "Scenes",
@@ -130,7 +132,9 @@ class _Run:
                 overwrite = self.job.overwrite or file.name in previous.outputs
                 check_output(file, overwrite=overwrite, inputs=inputs)
 
-    def reduce(self, item: Item, selection: Selection | None, collection: str | None) -> None:
+    def reduce(
+        self, executor: Executor, item: Item, selection: Selection | None, collection: str | None
+    ) -> None:
         if not self.needs_work(item, collection):
             return
         started = time.perf_counter()
@@ -139,13 +143,11 @@ class _Run:
             {*item.previous.outputs, *(f.name for f in (*item.scene_files, *item.documents))}
         )
         self.update(item, status="running", outputs=owned, fingerprint=None)
-        selection = selection or self.select([item], item.previous.name)
+        selection = selection or self.select(executor, [item], item.previous.name)
         if item.scene_files:
-            write_scene(
-                selection.apply(item.scene),
-                item.scene_files[0].url,
-                format=self.job.format,
-                overwrite=True,
+            reduced = [selection.apply(item.scene)]
+            write_scenes(
+                reduced, item.scene_files[:1], self.job.format, overwrite=True, executor=executor
             )
         _write_documents(selection, item.documents)
         seconds = round(time.perf_counter() - started, 2)
@@ -157,7 +159,7 @@ class _Run:
             fingerprint=item.fingerprint(collection),
         )
 
-    def share(self, items: list[Item]) -> tuple[Selection | None, list[Item]]:
+    def share(self, executor: Executor, items: list[Item]) -> tuple[Selection | None, list[Item]]:
         """The collection's selection, made unless it is unchanged, and the scenes it covers."""
         files = [document_of(self.job, SHARED_NAME)]
         previous = self.manifest.shared or Outcome("all scenes", SHARED_NAME)
@@ -173,7 +175,7 @@ class _Run:
         self.manifest.record(shared=shared)
         try:
             selection = self.select(
-                items, SHARED_NAME, lambda at, error: self.fail(items[at], error)
+                executor, items, SHARED_NAME, lambda at, error: self.fail(items[at], error)
             )
         except DbsError as error:
             self.manifest.record(shared=replace(shared, status="failed", error=str(error)))
@@ -193,6 +195,7 @@ class _Run:
 
     def select(
         self,
+        executor: Executor,
         items: list[Item],
         name: str,
         on_bad_scene: Callable[[int, InputError], None] | None = None,
@@ -202,7 +205,9 @@ class _Run:
         request = Request(
             job.seed, job.exclude, job.keep, checkpoint, job.sample, job.screen, on_bad_scene
         )
-        return select_from_scenes(scenes, [job.k], job.method, job.parameters or {}, request)[0]
+        return select_from_scenes(
+            executor, scenes, [job.k], job.method, job.parameters or {}, request
+        )[0]
 
 
 def _collection(items: list[Item]) -> str:

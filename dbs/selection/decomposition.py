@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from dbs.execution import current_executor
+from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
 from dbs.io.storage.location import PathOrUrl
 from dbs.methods.thbscur.components import lazy_components
@@ -19,7 +19,7 @@ from dbs.scene.band_lists import BandList
 from dbs.scene.scene import Scene
 from dbs.selection.checkpoint_folder import open_checkpoints
 from dbs.selection.explanation import solving
-from dbs.selection.gathering import gathering_statistics
+from dbs.selection.gathering import read_statistics
 from dbs.selection.request import Request
 from dbs.selection.selection import Selection
 from dbs.selection.selector import Selector
@@ -114,17 +114,18 @@ def decompose(
     factors of B stay on the workers, so compute B and S before closing the client.
     """
     scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample, screen)
-    outer, started = current_executor(), time.perf_counter()
-    with showing(progress):
-        checkpoints, parsed = open_checkpoints(scenes, _METHOD, parameters, request)
-        gathering = gathering_statistics(scenes, request, [(_METHOD, parsed)], checkpoints)
-        with gathering as (executor, statistics):
-            (own,), read = statistics.per_scene, time.perf_counter()
-            solution = solve(executor, statistics, own, parsed)
-            model = solution.model
-            # On a temporary cluster, about to close.
-            if isinstance(model, Factors) and type(executor) is not type(outer):
-                model = model.fetched(executor)
+    started = time.perf_counter()
+    with showing(progress), open_executor() as outer:
+        checkpoints, parsed = open_checkpoints(outer, scenes, _METHOD, parameters, request)
+        executor, statistics = read_statistics(
+            outer, scenes, request, [(_METHOD, parsed)], checkpoints
+        )
+        (own,), read = statistics.per_scene, time.perf_counter()
+        solution = solve(executor, statistics, own, parsed)
+        model = solution.model
+        # On a temporary cluster, about to close.
+        if isinstance(model, Factors) and executor is not outer:
+            model = model.fetched(executor)
     timings = {"read": read - started, "solve": time.perf_counter() - read}
 
     assert model is not None

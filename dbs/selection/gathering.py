@@ -21,12 +21,21 @@ from dbs.statistics.saved import resume_statistics
 
 @contextmanager
 def gathering_statistics(
+    scenes: Sequence[Scene], request: Request, methods: Iterable[tuple[str, Any]] = ()
+) -> Iterator[tuple[Executor, Statistics]]:
+    """For an entry point: open the call's executor, and begin with `read_statistics`."""
+    with open_executor() as executor:
+        yield read_statistics(executor, scenes, request, methods)
+
+
+def read_statistics(
+    executor: Executor,
     scenes: Sequence[Scene],
     request: Request,
-    methods: Iterable[tuple[str, Any]] = (),
+    methods: Iterable[tuple[str, Any]],
     checkpoints: Sequence[RecordFolder] = (),
-) -> Iterator[tuple[Executor, Statistics]]:
-    """Statistics that serve all `methods`, each a name and its parameters."""
+) -> tuple[Executor, Statistics]:
+    """An executor and statistics that serve all `methods`, each a name and its parameters."""
     source, candidates = scenes[0].bands, request.candidates(scenes)
     scenes = [scene.take(candidates.positions) for scene in scenes]
     needs = [
@@ -36,22 +45,22 @@ def gathering_statistics(
     ]
     options = replace(request.pass_options, every_pixel=any(each.every_pixel for each in needs))
 
-    with open_executor(max((each.state_bytes for each in needs), default=0)) as executor:
+    executor = executor.with_room_for(max((each.state_bytes for each in needs), default=0))
 
-        def read(at: int) -> SceneStatistics | None:
-            try:
-                if checkpoints:
-                    return resume_statistics(executor, scenes[at], options, checkpoints[at])
-                return gather_statistics(executor, scenes[at], options)
-            except InputError as error:
-                if request.on_bad_scene is None:
-                    raise
-                request.on_bad_scene(at, error)
-                return None
+    def read(at: int) -> SceneStatistics | None:
+        try:
+            if checkpoints:
+                return resume_statistics(executor, scenes[at], options, checkpoints[at])
+            return gather_statistics(executor, scenes[at], options)
+        except InputError as error:
+            if request.on_bad_scene is None:
+                raise
+            request.on_bad_scene(at, error)
+            return None
 
-        found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
-        if not (per_scene := [own for own in found if own is not None]):
-            raise InputError("No scene of the collection can be used.")
-        statistics = Statistics.of(source, per_scene, candidates.excluded, candidates.kept, options)
-        warn_of_doubts(statistics)
-        yield executor, statistics
+    found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
+    if not (per_scene := [own for own in found if own is not None]):
+        raise InputError("No scene of the collection can be used.")
+    statistics = Statistics.of(source, per_scene, candidates.excluded, candidates.kept, options)
+    warn_of_doubts(statistics)
+    return executor, statistics

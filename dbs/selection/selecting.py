@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, overload
 
 from dbs.errors import InputError
+from dbs.execution import Executor
+from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
 from dbs.io.storage.location import PathOrUrl
 from dbs.scene.band_lists import BandList, parse_bands
 from dbs.scene.scene import Scene
 from dbs.selection.checkpoint_folder import open_checkpoints
-from dbs.selection.gathering import gathering_statistics
+from dbs.selection.gathering import read_statistics
 from dbs.selection.request import Request
 from dbs.selection.selection import Selection
 from dbs.selection.selector import Selector, check_k, check_usable
@@ -71,14 +73,14 @@ def select_bands(
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
     request = Request(seed, exclude, keep, checkpoint, sample, screen)
-    with showing(progress):
-        selections = select_from_scenes(
-            list(map(Scene.of, scenes)), counts, method, parameters, request
-        )
+    scenes = list(map(Scene.of, scenes))
+    with showing(progress), open_executor() as executor:
+        selections = select_from_scenes(executor, scenes, counts, method, parameters, request)
     return selections if is_several else selections[0]
 
 
 def select_from_scenes(
+    executor: Executor,
     scenes: Sequence[Scene],
     counts: Sequence[Any],
     method: str,
@@ -93,14 +95,13 @@ def select_from_scenes(
         check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
 
     started = time.perf_counter()
-    checkpoints, parameters = open_checkpoints(scenes, method, keywords, request)
-    with gathering_statistics(scenes, request, [(method, parameters)], checkpoints) as (
-        executor,
-        statistics,
-    ):
-        for count in counts:
-            check_usable(count, statistics)
-        selector = Selector.of(
-            executor, statistics, method, parameters, read=time.perf_counter() - started
-        )
+    checkpoints, parameters = open_checkpoints(executor, scenes, method, keywords, request)
+    executor, statistics = read_statistics(
+        executor, scenes, request, [(method, parameters)], checkpoints
+    )
+    for count in counts:
+        check_usable(count, statistics)
+    selector = Selector.of(
+        executor, statistics, method, parameters, read=time.perf_counter() - started
+    )
     return [selector.select(count) for count in counts]

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import dask
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
 from dbs.execution import Executor
+from dbs.execution.blas import one_blas_thread
 from dbs.methods.interface import NO_GROUP, Choice, Fit, find_method
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.selection.selection import Selection
@@ -53,7 +53,7 @@ class Selector:
         check_k(k, len(statistics.source), len(statistics.kept))
         check_usable(k, statistics)
         # The matrices here are too small to repay a thread pool.
-        with threadpool_limits(1):
+        with one_blas_thread():
             choice = self._choose_enough() if k == AUTO else self._choose(int(k))
         left_out = sorted(set(statistics.excluded) - set(statistics.kept))
         return Selection(

@@ -58,8 +58,8 @@ def test_a_scene_too_large_for_threads_gets_a_cluster_that_spills(
     expected, scene_file, monkeypatch
 ):
     monkeypatch.setattr(cluster, "_fits_in_memory", lambda size: False)
-    with cluster.open_executor(1) as executor:
-        assert executor.client.status == "running"
+    with cluster.open_executor() as executor:
+        assert executor.with_room_for(1).client.status == "running"
     low_rank = dbs.decompose(dbs.open_scene(scene_file), patch="scene").low_rank
     np.testing.assert_allclose(pixels(low_rank), expected[2], rtol=1e-4)
 

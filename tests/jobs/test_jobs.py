@@ -47,8 +47,8 @@ def test_each_scene_gets_its_own_selection(run, job):
 
 def test_scenes_run_side_by_side(run, job, monkeypatch):
     job.write_text(JOB + "[cluster]\nscenes_at_once = 3")
-    meeting, write = threading.Barrier(3, timeout=60), running.write_scene
-    monkeypatch.setattr(running, "write_scene", lambda *a, **k: (meeting.wait(), write(*a, **k)))
+    meeting, write = threading.Barrier(3, timeout=60), running.write_scenes
+    monkeypatch.setattr(running, "write_scenes", lambda *a, **k: (meeting.wait(), write(*a, **k)))
     assert run("run", job).status == 0
 
 

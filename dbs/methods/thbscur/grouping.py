@@ -1,6 +1,8 @@
 """k-means on band images, from their Gram matrix alone."""
 
+import threading
 import warnings
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,10 @@ from dbs.arrays import Array
 _STARTS = 50
 # Directions that hold less than this share of the spread between bands move no band's group.
 _NEGLIGIBLE_SPREAD = 1e-5
+# Points nearer than this share of the largest distance may be one and the same to k-means.
+_COINCIDENT = 1e-6
+# Warning filters are the whole process's, and scikit-learn changes them too as it checks input.
+_FILTERS = threading.Lock()
 
 
 class Groups(NamedTuple):
@@ -32,15 +38,24 @@ def group_bands(points: Array, k: int, seed: int) -> Groups:
     from sklearn.exceptions import ConvergenceWarning
 
     starts = iter(_seed_centres(points, k, np.random.default_rng(seed)))
-    with warnings.catch_warnings():
-        # Coincident points leave groups empty; those are filled below.
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with _FILTERS, ExitStack() as stack:
+        if _count_distinct(points) < k:
+            # Some groups stay empty; those are filled below.
+            stack.enter_context(
+                warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+            )
         # KMeans centres the points before it calls `init`, so the starts are taken from its copy.
         model = KMeans(k, init=lambda x, *_, **__: x[next(starts)], n_init=_STARTS).fit(points)
     labels = model.labels_.copy()
     for empty in np.setdiff1d(np.arange(k), labels):
         labels[np.flatnonzero(labels == np.bincount(labels).argmax())[-1]] = empty
     return Groups(labels, np.array([_central(points, labels == group) for group in range(k)]))
+
+
+def _count_distinct(points: Array) -> int:
+    distances = squareform(pdist(points))
+    is_repeat = np.tril(distances <= _COINCIDENT * distances.max(), -1).any(axis=1)
+    return int((~is_repeat).sum())
 
 
 def _seed_centres(points: Array, k: int, random: np.random.Generator) -> Array:

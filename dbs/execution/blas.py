@@ -1,0 +1,58 @@
+"""One BLAS thread while dbs works: tasks are the parallelism, and more would only compete."""
+
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+# The limit is the whole process's, so of calls that overlap only the last may lift it.
+_lock = threading.Lock()
+_holders: set[str] = set()
+_found: dict[str, tuple[Any, int]] = {}
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit this process within the block, which other threads may enter and leave at will."""
+    holder, libraries = uuid.uuid4().hex, ThreadpoolController()
+    # OpenMP's limit is each thread's own.
+    with libraries.select(user_api="openmp").limit(limits=1):
+        try:
+            _hold(holder, libraries)
+            yield
+        finally:
+            _release(holder)
+
+
+@contextmanager
+def one_blas_thread_on_workers(client: Any) -> Iterator[None]:
+    """A nanny limits its worker for good; a worker without one has no limit."""
+    holder = uuid.uuid4().hex
+    try:
+        client.run(_hold, holder, on_error="ignore")
+        yield
+    finally:
+        # The cluster may be the very thing that failed.
+        with suppress(OSError, RuntimeError):
+            if client.status == "running":
+                client.run(_release, holder, on_error="ignore")
+
+
+def _hold(holder: str, libraries: ThreadpoolController | None = None) -> None:
+    blas = (libraries or ThreadpoolController()).select(user_api="blas")
+    with _lock:
+        _holders.add(holder)
+        for library in blas.lib_controllers:
+            _found.setdefault(library.filepath, (library, library.num_threads))
+            library.set_num_threads(1)
+
+
+def _release(holder: str) -> None:
+    with _lock:
+        _holders.discard(holder)
+        while _found and not _holders:
+            _, (library, threads) = _found.popitem()
+            library.set_num_threads(threads)
