@@ -13,6 +13,7 @@ from dask.task_spec import Task
 
 from dbs.arrays import Array
 from dbs.errors import DbsError, InputError
+from dbs.redaction import without_secrets
 from dbs.scene.windows import Window
 
 
@@ -114,7 +115,7 @@ def _read(source: Source, name: str, bands: Array, rows: range, columns: range) 
     except (DbsError, MemoryError):
         raise
     except Exception as error:  # Each codec has exceptions of its own for damaged data.
-        cause = error.__cause__ or error
+        cause = without_secrets(str(error.__cause__ or error))
         problem = f"cannot be read at row {rows.start}, column {columns.start}: {cause}"
     # Unchained, as GDAL's exceptions do not survive the way back from a worker.
     raise InputError(f"{name} {problem}")

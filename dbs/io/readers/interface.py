@@ -9,7 +9,9 @@ from typing import Any
 from dbs.errors import DbsError, InputError
 from dbs.io.metadata.envi_header import find_data
 from dbs.io.storage.location import Location
+from dbs.io.storage.retries import gave_up, store_failure
 from dbs.plugins import plugin_names
+from dbs.redaction import without_secrets
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
 from dbs.scene.source import Source
@@ -81,4 +83,8 @@ def opening_errors(location: Location) -> Iterator[None]:
     except (DbsError, MemoryError, Warning):
         raise
     except Exception as error:
-        raise InputError(f"{location} cannot be read: {error} ({type(error).__name__})") from error
+        if cause := store_failure(error):
+            raise gave_up(location, cause) from None
+        cause = without_secrets(str(error))
+        problem = InputError(f"{location} cannot be read: {cause} ({type(error).__name__})")
+        raise problem from (error if cause == str(error) else None)

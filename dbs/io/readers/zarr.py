@@ -15,12 +15,17 @@ from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.readers.shared.containers import interpret
 from dbs.io.readers.shared.variables import ReadWindow, index_of, ranks_of, read_window
 from dbs.io.storage.location import Location
+from dbs.io.storage.retries import retrying
 from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
 from dbs.scene.axes import NO_AXIS, Axes
 from dbs.scene.variables import Variable
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
+    return retrying(location, partial(_describe, location, hints))
+
+
+def _describe(location: Location, hints: Hints) -> StoredScene:
     import zarr
 
     root = zarr.open(store_of(location), mode="r")
@@ -55,7 +60,7 @@ def _windows(location: Location, zarr_format: Any) -> Iterator[ReadWindow]:
         window = array.oindex[index_of(array, axes, bands, rows, columns)]
         return np.asarray(window).transpose(ranks_of(axes))
 
-    yield read
+    yield lambda *window: retrying(location, partial(read, *window))
 
 
 def _inherited(name: str, groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -113,4 +118,10 @@ def _load(array: Any) -> Array:
     return array[...]
 
 
-READER = Reader(lambda location, head: not head and is_store(location), read)
+def accepts(location: Location, head: bytes) -> bool:
+    # A web server answers for a folder with a page that lists it.
+    is_page = not location.is_local and head.lstrip().lower().startswith((b"<!doctype", b"<html"))
+    return (is_page or not head) and is_store(location)
+
+
+READER = Reader(accepts, read)

@@ -1,15 +1,20 @@
 """A local path or an fsspec URL, as a small value that can travel to workers."""
 
+import hashlib
+import io
 import os
 import posixpath
 import re
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
 
 import fsspec
 
 from dbs.errors import InputError
+from dbs.io.storage.remote_files import RemoteFile
+from dbs.io.storage.retries import retrying
+from dbs.io.storage.urls import absolute_path, is_url, public_url, split_query, without_file_scheme
+from dbs.redaction import without_secrets
 
 PathOrUrl = str | os.PathLike[str]
 
@@ -40,17 +45,17 @@ class Location:
     def of(cls, where: PathOrUrl, storage_options: dict[str, Any] | None = None) -> Self:
         if not isinstance(where, str | os.PathLike) or not os.fspath(where):
             raise InputError(f"Expected a path or a URL, not {where!r}.")
-        text = os.fspath(where).removeprefix("file://")
+        text = without_file_scheme(os.fspath(where))
         if link := cls(text, dict(storage_options or {})).in_archive:
             if not link.member:
                 return cls.of(link.archive.url, link.archive.storage_options)
             return cls(
                 f"{link.kind}://{link.member}::{link.archive.url}", dict(storage_options or {})
             )
-        if _is_url(text):
-            return cls(text.rstrip("/"), dict(storage_options or {}))
-        # Absolute, as workers have other working folders; links stay, as sidecars lie by the link.
-        return cls(Path(os.path.abspath(Path(text).expanduser())).as_posix())  # noqa: PTH100
+        if is_url(text):
+            path, query = split_query(text)
+            return cls(path.rstrip("/") + query, dict(storage_options or {}))
+        return cls(absolute_path(text))  # Workers have other working folders.
 
     def __str__(self) -> str:
         """For messages: without the credentials that a URL may hold."""
@@ -59,9 +64,7 @@ class Location:
             return f"{origin.kind}://{member}::{origin.archive}" if member else origin.archive
         if link := self.in_archive:
             return f"{link.kind}://{link.member}::{link.archive}"
-        # Before Azure's @ stands a container.
-        secrets = r"\?.*" if re.match(r"abfss?://[^/:]*@", self.url) else r"(?<=://)[^/]*@|\?.*"
-        return self.url if self.is_local else re.sub(secrets, "", self.url)
+        return self.url if self.is_local else public_url(self.url)
 
     @property
     def in_archive(self) -> InArchive | None:
@@ -74,7 +77,7 @@ class Location:
 
     @property
     def is_local(self) -> bool:
-        return not _is_url(self.url)
+        return not is_url(self.url)
 
     @property
     def filesystem(self) -> Any:
@@ -89,7 +92,8 @@ class Location:
                 f"{self} needs a driver: {error}. The extra 'remote' brings S3 and HTTP."
             ) from error
         except ValueError as error:
-            raise InputError(f"{self} is not a URL that fsspec knows: {error}.") from error
+            cause = without_secrets(str(error))
+            raise InputError(f"{self} is not a URL that fsspec knows: {cause}.") from error
 
     @property
     def path(self) -> str:
@@ -112,51 +116,81 @@ class Location:
 
     @property
     def parent(self) -> Self:
-        return self._at(posixpath.dirname(self._own_part))
+        # os.path knows that the parent of C:/a is C:/, as C: alone is a working folder.
+        paths = os.path if self.is_local else posixpath
+        return self._at(paths.dirname(self._folder_part))
 
     def child(self, name: str) -> Self:
-        return self._at(posixpath.join(self._own_part if self.in_archive else self.url, name))
+        return self._at(posixpath.join(self._folder_part, name))
 
     def children(self) -> list[Self]:
         """What lies in this folder, by name; without hidden files and macOS's copies of them."""
-        listed = self.filesystem.ls(self.path, detail=False)
+        listed = retrying(self, lambda: self.filesystem.ls(self.path, detail=False))
+        listed = [split_query(path).path for path in listed]
         names = {posixpath.basename(path.rstrip("/")) for path in listed} - {"", "__MACOSX"}
         return [self.child(name) for name in sorted(names) if not name.startswith((".", "?"))]
 
     def sibling(self, name: str) -> Self:
         return self.parent.child(name)
 
+    def details(self) -> dict[str, Any] | None:
+        """None for what is absent or closed to us; a failing store raises `StoreError`."""
+        filesystem, path = self.filesystem, self.path
+        try:
+            return dict(retrying(self, lambda: filesystem.info(path)))
+        except (OSError, ValueError):
+            return None
+
     def exists(self) -> bool:
-        return bool(self.filesystem.exists(self.path))
+        if self.is_local:
+            return bool(self.filesystem.exists(self.path))
+        # fsspec's own exists and isfile take a failing server for a missing file.
+        try:
+            retrying(self, lambda: self.filesystem.info(self.path))
+        except FileNotFoundError:
+            return False
+        except PermissionError:  # A bucket may be there, and refuse to describe itself.
+            return bool(self.filesystem.exists(self.path))
+        return True
 
     def is_file(self) -> bool:
-        return bool(self.filesystem.isfile(self.path))
+        if self.is_local:
+            return bool(self.filesystem.isfile(self.path))
+        return (self.details() or {}).get("type") == "file"
 
     def size(self) -> int:
-        return int(self.filesystem.size(self.path))
+        return int(retrying(self, lambda: self.filesystem.size(self.path)))
 
     def open(self, mode: str = "rb") -> IO[bytes]:
+        is_ranged = mode == "rb" and not (self.is_local or self.in_archive)
+        if is_ranged and (size := (self.details() or {}).get("size")):
+            return io.BufferedReader(RemoteFile(self.read_range, size))
         return self.filesystem.open(self.path, mode)
+
+    def read_range(self, start: int, end: int) -> bytes:
+        filesystem, path = self.filesystem, self.path
+        return bytes(retrying(self, lambda: filesystem.cat_file(path, start=start, end=end)))
 
     def head(self, size: int) -> bytes:
         """The first bytes of a file; none for a folder."""
-        return (
-            bytes(self.filesystem.cat_file(self.path, start=0, end=size)) if self.is_file() else b""
-        )
+        return self.read_range(0, size)[:size] if self.is_file() else b""
 
     def files(self) -> dict[str, dict[str, Any]]:
         """The details of this file, or of every file below this folder, by path."""
         if self.is_file():
             real = os.path.realpath(self.path) if self.is_local else self.path
-            return {self.path: self.filesystem.info(real)}
-        return self.filesystem.find(self.path, detail=True)
+            return {self.path: retrying(self, lambda: self.filesystem.info(real))}
+        return retrying(self, lambda: self.filesystem.find(self.path, detail=True))
 
     def stamp(self) -> str:
         """Text that changes whenever the content does, found without reading it."""
         if link := self.in_archive:
             return repr((link.member, link.archive.stamp()))
         marks = ("size", "mtime", "ETag", "LastModified", "updated")
-        return repr([(path, *map(info.get, marks)) for path, info in sorted(self.files().items())])
+        text = repr([(path, *map(info.get, marks)) for path, info in sorted(self.files().items())])
+        # A query may both hold a secret and choose the content.
+        has_secrets = not self.is_local and str(self) != self.url
+        return hashlib.sha256(text.encode()).hexdigest() if has_secrets else text
 
     @property
     def _own_part(self) -> str:
@@ -165,10 +199,12 @@ class Location:
             return link.member
         return self.url if self.is_local else str(self)
 
+    @property
+    def _folder_part(self) -> str:
+        """What names are added to and taken from."""
+        return link.member if (link := self.in_archive) else split_query(self.url).path
+
     def _at(self, path: str) -> Self:
-        link = self.in_archive
-        return replace(self, url=f"{link.kind}://{path}::{link.archive.url}" if link else path)
-
-
-def _is_url(text: str) -> bool:
-    return re.match(r"[A-Za-z][\w+.-]+(::[\w+.-]+)*://", text) is not None
+        if link := self.in_archive:
+            return replace(self, url=f"{link.kind}://{path}::{link.archive.url}")
+        return replace(self, url=path + split_query(self.url).query)

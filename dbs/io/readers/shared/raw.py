@@ -10,6 +10,7 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.io.readers.shared.variables import Axes, read_window
 from dbs.io.storage.location import Location
+from dbs.io.storage.retries import retrying
 from dbs.io.storage.truncation import check_size
 
 
@@ -65,8 +66,15 @@ class RawSource:
             [start + len(span) * line for start in starts],
             [self.location.path] * len(starts),
         )
-        data = b"".join(self.location.filesystem.cat_ranges(paths, starts, ends, on_error="raise"))
+        data = retrying(self.location, lambda: self._fetch(paths, starts, ends))
         shape = (len(bands), len(span), -1) if by_band else (len(span), *stored_shape[1:])
         spans[slow] = range(len(span))
         part = np.frombuffer(data, self.stored_dtype).reshape(shape)
         return read_window(part, self.axes, np.arange(len(bands)) if by_band else bands, *spans)
+
+    def _fetch(self, paths: list[str], starts: list[int], ends: list[int]) -> bytes:
+        parts = self.location.filesystem.cat_ranges(paths, starts, ends, on_error="raise")
+        for part in parts:
+            if isinstance(part, Exception):  # Some versions of fsspec ignore on_error.
+                raise part
+        return b"".join(parts)
