@@ -155,8 +155,8 @@ def _check_table(table: dict[str, Any], schema: dict[str, Any], prefix: str) -> 
 
 def _resolve(file: Location, path: str) -> Location:
     """Relative to the job file, so that a job means the same from any working folder."""
-    if "://" in path:
+    if "://" in path and not path.startswith("file://"):
         return Location.of(path)
     path = path.replace("\\", "/")
-    is_absolute = path.startswith(("/", "~")) or re.match("[A-Za-z]:/", path)
+    is_absolute = path.startswith(("/", "~", "file://")) or re.match("[A-Za-z]:/", path)
     return Location.of(path if is_absolute else file.sibling(path).url)

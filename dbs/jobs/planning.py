@@ -6,6 +6,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import xarray as xr
@@ -143,16 +144,15 @@ def _matches(job: Job, location: Location, pattern: str) -> list[Location]:
     if not glob.has_magic(pattern) or location.exists():
         return [location]
     if location.is_local:
-        # The job file's own folder may have brackets in its name.
-        base = os.path.commonpath([job.file.parent.url, location.url])
-        escaped = glob.escape(base) + location.url.removeprefix(base)
+        escaped = _escaped(location.url, job.file.parent.url)
         urls = glob.glob(escaped, recursive=True)  # noqa: PTH207 - pathlib takes no absolute pattern
     elif link := location.in_archive:
         names = location.filesystem.glob(link.member)
         urls = [f"{link.kind}://{name}::{link.archive.url}" for name in names]
     else:
         filesystem = location.filesystem
-        urls = list(map(filesystem.unstrip_protocol, filesystem.glob(location.path)))
+        escaped = _escaped(location.path, job.file.parent.path)
+        urls = list(map(filesystem.unstrip_protocol, filesystem.glob(escaped)))
     # A pattern that ends as a metadata file does asks for products by those files.
     sidecars = set(_SIDECARS) - {location.suffix}
     matches = [
@@ -165,3 +165,12 @@ def _matches(job: Job, location: Location, pattern: str) -> list[Location]:
     # Under **, a folder comes along with what it holds, and is no further scene.
     parents = {match.parent.url for match in matches}
     return [match for match in matches if match.url not in parents or is_store(match)]
+
+
+def _escaped(pattern: str, folder: str) -> str:
+    """What a pattern shares with the job file's folder is a name, even if it has brackets."""
+    # Not by os.path, which on Windows turns the slashes round and refuses two drives.
+    parts = pattern.split("/")
+    pairs = zip(parts, folder.split("/"), strict=False)
+    shared = [part for part, _ in takewhile(lambda pair: pair[0] == pair[1], pairs)]
+    return "/".join([*map(glob.escape, shared), *parts[len(shared) :]])

@@ -1,12 +1,18 @@
 """Nothing is lost."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from threading import Barrier, BrokenBarrierError
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dbs
 from dbs.cli.commands import select
+from dbs.io.writers import zarr as zarr_writer
 from tests.support import pixels, snapshot, write_envi
 
 NAMES = ["out.zarr", "out.tif", "out.bsq"]
@@ -105,3 +111,59 @@ def test_a_bad_output_is_refused_before_the_solve(
 def test_a_derived_array_still_protects_its_input(geotiff):
     with pytest.raises(dbs.InputError, match="input"):
         dbs.write_scene(dbs.open_scene(geotiff)[:3] * 2, geotiff, overwrite=True)
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".tif", ".bsq"])
+@pytest.mark.parametrize("stem", ["run[1]", "run*", "run?"])
+def test_a_local_name_is_never_a_pattern(geotiff, cube, stem, suffix):
+    scene, out = dbs.open_scene(geotiff), geotiff.with_name(stem + suffix)
+    dbs.write_scene(scene, out.with_stem("run1"))
+    dbs.write_scene(scene[:3], out)
+    dbs.write_scene(scene[:2], out, overwrite=True)
+    assert np.array_equal(pixels(dbs.open_scene(out)), cube[:, :, :2])
+    assert np.array_equal(pixels(dbs.open_scene(out.with_stem("run1"))), cube)
+
+
+def test_a_store_that_lacks_a_chunk_replaces_nothing(geotiff, monkeypatch):
+    scene, out = dbs.open_scene(geotiff), geotiff.with_name("out.zarr")
+    dbs.write_scene(scene, out)
+    before = snapshot(out.parent)
+    monkeypatch.setattr(zarr_writer, "_write_tile", lambda *_: None)
+    with pytest.raises(dbs.DbsError, match="only 0 of its 1 chunks"):
+        dbs.write_scene(scene[:2], out, overwrite=True)
+    assert snapshot(out.parent) == before
+
+
+def test_a_swap_that_cannot_be_undone_keeps_both_outputs(geotiff, cube, monkeypatch):
+    scene, out = dbs.open_scene(geotiff), geotiff.with_name("out.zarr")
+    dbs.write_scene(scene, out)
+    rename = Path.rename
+
+    def one_way(source, destination):
+        if destination == out:
+            raise OSError("stale handle")
+        return rename(source, destination)
+
+    monkeypatch.setattr(Path, "rename", one_way)
+    with pytest.raises(dbs.DbsError, match="could not be put back"):
+        dbs.write_scene(scene[:2], out, overwrite=True)
+    (folder,) = out.parent.glob(".dbs-partial-*")
+    assert np.array_equal(pixels(dbs.open_scene(folder / "old-0")), cube)
+    assert np.array_equal(pixels(dbs.open_scene(folder / out.name)), cube[:, :, :2])
+
+
+def test_two_threads_leave_the_warning_filters_as_found(geotiff, monkeypatch):
+    scene, to_zarr, meeting = dbs.open_scene(geotiff), xr.Dataset.to_zarr, Barrier(2)
+    dbs.write_scene(scene, geotiff.with_name("first.zarr"))  # Imports add filters of their own.
+
+    def together_if_possible(*arguments, **options):
+        with suppress(BrokenBarrierError):
+            meeting.wait(0.5)
+        return to_zarr(*arguments, **options)
+
+    monkeypatch.setattr(xr.Dataset, "to_zarr", together_if_possible)
+    before, outputs = list(warnings.filters), [geotiff.with_name(f"{n}.zarr") for n in "ab"]
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(dbs.write_scene, [scene] * 2, outputs))
+    assert meeting.broken
+    assert warnings.filters == before

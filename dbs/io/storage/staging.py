@@ -31,10 +31,14 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = (
             raise InputError(f"The folder {folder} is not writable.")
         if len(os.fsencode(target.name)) > _LONGEST_NAME:
             raise InputError(f"The output's name is longer than {_LONGEST_NAME} bytes.")
+        if not target.exists():
+            return
     else:
         object_stores.check_writable(target)
-    if not target.exists():
-        return
+        with object_stores.reported(target):
+            kind = object_stores.kind_of(target)
+            if kind is None or (kind == "directory" and object_stores.is_unfinished(target)):
+                return
     if not target.is_file() and not is_store(target):
         raise InputError(f"{target} is a folder and not a zarr store, so dbs will not replace it.")
     if not overwrite:
@@ -67,10 +71,18 @@ def staged(
         cause = "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else error
         raise DbsError(f"{targets[0]} was not written: {cause}.") from error
     finally:
-        if folder.is_local:
-            shutil.rmtree(folder.url, ignore_errors=True)
-        elif not isinstance(sys.exception(), object_stores.PublishingError):
-            object_stores.remove(folder)
+        holds_the_only_copy = is_beside and isinstance(
+            sys.exception(), object_stores.PublishingError
+        )
+        if not holds_the_only_copy:
+            _discard(folder)
+
+
+def _discard(folder: Location) -> None:
+    if folder.is_local:
+        shutil.rmtree(folder.url, ignore_errors=True)
+    else:
+        object_stores.remove(folder)
 
 
 def _paths(locations: Sequence[Location]) -> list[Path]:
@@ -78,10 +90,10 @@ def _paths(locations: Sequence[Location]) -> list[Path]:
 
 
 def _publish_locally(folder: Path, targets: list[Path], stale: list[Path]) -> None:
-    if len(targets) == 1 and (folder / targets[0].name).is_file() and not targets[0].is_dir():
-        (folder / targets[0].name).replace(targets[0])
-        for path in stale:
-            path.unlink(missing_ok=True)
+    stale = [path for path in stale if path.is_symlink() or path.is_file()]
+    new = folder / targets[0].name
+    if len(targets) == 1 and not stale and new.is_file() and not targets[0].is_dir():
+        new.replace(targets[0])
         return
     # A folder or a pair cannot be swapped in one step, so every move is undone if one fails.
     old = [path for path in (*reversed(targets), *stale) if os.path.lexists(path)]
@@ -93,9 +105,14 @@ def _publish_locally(folder: Path, targets: list[Path], stale: list[Path]) -> No
             done.append((source, destination))
             source.rename(destination)
     except BaseException:
-        for source, destination in reversed(done):
-            if not os.path.lexists(source):
-                destination.rename(source)
+        try:
+            for source, destination in reversed(done):
+                if not os.path.lexists(source):
+                    destination.rename(source)
+        except BaseException as error:
+            raise object_stores.PublishingError(
+                f"{targets[0]} could not be put back ({error!r}); its files are in {folder}."
+            ) from error
         raise
 
 

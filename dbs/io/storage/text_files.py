@@ -6,8 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from dbs.errors import InputError
+from dbs.io.storage import object_stores
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.staging import check_output, staged
+from dbs.io.storage.zarr_stores import is_store
 
 #: Headers, sidecars, wavelength lists, selections and job files are read whole, up to this.
 MOST_TEXT_BYTES = 16 * 2**20
@@ -58,5 +60,9 @@ def parse_json(text: str, name: object) -> Any:
 def write_text(path: PathOrUrl, text: str, *, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     target = Location.of(path)
     check_output(target, overwrite=overwrite, inputs=inputs)
-    with staged([target]) as folder, folder.child(target.name).open("wb") as file:
-        file.write(text.encode(errors="backslashreplace"))
+    data = text.encode(errors="backslashreplace")
+    if not target.is_local and not is_store(target):
+        object_stores.put(target, data)
+        return
+    with staged([target], remotely=False) as folder, folder.child(target.name).open("wb") as file:
+        file.write(data)

@@ -15,9 +15,11 @@ def is_store(location: Location) -> bool:
 
 
 def store_of(location: Location, *, read_only: bool = True) -> Any:
-    from zarr.storage import FsspecStore, LocalStore
+    from zarr.storage import LocalStore
+
+    from dbs.io.storage.literal_store import LiteralStore
 
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     options = {"use_listings_cache": False} | location.storage_options
-    return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
+    return LiteralStore.from_url(location.url, storage_options=options, read_only=read_only)

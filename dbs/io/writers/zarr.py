@@ -1,7 +1,9 @@
 """zarr, laid out so that both GDAL and plain ``xarray.open_zarr`` find its grid."""
 
 import json
+import posixpath
 import socket
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +21,9 @@ from dbs.io.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, store_
 from dbs.io.writers.interface import Sink, Writer
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.scene import Scene
+
+# Threads take turns, or each would put back the warning filters that the other had changed.
+_FILTERS = threading.Lock()
 
 
 @contextmanager
@@ -38,6 +43,15 @@ def open_zarr(scene: Scene, target: Location, zarr_format: Any) -> Iterator[Sink
     # A missing chunk would read as zeros in some programs and as nodata in others.
     array = array.with_config({"write_empty_chunks": True})
     yield Sink(values, partial(_write_tile, target, array), on_workers=True)
+    _confirm_written(target, array.nchunks)
+
+
+def _confirm_written(target: Location, chunk_count: int) -> None:
+    """A missing chunk reads as nodata, so nothing later would notice it."""
+    names = map(posixpath.basename, target.child("data").files())
+    found = sum(name.replace(".", "").isdigit() for name in names)
+    if found != chunk_count:
+        raise OSError(f"only {found} of its {chunk_count} chunks reached the store")
 
 
 def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
@@ -55,7 +69,7 @@ def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
     if "band_name" in array.coords and zarr_format == 2:
         array["band_name"] = array["band_name"].astype(str)  # GDAL lacks the codec for objects.
     dataset = xr.Dataset({"data": array}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         dataset.to_zarr(
             store_of(target, read_only=False),
