@@ -20,7 +20,7 @@ T = TypeVar("T")
 _TURN = threading.RLock()
 
 
-class Bridge(FileContainer):  # type: ignore[misc]
+class Bridge(FileContainer):
     """The files around one location, under paths that hold no secrets."""
 
     def __init__(self, location: Location) -> None:
@@ -70,7 +70,8 @@ class Bridge(FileContainer):  # type: ignore[misc]
         return int(details.get("size") or 0)
 
     def ls(self, path: str) -> list[str]:
-        if not (names := self._ask(lambda: _names_in(self._locate(path)), [])):
+        names: list[str] = self._ask(lambda: _names_in(self._locate(path)), [])
+        if not names:
             raise FileNotFoundError(path)  # GDAL then asks for each sidecar by name.
         return names
 
