@@ -56,6 +56,7 @@ def run(capsys):
 @pytest.fixture(scope="session")
 def s3():
     """An S3 server on loopback."""
+    from moto import backends
     from moto.server import ThreadedMotoServer
 
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
@@ -73,6 +74,9 @@ def s3():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in settings.items():
             patch.setenv(name, value)
+        # moto would list its own folders anew for every request.
+        modules = list(backends.list_of_moto_modules())
+        patch.setattr(backends, "list_of_moto_modules", lambda: modules)
         yield fsspec.filesystem("s3", use_listings_cache=False)
     server.stop()
 

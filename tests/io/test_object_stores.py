@@ -3,8 +3,12 @@
 import h5py
 import numpy as np
 import pytest
+import zarr
 
 import dbs
+from dbs.io.storage.location import Location
+from dbs.io.storage.zarr_stores import store_of
+from dbs.jobs.manifest import Manifest, Outcome
 from tests.io.test_outputs import failing
 from tests.support import braced, pixels, wavelengths, write_envi, write_geotiff
 
@@ -52,10 +56,58 @@ def test_writes_whole_or_not_at_all(s3, bucket, geotiff, cube, name, kind):
 
 @pytest.mark.parametrize(("kind", "marker"), [("zarr", ".zmetadata"), ("zarr3", "zarr.json")])
 def test_the_completion_marker_comes_last(s3, bucket, geotiff, monkeypatch, kind, marker):
-    waves, copy = [], s3.copy
-    monkeypatch.setattr(s3, "copy", lambda old, new: waves.append(new) or copy(old, new))
+    copied, copy = [], s3.cp_file
+    monkeypatch.setattr(s3, "cp_file", lambda old, new: copied.append(new) or copy(old, new))
     dbs.write_scene(dbs.open_scene(geotiff), f"{bucket}/o.zarr", format=kind)
-    assert waves[-1] == [f"{bucket[5:]}/o.zarr/{marker}"]
+    assert copied[-1] == f"{bucket[5:]}/o.zarr/{marker}"
+
+
+@pytest.mark.parametrize("name", ["run[1].zarr", "r*.zarr", "run[1].bsq", "r*.tif"])
+def test_a_key_is_never_a_pattern(s3, bucket, geotiff, cube, name):
+    scene, out = dbs.open_scene(geotiff), f"{bucket}/in[1]/{name}"
+    keys = ["run1.zarr/.zgroup", "run1.bsq", "run1.hdr", "run1.bsq.ovr", "run1.tif.ovr"]
+    others = [f"{bucket}/{folder}/{key}" for folder in ("in1", "in[1]") for key in keys]
+    for key in others:
+        s3.pipe_file(key, b"kept")
+    dbs.write_scene(scene[:3], out)
+    dbs.write_scene(scene[:2], out, overwrite=True)
+    assert np.array_equal(pixels(dbs.open_scene(out)), cube[:, :, :2])
+    assert {s3.cat_file(key) for key in others} == {b"kept"}
+    assert not [path for path in s3.find(bucket) if ".dbs-" in path]
+
+
+def test_zarr_deletes_no_key_by_pattern(s3, bucket):
+    for name in ("a1", "a[1]"):
+        for key in ("x/0", "y/0", "z"):
+            s3.pipe_file(f"{bucket}/{name}/{key}", b"0")
+    group = zarr.open_group(store_of(Location.of(f"{bucket}/a[1]"), read_only=False), mode="w")
+    assert len(s3.find(f"{bucket}/a1")) == 3
+    assert s3.find(f"{bucket}/a[1]") == [f"{group.store.path}/zarr.json"]
+
+
+def test_a_question_mark_in_a_key_touches_nothing(s3, bucket, geotiff):
+    s3.pipe_file(f"{bucket}/run.hdr", b"kept")
+    with pytest.raises(dbs.InputError, match="without one"):
+        dbs.write_scene(
+            dbs.open_scene(geotiff), f"{bucket}/run?.bsq", format="envi", overwrite=True
+        )
+    assert s3.cat(s3.find(bucket)) == {f"{bucket[5:]}/run.hdr": b"kept"}
+
+
+def test_a_small_file_is_replaced_by_one_put(s3, bucket, monkeypatch):
+    manifest = Manifest.read(Location.of(bucket))
+    manifest.record(Outcome("a.tif", "a"))
+    changes, call = [], s3._call_s3
+
+    async def recording(method, *arguments, **options):
+        if not method.startswith(("head", "list", "get")) and "probe" not in options["Key"]:
+            changes.append((method, options["Key"]))
+        return await call(method, *arguments, **options)
+
+    monkeypatch.setattr(s3, "_call_s3", recording)
+    manifest.record(Outcome("b.tif", "b"))
+    assert changes == [("put_object", "manifest.json")]
+    assert list(Manifest.read(Location.of(bucket)).outcomes) == ["a.tif", "b.tif"]
 
 
 def test_missing_places_are_named(run, bucket, geotiff):
