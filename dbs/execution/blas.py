@@ -18,13 +18,13 @@ _found: dict[str, tuple[Any, int]] = {}
 def one_blas_thread() -> Iterator[None]:
     """Limit this process within the block, which other threads may enter and leave at will."""
     holder, libraries = uuid.uuid4().hex, ThreadpoolController()
-    # OpenMP's limit is each thread's own.
-    with libraries.select(user_api="openmp").limit(limits=1):
-        try:
-            _hold(holder, libraries)
+    own = [each.filepath for each in libraries.lib_controllers if _is_per_thread(each)]
+    try:
+        _hold(holder, libraries)
+        with libraries.select(filepath=own).limit(limits=1):
             yield
-        finally:
-            _release(holder)
+    finally:
+        _release(holder, libraries)
 
 
 @contextmanager
@@ -41,18 +41,32 @@ def one_blas_thread_on_workers(client: Any) -> Iterator[None]:
                 client.run(_release, holder, on_error="ignore")
 
 
+def _is_per_thread(library: Any) -> bool:
+    layer = getattr(library, "threading_layer", None)
+    return library.internal_api == "mkl" or "openmp" in (library.user_api, layer)
+
+
 def _hold(holder: str, libraries: ThreadpoolController | None = None) -> None:
-    blas = (libraries or ThreadpoolController()).select(user_api="blas")
-    with _lock:
+    libraries = libraries or ThreadpoolController()
+    with _changing(libraries):
         _holders.add(holder)
-        for library in blas.lib_controllers:
-            _found.setdefault(library.filepath, (library, library.num_threads))
-            library.set_num_threads(1)
+        for library in libraries.lib_controllers:
+            if not _is_per_thread(library):
+                _found.setdefault(library.filepath, (library, library.num_threads))
+                library.set_num_threads(1)
 
 
-def _release(holder: str) -> None:
-    with _lock:
+def _release(holder: str, libraries: ThreadpoolController | None = None) -> None:
+    with _changing(libraries or ThreadpoolController()):
         _holders.discard(holder)
         while _found and not _holders:
             _, (library, threads) = _found.popitem()
             library.set_num_threads(threads)
+
+
+@contextmanager
+def _changing(libraries: ThreadpoolController) -> Iterator[None]:
+    # Once a thread has set OpenBLAS, threadpoolctl ignores all others until that thread leaves
+    # a limit; so leave one, on no library.
+    with _lock, libraries.select(filepath=[]).limit(limits=1):
+        yield

@@ -114,7 +114,7 @@ def open_executor() -> Iterator[Executor]:
             stack.enter_context(one_blas_thread_on_workers(executor.client))
         else:
             executor = _AbleToSpill(executor, stack)
-        _log.info("Running on %s", executor)
+        _log.info("Running on %s", str(executor))
         yield executor
 
 

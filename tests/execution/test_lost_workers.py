@@ -2,12 +2,16 @@
 
 import os
 
+import dask
 import numpy as np
 import pytest
 from dask.utils import key_split
 from distributed import WorkerPlugin
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dbs
+from dbs.execution import executors
+from dbs.execution.clusters import open_executor
 from dbs.methods.thbscur.solver import cross, iteration
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
@@ -58,6 +62,10 @@ def client(expected):
         yield client
 
 
+def add_plugin(plugin, dask_worker):
+    dask_worker.plugins["die-here"] = plugin
+
+
 def after_each_step(monkeypatch, action):
     check = iteration.check_progress
     monkeypatch.setattr(iteration, "check_progress", lambda h, *a: action(len(h)) or check(h, *a))
@@ -70,6 +78,35 @@ def test_a_killed_workers_patches_are_replayed(client, scene, expected, tmp_path
     client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
     assert selection == expected[2].select(6)
+
+
+def test_scores_outlive_every_worker(client, cube, tmp_path, monkeypatch):
+    monkeypatch.setattr(executors, "_PIECE_BYTES", 20_000)
+    labels = 1 + (cube[:, :, 0] > np.median(cube[:, :, 0]))
+    options = {"methods": "max-info", "k": [2, 3], "repeats": 3}
+    with dask.config.set(scheduler="threads"):
+        on_threads = dbs.evaluate(cube, labels, **options)
+    client.wait_for_workers(2)
+    # Each worker dies once, so that no copy of the pixels is left.
+    for at, address in enumerate(client.nthreads()):
+        plugin = DieOnce("fit_and_score", 1, tmp_path / f"died-{at}")
+        client.run(add_plugin, plugin, workers=[address])
+    assert dbs.evaluate(cube, labels, **options).identical(on_threads)
+    assert len(list(tmp_path.glob("died-*"))) == 2
+
+
+def test_workers_get_their_blas_threads_back(client):
+    def blas_threads():
+        answers = client.run(threadpool_info).values()
+        return {each["num_threads"] for a in answers for each in a if each["user_api"] == "blas"}
+
+    client.wait_for_workers(2)
+    client.run(exec, "import dbs.execution.blas", {})
+    client.run(lambda: threadpool_limits(2, "blas") and None)
+    with open_executor():
+        assert blas_threads() == {1}
+    assert blas_threads() == {2}
+    client.run(lambda: threadpool_limits(1, "blas") and None)
 
 
 def test_b_outlives_a_worker(client, scene, expected, tmp_path):

@@ -9,9 +9,10 @@ import time
 
 import psutil
 import pytest
+from distributed import Event
 
 import dbs
-from tests.support import make_cube, snapshot, write_geotiff
+from tests.support import make_cube, process_cluster, snapshot, write_geotiff
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -139,3 +140,29 @@ def test_a_disk_that_takes_no_more_leaves_nothing(scene, tmp_path):
     assert err.count("was not written") == 4
     assert "Traceback" not in err
     assert snapshot(scene.parent) == before
+
+
+def test_a_job_with_no_worker_left_hears_sigterm(scene, tmp_path):
+    write_geotiff(scene.with_name("b.tif"), make_cube())
+    job = tmp_path / "job.toml"
+    job.write_text('scenes = "data/*.tif"\nk = 3\nmethod = "max-info"\n[output]\nfolder = "out"\n')
+    with process_cluster(1, processes=False, protocol="tcp://") as client:
+        # Its only thread is taken, so the job's tasks are still to do when the worker goes.
+        release = Event()
+        busy = client.submit(release.wait, pure=False)
+        process = start("-m", "dbs", "run", job, "--scheduler", client.scheduler.address)
+        try:
+            wait_for_file(process, tmp_path, "out/manifest.json")
+            while len(client.cluster.scheduler.tasks) < 3:
+                assert process.poll() is None, process.communicate()
+                time.sleep(0.05)
+            client.sync(client.cluster.workers[0].close, executor_wait=False)
+            assert not client.nthreads()
+            process.terminate()
+            process.communicate(timeout=15)
+        finally:
+            release.set()
+            busy.cancel()
+            if process.poll() is None:
+                process.kill()
+    assert process.returncode == 1
