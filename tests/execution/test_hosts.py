@@ -24,7 +24,7 @@ import dbs
 from dbs.execution import clusters
 from dbs.execution.side_by_side import side_by_side
 from dbs.methods.thbscur.grouping import group_bands
-from tests.support import make_cube, write_geotiff
+from tests.support import make_cube, pixels, write_geotiff
 
 IN_PROCESS = {
     "processes": False,
@@ -77,7 +77,7 @@ def test_a_grid_search_whose_fits_are_dask_tasks(cube):
     assert np.array_equal(found, expected)
 
 
-def test_a_task_on_the_only_thread_reads_selects_and_writes(geotiff, tmp_path):
+def test_a_task_on_the_only_thread_reads_selects_and_writes(geotiff, cube, tmp_path):
     def reduce():
         scene = dbs.open_scene(geotiff)
         selection = dbs.select_bands(scene, 3, method="max-info")
@@ -87,7 +87,8 @@ def test_a_task_on_the_only_thread_reads_selects_and_writes(geotiff, tmp_path):
     with in_process_cluster(1) as client:
         bands = client.submit(reduce).result(timeout=60)
     assert bands == choose(dbs.open_scene(geotiff))
-    assert dbs.open_scene(tmp_path / "out.tif")["source_band"].values.tolist() == bands
+    written = pixels(dbs.open_scene(tmp_path / "out.tif"))
+    assert np.array_equal(written, cube[:, :, np.array(bands) - 1])
 
 
 @pytest.mark.parametrize("joined_by", ["object", "address", "flag"])
