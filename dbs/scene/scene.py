@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dbs.arrays import Array
@@ -15,6 +16,7 @@ from dbs.scene.coding import CODING_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.dimensions import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.source import files_behind, take_bands
+from dbs.scene.table import TABLE_ATTRIBUTE, Table
 from dbs.scene.tiling import spans_of, tile_shape
 
 #: The attribute in which a reduced scene keeps its selection, as JSON.
@@ -25,6 +27,7 @@ MASK_COORDINATE = "valid"
 # Held by other fields, or describing single bands and so stale after any subset.
 _NOT_CARRIED = {
     *CALIBRATION_ATTRIBUTES,
+    TABLE_ATTRIBUTE,
     *("grid_mapping", "coordinates", "_CRS", "long_name", "wavelength", "fwhm", "bbl"),
 }
 
@@ -38,6 +41,7 @@ class Scene:
     mask: da.Array | None = None  #: (y, x), True where a pixel counts; chunked like `values`
     attributes: dict[str, Any] = field(default_factory=dict)
     files: tuple[str, ...] = ()  #: what it is read from, which no output may replace
+    table: Table | None = None  #: for a table of spectra, which is one pixel wide
 
     @classmethod
     def of(cls, scene: Any) -> Self:
@@ -61,7 +65,22 @@ class Scene:
         files = files_behind(values) | (set() if mask is None else files_behind(mask))
         if isinstance(scene.encoding.get("source"), str):
             files.add(scene.encoding["source"])
-        return cls(values, bands, Grid.of(scene), nodata, mask, attributes, tuple(sorted(files)))
+        grid, table = Grid.of(scene), _table_of(scene)
+        return cls(values, bands, grid, nodata, mask, attributes, tuple(sorted(files)), table)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the rows are separate spectra, with no neighbours."""
+        return self.table is not None
+
+    @property
+    def table_columns(self) -> pd.DataFrame:
+        """The columns beside a table's spectra. A file's are text, with ``attrs["decimal"]``."""
+        if self.table is None:
+            return pd.DataFrame()
+        columns = self.table.columns.copy()
+        columns.attrs["decimal"] = self.table.decimal
+        return columns
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,6 +105,9 @@ class Scene:
             coordinates[MASK_COORDINATE] = (DIMENSIONS[1:], self.mask)
         if self.nodata is not None:
             attributes["_FillValue"] = self.nodata
+        if self.table is not None:
+            coordinates |= self.table.coordinates()
+            attributes[TABLE_ATTRIBUTE] = self.table.description()
         scene = xr.DataArray(
             self.values, coordinates, DIMENSIONS, name="data", attrs=self.attributes | attributes
         )
@@ -94,6 +116,13 @@ class Scene:
         if self.files:
             scene.encoding["source"] = self.files[0]
         return scene
+
+
+def _table_of(scene: xr.DataArray) -> Table | None:
+    if TABLE_ATTRIBUTE not in scene.attrs or scene.sizes["x"] != 1:
+        return None
+    arrays = {name: c.values for name, c in scene.coords.items() if c.dims == ("y",)}
+    return Table.restored(scene.attrs[TABLE_ATTRIBUTE], arrays, scene.sizes["y"])
 
 
 def _tiled(scene: xr.DataArray) -> da.Array:

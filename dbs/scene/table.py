@@ -1,0 +1,59 @@
+"""What a table of spectra has beside its spectra, and how a DataArray carries that."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+
+#: Marks a DataArray as a table, and holds its headings and dialect as JSON.
+TABLE_ATTRIBUTE = "dbs_table"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    columns: pd.DataFrame  #: a row for each spectrum
+    #: For each of `columns`, how many of the source's bands stand to its left.
+    places: tuple[int, ...] = ()
+    delimiter: str = ","
+    decimal: str = "."
+    has_mark: bool = False  #: whether its CSV starts with a byte-order mark
+
+    @classmethod
+    def bare(cls, count: int) -> Self:
+        return cls(pd.DataFrame(index=range(count)))
+
+    @classmethod
+    def restored(cls, description: str, arrays: Mapping[Any, Any], count: int) -> Self:
+        """From what `description` and `coordinates` gave. A dropped coordinate is left out."""
+        stored = json.loads(description)
+        kept = [column for column in stored["columns"] if column["coordinate"] in arrays]
+        cells = {i: arrays[column["coordinate"]] for i, column in enumerate(kept)}
+        columns = pd.DataFrame(cells, index=range(count))
+        columns.columns = pd.Index([column["heading"] for column in kept], dtype=object)
+        places = tuple(column["place"] for column in kept)
+        return cls(columns, places, stored["delimiter"], stored["decimal"], stored["has_mark"])
+
+    def rows(self, span: range) -> Self:
+        columns = self.columns.iloc[span.start : span.stop].reset_index(drop=True)
+        return replace(self, columns=columns)
+
+    def description(self) -> str:
+        columns = [
+            {"heading": str(heading), "coordinate": name, "place": place}
+            for heading, name, place in zip(self.columns, self._names(), self.places, strict=True)
+        ]
+        dialect = {"delimiter": self.delimiter, "decimal": self.decimal, "has_mark": self.has_mark}
+        return json.dumps({"columns": columns} | dialect)
+
+    def coordinates(self) -> dict[str, Any]:
+        """Along y, so that they follow any choice of rows."""
+        return {
+            name: ("y", self.columns.iloc[:, i].to_numpy(), {"long_name": str(heading)})
+            for i, (name, heading) in enumerate(zip(self._names(), self.columns, strict=True))
+        }
+
+    def _names(self) -> list[str]:
+        # Not the headings: those may repeat, hold a slash, or be "x", "band" or "wavelength".
+        return [f"column_{number}" for number in range(1, self.columns.shape[1] + 1)]
