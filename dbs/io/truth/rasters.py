@@ -1,0 +1,108 @@
+"""Truth that is an image: a raster, an array, or several of them for values."""
+
+import os
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dbs.arrays import Array
+from dbs.errors import InputError
+from dbs.execution import Executor, Graph
+from dbs.io.layers import holds_array, open_layer, open_measurements
+from dbs.io.metadata.envi_header import find_data
+from dbs.io.storage.gdal_datasets import open_dataset
+from dbs.io.storage.location import Location
+from dbs.io.truth.cells import choose_columns, classes_of
+from dbs.io.truth.extents import extent_of_grid, missing
+from dbs.io.truth.samples import LABELS, Drawn, Samples, as_samples, lowest_lots
+from dbs.scene.grid import Grid
+from dbs.scene.scene import Scene
+
+
+def draw_from_images(
+    executor: Executor, scene: Scene, truth: Any, kind: str, column: Any, most: int, seed: int
+) -> Samples:
+    is_list = isinstance(truth, list | tuple) and len(truth) and kind != LABELS
+    is_several = is_list and all(_is_image(image) for image in truth)
+    images = list(truth) if is_several else [truth]
+    if kind != LABELS:
+        layer, names = _open_values(images, scene, column)
+    elif column is not None:
+        raise InputError("A label image has no columns; leave out `column` (--column).")
+    else:
+        layer, names = _open_labels(truth, scene)
+    graph = Graph()
+    visit = partial(_draw_in_tile, kind, scene.shape[1], most, seed)
+    tiles = graph.map_tiles(visit, layer, scene.mask, name=kind)
+    drawn = executor.compute(graph, graph.reduce(partial(lowest_lots, most, seed), tiles))
+    if not len(drawn.pixels):
+        raise missing(kind, _describe(images[0])[1], scene)
+    return as_samples(drawn, scene.shape[1], kind, names)
+
+
+def _is_image(image: Any) -> bool:
+    return isinstance(image, str | os.PathLike) or getattr(image, "ndim", 0) >= 2
+
+
+def _open_labels(labels: Any, scene: Scene) -> tuple[da.Array, list[str] | None]:
+    names = None
+    if isinstance(labels, list | tuple) and np.ndim(cells := np.array(labels, object)) == 2:
+        labels = cells if any(isinstance(cell, str) for cell in cells.flat) else labels
+    if getattr(getattr(labels, "dtype", None), "kind", "i") in "OUST":
+        cells = np.where(np.ma.getmaskarray(labels), None, np.asarray(labels, object))
+        # As in any label image, the number 0 is unlabelled.
+        positions, names = classes_of(np.where(cells == 0, None, cells).ravel())
+        numbers, names = positions.reshape(cells.shape) + 1, ["", *names]
+        labels = labels.copy(data=numbers) if isinstance(labels, xr.DataArray) else numbers
+    return open_layer(labels, "label image", scene.grid, scene.shape, scene.tile_spans)[None], names
+
+
+def _open_values(images: list[Any], scene: Scene, column: Any) -> tuple[da.Array, list[str] | None]:
+    layers: list[da.Array] = []
+    names: list[str] = []
+    for image in images:
+        layer = open_measurements(image, "value image", scene.grid, scene.shape, scene.tile_spans)
+        layers.append(layer)
+        names += _describe(image)[0] or [""] * len(layer)
+    if len(set(names)) < len(names) or "" in names:
+        names = [f"value {at + 1}" for at in range(len(names))] if names[1:] else ["value"]
+    chosen = names if column is None else choose_columns(column, names, names)
+    picked = da.concatenate(layers)[[names.index(name) for name in chosen]]
+    return picked.rechunk({0: -1}), chosen
+
+
+def _describe(image: Any) -> tuple[list[str], str | None]:
+    """The names of its bands and its extent, where it has them."""
+    if isinstance(image, xr.DataArray) and image.ndim == 2 and image.name:
+        return [str(image.name)], None
+    if not isinstance(image, str | os.PathLike) or holds_array(location := Location.of(image)):
+        return [], None
+    with open_dataset(find_data(location) if location.suffix == ".hdr" else location) as dataset:
+        unnamed = location.stem if dataset.count == 1 else ""
+        names = [name or unnamed for name in dataset.descriptions]
+        return names, extent_of_grid(Grid.of_dataset(dataset), dataset.shape)
+
+
+def _draw_in_tile(
+    kind: str,
+    width: int,
+    most: int,
+    seed: int,
+    tile: Array,
+    mask: Array | None,
+    corner: tuple[int, int],
+) -> Drawn:
+    known = tile[0] > 0 if kind == LABELS else np.isfinite(tile).any(axis=0)
+    rows, columns = np.nonzero(known if mask is None else known & mask)
+    answers = tile[:, rows, columns].T
+    if kind == LABELS:
+        if len(fractions := answers[answers % 1 != 0]):
+            raise InputError(f"Labels must be whole numbers, and one is {fractions[0]:g}.")
+        answers = answers[:, 0].astype(np.int64)
+    else:
+        answers = np.where(np.isfinite(answers), answers, np.nan)
+    pixels = (rows + corner[0]) * width + columns + corner[1]
+    return lowest_lots(most, seed, [Drawn(pixels, answers, pixels)])
