@@ -53,7 +53,7 @@ def open_scene(
     ----------
     path
         A file, a header or other metadata file, a folder, an archive, or an fsspec URL of any of
-        them; see docs/formats.md.
+        them; see docs/formats.md. A CSV or TSV is a table of spectra, and is read at once.
     variable, band_axis
         Which array of a container is the scene, and which of its axes holds the bands, where
         the file does not make that plain.
@@ -116,6 +116,7 @@ def open_scene(
         (masks[0] != 0) & (masks[-1] != 0) if masks else None,
         attributes,
         origin.files,
+        stored.table and stored.table.rows(rows),
     ).to_dataarray()
     given = {} if nodata is None else {"nodata": "--nodata"}
     scene.encoding[PROVENANCE_ENCODING] = stored.provenance | given

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_NUMBER = re.compile(r" *[-+](\d+[.,]?\d*|[.,]\d+|inf)([eE][-+]?\d+)? *")
 
 
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -15,6 +17,11 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     writer.writerow(map(_cell, rows[0] if rows else ()))
     writer.writerows(map(_cell, row.values()) for row in rows)
     return text.getvalue()
+
+
+def as_text(cell: str) -> str:
+    """A user's cell, safe to open. A signed number is no formula, and stays as it is."""
+    return cell if _NUMBER.fullmatch(cell) else str(_cell(cell))
 
 
 def _cell(value: Any) -> Any:

@@ -46,8 +46,8 @@ def write_scene(
     path
         A path or an fsspec URL.
     format
-        ``zarr`` (format 2), ``zarr3``, ``geotiff``, ``cog`` or ``envi``; by default, what the
-        path's ending suggests.
+        ``zarr`` (format 2), ``zarr3``, ``geotiff``, ``cog`` or ``envi``, and for a table
+        ``csv`` or ``tsv``; by default, what the path's ending suggests.
     overwrite
         Replace an existing output, once the new one is whole. Never the scene's own files.
     """

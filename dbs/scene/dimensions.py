@@ -31,7 +31,7 @@ def standardise(scene: Any) -> xr.DataArray:
         scene = scene_in(scene)
     if not isinstance(scene, xr.DataArray):
         raise InputError(
-            "A scene is an xarray DataArray or Dataset, or a (y, x, band) array, "
+            "A scene is an xarray DataArray or Dataset, a DataFrame, or a (y, x, band) array, "
             f"not {type(scene).__name__}; open a file with dbs.open_scene."
         )
     if scene.ndim > 3:
@@ -73,7 +73,9 @@ def _from_bare_array(array: Any) -> xr.DataArray:
         kept = main_axes(array.shape, None)
         array = array[tuple(slice(None) if axis in kept else 0 for axis in range(array.ndim))]
     if array.ndim != 3:
-        raise InputError(f"A bare array must be (y, x, band); this one has shape {array.shape}.")
+        raise InputError(
+            f"A bare array must be (y, x, band) or (row, band); this one has shape {array.shape}."
+        )
     array = masked_as_nan(array)
     if _is_band_axis_in_doubt(array):
         warn(

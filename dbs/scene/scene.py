@@ -14,6 +14,7 @@ from dbs.scene.axes import DIMENSIONS
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
 from dbs.scene.coding import CODING_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.dimensions import standardise
+from dbs.scene.frames import is_bare_table, table_as_dataarray
 from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.source import files_behind, take_bands
 from dbs.scene.table import TABLE_ATTRIBUTE, Table
@@ -45,8 +46,8 @@ class Scene:
 
     @classmethod
     def of(cls, scene: Any) -> Self:
-        """From a DataArray in any dimension order, a Dataset, or a bare (y, x, band) array."""
-        scene = standardise(scene)
+        """From a DataArray in any dimension order, a Dataset, a (y, x, band) array or a table."""
+        scene = standardise(table_as_dataarray(scene) if is_bare_table(scene) else scene)
         if scene.dtype.kind not in "iuf":
             raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
         bands = BandTable.of(scene)

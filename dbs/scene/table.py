@@ -1,14 +1,17 @@
 """What a table of spectra has beside its spectra, and how a DataArray carries that."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 #: Marks a DataArray as a table, and holds its headings and dialect as JSON.
 TABLE_ATTRIBUTE = "dbs_table"
+
+_DIALECT = ("delimiter", "decimal", "has_mark", "has_headings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,24 +22,38 @@ class Table:
     delimiter: str = ","
     decimal: str = "."
     has_mark: bool = False  #: whether its CSV starts with a byte-order mark
+    has_headings: bool = True  #: whether the bands' names are headings; a library's are any words
 
     @classmethod
     def bare(cls, count: int) -> Self:
-        return cls(pd.DataFrame(index=range(count)))
+        return cls(pd.DataFrame(index=range(count)), has_headings=False)
+
+    @classmethod
+    def named(cls, names: Sequence[str]) -> Self:
+        return cls(pd.DataFrame({"name": names}, dtype=object), (0,), has_headings=False)
 
     @classmethod
     def restored(cls, description: str, arrays: Mapping[Any, Any], count: int) -> Self:
         """From what `description` and `coordinates` gave. A dropped coordinate is left out."""
         stored = json.loads(description)
         kept = [column for column in stored["columns"] if column["coordinate"] in arrays]
-        cells = {i: arrays[column["coordinate"]] for i, column in enumerate(kept)}
+        cells = {i: _plain(arrays[column["coordinate"]]) for i, column in enumerate(kept)}
         columns = pd.DataFrame(cells, index=range(count))
         columns.columns = pd.Index([column["heading"] for column in kept], dtype=object)
         places = tuple(column["place"] for column in kept)
-        return cls(columns, places, stored["delimiter"], stored["decimal"], stored["has_mark"])
+        return cls(columns, places, **{name: stored[name] for name in _DIALECT})
 
     def rows(self, span: range) -> Self:
         columns = self.columns.iloc[span.start : span.stop].reset_index(drop=True)
+        return replace(self, columns=columns)
+
+    def storable(self) -> Self:
+        """With text in place of dates, categories and mixtures, which formats do not share."""
+        columns = self.columns.copy()
+        for i, (_, column) in enumerate(self.columns.items()):
+            if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"):
+                texts = ["" if pd.isna(cell) is True else str(cell) for cell in column]
+                columns.isetitem(i, pd.Series(texts, dtype=object))
         return replace(self, columns=columns)
 
     def description(self) -> str:
@@ -44,7 +61,7 @@ class Table:
             {"heading": str(heading), "coordinate": name, "place": place}
             for heading, name, place in zip(self.columns, self._names(), self.places, strict=True)
         ]
-        dialect = {"delimiter": self.delimiter, "decimal": self.decimal, "has_mark": self.has_mark}
+        dialect = {name: getattr(self, name) for name in _DIALECT}
         return json.dumps({"columns": columns} | dialect)
 
     def coordinates(self) -> dict[str, Any]:
@@ -57,3 +74,14 @@ class Table:
     def _names(self) -> list[str]:
         # Not the headings: those may repeat, hold a slash, or be "x", "band" or "wavelength".
         return [f"column_{number}" for number in range(1, self.columns.shape[1] + 1)]
+
+
+def _plain(array: Any) -> Any:
+    """pandas does not take NumPy's strings of varying length."""
+    return array.astype(object) if array.dtype.kind == "T" else array
+
+
+def beside(bands: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
+    """The positions of the columns that are not these bands, and their `Table.places`."""
+    others = sorted(set(range(width)) - set(bands))
+    return others, tuple(position - count for count, position in enumerate(others))

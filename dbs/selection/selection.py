@@ -6,7 +6,6 @@ from os import PathLike
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 
 from dbs.errors import InputError, check_type
 from dbs.io.opening import open_scene
@@ -14,6 +13,7 @@ from dbs.io.storage.location import Location
 from dbs.io.storage.text_files import decode, parse_json, read_text, write_text
 from dbs.pages import render
 from dbs.scene.bands import BandTable, check_same_bands
+from dbs.scene.frames import is_bare_table, take_columns
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.selection import explanation
 
@@ -60,10 +60,15 @@ class Selection:
         known = self.spectrum["wavelength_nm"]
         return [known[at] for at in self.indices] if any(known) else None
 
-    def apply(self, scene: Any) -> xr.DataArray:
-        """The chosen bands of `scene`, lazily. It must have the same bands as the source."""
-        scene = Scene.of(scene)
+    def apply(self, scene: Any) -> Any:
+        """The chosen bands of `scene`, lazily. It must have the same bands as the source.
+
+        A DataFrame, with its other columns, or a 2-D array stays one; all else is a DataArray.
+        """
+        given, scene = scene, Scene.of(scene)
         check_source(self, scene)
+        if scene.table is not None and is_bare_table(given):
+            return take_columns(given, scene.table, np.array(self.indices))
         attributes = scene.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
         return replace(scene.take(np.array(self.indices)), attributes=attributes).to_dataarray()
 

@@ -30,6 +30,7 @@ from dbs.io.readers.shared.stacks import alpha_positions, with_alpha
 from dbs.io.storage.gdal_datasets import open_dataset
 from dbs.io.storage.location import Location
 from dbs.scene.bands import check_band_count
+from dbs.scene.table import Table
 
 #: Lists the names of a spectral library's spectra, which are the scene's rows.
 SPECTRA_NAMES = "spectra_names"
@@ -74,15 +75,19 @@ def read(location: Location, hints: Hints) -> StoredScene:
     nodata, fill_origin = first_fill(own_fill, sidecars, known_fill(location, source.dtype, {}))
     bands, origins = band_table_and_origins(count, claims, names)
     spectra = [" ".join(name.split()) for name in split_list(fields.get("spectra names", ""))]
+    is_named, table = len(spectra) == layout.shape[1], None
+    if is_library(fields):
+        table = Table.named(spectra) if is_named else Table.bare(layout.shape[1])
     stored = StoredScene(
         source,
         bands,
         (location, header, *(sidecar.file for sidecar in sidecars)),
         read_grid({} if is_library(fields) else fields, header),
         nodata,
-        attributes={SPECTRA_NAMES: spectra} if len(spectra) == layout.shape[1] else {},
+        attributes={SPECTRA_NAMES: spectra} if is_named else {},
         loads_whole=is_gzipped,
         provenance=origins | fill_origin,
+        table=table,
     )
     return with_alpha(stored, alpha_positions(names))
 

@@ -15,6 +15,7 @@ from dbs.redaction import without_secrets
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
 from dbs.scene.source import Source
+from dbs.scene.table import Table
 
 _PACKAGE = "dbs.io.readers"
 
@@ -34,6 +35,7 @@ class StoredScene:
     #: Where the "wavelengths", "scale" and "nodata" came from, in words, for `dbs info`.
     provenance: dict[str, str] = field(default_factory=dict)
     alpha: tuple[int, ...] = ()  #: the positions of bands that only say which pixels count
+    table: Table | None = None  #: if its rows are separate spectra
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ def _confirm_written(target: Location, chunk_count: int) -> None:
 
 
 def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
-    array = scene.to_dataarray().drop_encoding()
+    table = scene.table and scene.table.storable()
+    array = replace(scene, table=table).to_dataarray().drop_encoding()
     array.attrs = json.loads(json.dumps(array.attrs, default=_plain))
     encoding: dict[str, Any] = {"chunks": scene.values.chunksize, "_FillValue": scene.nodata}
     array.attrs.pop("_FillValue", None)
@@ -66,8 +67,9 @@ def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
         array.attrs["grid_mapping"] = GRID_MAPPING
     if scene.grid.crs is not None:
         array.attrs["_CRS"] = {"wkt": scene.grid.crs.to_wkt()}
-    if "band_name" in array.coords and zarr_format == 2:
-        array["band_name"] = array["band_name"].astype(str)  # GDAL lacks the codec for objects.
+    for name in list(array.coords):
+        if array[name].dtype.kind == "O" and zarr_format == 2:
+            array[name] = array[name].astype(str)  # GDAL lacks the codec for objects.
     dataset = xr.Dataset({"data": array}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
     with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")

@@ -20,6 +20,7 @@ from dbs.scene.candidates import pick_scene
 from dbs.scene.dimensions import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid, compose
 from dbs.scene.scene import SELECTION_ATTRIBUTE
+from dbs.scene.table import TABLE_ATTRIBUTE, Table
 from dbs.scene.variables import (
     Column,
     Variable,
@@ -59,7 +60,17 @@ def interpret(
             n: first.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in first.attributes
         },
         provenance=_provenance(bands, columns) | source.provenance,
+        table=_table(first, variables, source.shape),
     )
+
+
+def _table(
+    scene: Variable, variables: Mapping[str, Variable], shape: tuple[int, int, int]
+) -> Table | None:
+    if TABLE_ATTRIBUTE not in scene.attributes or shape[2] != 1:
+        return None
+    arrays = {v.short_name: v.load() for v in variables.values() if v.shape == shape[1:2]}
+    return Table.restored(scene.attributes[TABLE_ATTRIBUTE], arrays, shape[1])
 
 
 def grid_of(layer: Variable, others: list[Variable]) -> Grid:
