@@ -10,7 +10,7 @@ from typing import Self
 
 import pandas as pd
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.io.storage.location import Location
 from dbs.io.storage.text_files import decode
 
@@ -92,7 +92,10 @@ def _text_of(location: Location) -> tuple[str, bool]:
         raise InputError(f"{location} cannot be read: {error.strerror or error}.") from error
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{location} is a workbook or an archive; save the sheet as CSV.")
-    text = decode(data)
+    text = decode(data, guess=False)
+    if "\N{REPLACEMENT CHARACTER}" in text and (guessed := decode(data)) != text:
+        warn(f"{location} was read as Windows-1252. If its text looks wrong, save it as UTF-8.")
+        text = guessed
     return text, not data.startswith(text[:4096].partition("\n")[0].encode())
 
 

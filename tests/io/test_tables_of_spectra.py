@@ -32,7 +32,7 @@ def frame():
     ("text", "encoding"),
     [
         (TEXT, "utf-8-sig"),
-        (TEXT.replace("\n", "\r\n"), "cp1252"),
+        (TEXT.replace("\n", "\r\n"), "utf-8"),
         (TEXT.replace(",", "\t"), "utf-16"),
         ("sep=;\n" + TEXT.replace(",", ";").replace(".", ","), "utf-8"),
         ("My spectra,,,,\n\n" + TEXT + ",,,,\n", "utf-8"),
@@ -90,6 +90,17 @@ def test_a_reduced_table_keeps_its_columns_and_dialect(tmp_path, format):
     dbs.write_scene(dbs.open_scene(tmp_path / "a.zarr").isel(band=[1]), tmp_path / "out.csv")
     lines = (tmp_path / "out.csv").read_text("utf-8").splitlines()
     assert lines == ["\ufeffid;500;x", "007;-1,25;'=A1", "é;;-2,50"]
+
+
+def test_a_guessed_code_page_is_told(tmp_path):
+    with pytest.warns(DbsWarning, match="Windows-1252"):
+        scene = Scene.of(dbs.open_scene(saved(tmp_path, TEXT, "cp1252")))
+    assert scene.table_columns["id"].tolist() == ["007", "é"]
+
+
+def test_a_row_of_totals_is_told(tmp_path):
+    with pytest.warns(DbsWarning, match="last row .*'Total'"):
+        dbs.open_scene(saved(tmp_path, TEXT + "Total,1,2,3,\n"))
 
 
 def test_frames_and_arrays_keep_their_kind(frame, tmp_path):

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from dbs.arrays import Array
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.io.readers.interface import Hints, Reader, StoredScene
 from dbs.io.spreadsheets import Sheet
 from dbs.io.storage.location import Location
 from dbs.scene.cells import to_numbers
 from dbs.scene.headings import find_bands
 from dbs.scene.table import Table, beside
+
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,8 @@ def read(location: Location, hints: Hints) -> StoredScene:
         texts.append([cells[position] for position in others])
     if not spectra:
         raise InputError(f"{location} has headings, but no spectra under them.")
+    if labels := [text for text in texts[-1] if text.strip(" :").lower() in _SUMMARIES]:
+        warn(f"The last row of {location}, {labels[0]!r}, counts as a spectrum; delete it if not.")
     headings = [sheet.headings[position].strip() for position in others]
     columns = pd.DataFrame(texts, range(len(texts)), headings, dtype=object)
     return StoredScene(
