@@ -1,10 +1,19 @@
 """Telling which form the truth has, and drawing samples from it."""
 
+import os
+from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from dbs.execution import Executor
+from dbs.io.spreadsheets import read_spreadsheet
+from dbs.io.storage.location import Location
+from dbs.io.truth.features import Features, draw_from_features
 from dbs.io.truth.rasters import draw_from_images
+from dbs.io.truth.rows import SPREADSHEET_SUFFIXES, read_coordinates, read_per_spectrum
 from dbs.io.truth.samples import Samples
+from dbs.io.truth.vectors import VECTOR_SUFFIXES, read_geo_interface, read_vector_file
 from dbs.scene.scene import Scene
 
 
@@ -12,4 +21,37 @@ def draw_truth(
     executor: Executor, scene: Scene, truth: Any, kind: str, column: Any, most: int, seed: int
 ) -> Samples:
     """Up to `most` samples within the scene's mask, the same for any tiling."""
-    return draw_from_images(executor, scene, truth, kind, column, most, seed)
+    if (features := _read_features(scene, truth, kind, column)) is None:
+        return draw_from_images(executor, scene, truth, kind, column, most, seed)
+    return draw_from_features(executor, scene, features, kind, most, seed)
+
+
+def _read_features(scene: Scene, truth: Any, kind: str, column: Any) -> Features | None:
+    """None for truth that is an image."""
+    if isinstance(truth, str | os.PathLike) and not _means_columns(scene, truth):
+        location = Location.of(truth)
+        if location.suffix in VECTOR_SUFFIXES:
+            return read_vector_file(location, kind, column)
+        if location.suffix not in SPREADSHEET_SUFFIXES:
+            return None
+        truth = read_spreadsheet(location)
+    if scene.is_table:
+        return read_per_spectrum(truth, scene, kind, column)
+    if isinstance(truth, Mapping) or hasattr(truth, "__geo_interface__"):
+        return read_geo_interface(truth, kind, column)
+    if isinstance(truth, pd.DataFrame) and not _is_image(truth, scene):
+        return read_coordinates(truth, scene, kind, column)
+    return None
+
+
+def _means_columns(scene: Scene, truth: Any) -> bool:
+    if not (scene.is_table and isinstance(truth, str)):
+        return False
+    if truth in scene.table_columns:
+        return True
+    location = Location.of(truth)
+    return location.suffix not in SPREADSHEET_SUFFIXES and not location.is_file()
+
+
+def _is_image(frame: pd.DataFrame, scene: Scene) -> bool:
+    return frame.shape == scene.shape and all(str(name).isdecimal() for name in frame.columns)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.statistics.sampling import lots_of
+from dbs.scene.lots import lots_of
 
 LABELS, VALUES = "labels", "values"
 

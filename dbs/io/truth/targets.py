@@ -1,17 +1,177 @@
 """Targets' spectra, from arrays, spreadsheets and spectral libraries, in a scene's bands."""
 
-from typing import Any
+import os
+import re
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from dbs.arrays import Array
 from dbs.errors import InputError
+from dbs.io.opening import open_scene
+from dbs.io.readers.envi import SPECTRA_NAMES
+from dbs.io.spreadsheets import read_spreadsheet
+from dbs.io.storage.location import Location
+from dbs.io.truth.cells import choose_columns, is_numeric, numbers_of
+from dbs.io.truth.resampling import resample
+from dbs.io.truth.rows import SPREADSHEET_SUFFIXES
+from dbs.io.truth.samples import TruthMissesError
 from dbs.scene.bands import BandTable
+from dbs.scene.scene import Scene
+from dbs.scene.validity import measured
+
+MOST_TARGETS = 64
+
+# Spectral libraries mark deleted channels with numbers such as -1.23e34.
+_DELETED = 1e30
+_MOST_LIBRARY_VALUES = 2**26
+_WAVELENGTH = re.compile(r"wave|wellenl|lambda|λ|^wv?l\b|^\W*([nuµμ]m|microns?|cm-1)\W*$", re.I)
+_WAVENUMBER = re.compile(r"wave\s?n|cm\^?[-⁻][1¹]|1/cm", re.I)
+_NO_SPECTRUM = re.compile(r"fwhm.*|band|channel|index|bbl|unnamed: \d+|", re.I)
+_BAND_HEADING = re.compile(r"(?:x|wl|nm)?[ _]?(\d+(?:[.,]\d+)?) ?(?:[nuµμ]m|cm-1)?", re.I)
+
+
+class _Library(NamedTuple):
+    spectra: Array  #: (target, wavelength)
+    names: list[str] | None = None
+    wavelengths: Array | None = None  #: nm
 
 
 def read_targets(target: Any, bands: BandTable, column: Any) -> tuple[list[str], Array]:
     """Names, and (target, band) physical spectra that are NaN where a target has no value."""
-    spectra = np.atleast_2d(np.asarray(target, float))
-    if spectra.shape[1:] != (len(bands),):
-        raise InputError(f"A target needs one value for each of the scene's {len(bands)} bands.")
-    return [f"target {at + 1}" for at in range(len(spectra))], spectra
+    spectra, names, wavelengths = _read(target)
+    names = _distinct(names or [""] * len(spectra))
+    chosen = names if column is None else choose_columns(column, names, names)
+    if len(chosen) > MOST_TARGETS:
+        raise InputError(
+            f"There are {len(chosen)} targets and dbs takes {MOST_TARGETS}; pick some with "
+            f"`column` (--column), such as {chosen[0]!r}."
+        )
+    spectra = spectra[[names.index(name) for name in chosen]]
+    spectra = np.where(np.abs(spectra) < _DELETED, spectra, np.nan)
+    centres = bands.wavelength
+    if wavelengths is not None and centres is not None:
+        spectra = np.array([resample(wavelengths, s, centres, bands.fwhm) for s in spectra])
+    elif spectra.shape[1] != len(bands):
+        raise InputError(
+            f"The target has {spectra.shape[1]} values and the scene {len(bands)} bands; give one "
+            f"value for each band, or the {'target' if wavelengths is None else 'scene'}'s "
+            "wavelengths."
+        )
+    if (empty := np.isnan(spectra).all(axis=1)).any():
+        spans = ""
+        if wavelengths is not None and centres is not None:
+            spans = f" It spans {_span(wavelengths)}, and the scene {_span(centres)}."
+        raise TruthMissesError(
+            f"The target {chosen[empty.argmax()]!r} has no value in any band of the scene.{spans}"
+        )
+    return chosen, spectra
+
+
+def _read(target: Any) -> _Library:
+    if isinstance(target, str | os.PathLike):
+        location = Location.of(target)
+        if location.suffix in SPREADSHEET_SUFFIXES:
+            return _of_table(read_spreadsheet(location))
+        return _of_scene(Scene.of(open_scene(target)))
+    if isinstance(target, pd.DataFrame):
+        return _of_table(target)
+    if isinstance(target, xr.DataArray):
+        return _of_dataarray(target)
+    try:
+        spectra = np.atleast_2d(np.ma.filled(np.ma.asarray(target, float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A target must be a file or a spectrum of numbers: {error}") from error
+    if spectra.ndim != 2 or not spectra.size:
+        raise InputError(f"Targets have the shape (band,) or (target, band), not {spectra.shape}.")
+    return _Library(spectra)
+
+
+def _of_scene(scene: Scene) -> _Library:
+    if scene.values.size > _MOST_LIBRARY_VALUES or 1 not in scene.shape:
+        raise InputError("The target is an image; give a spectrum, a CSV or a spectral library.")
+    stored = scene.values.compute(scheduler="synchronous").reshape(len(scene.bands), -1).T
+    physical = stored * scene.bands.gains + scene.bands.biases
+    good = True if scene.bands.good is None else scene.bands.good
+    spectra = np.where(measured(stored, scene.nodata) & good, physical, np.nan)
+    return _Library(spectra, scene.attributes.get(SPECTRA_NAMES), scene.bands.wavelength)
+
+
+def _of_dataarray(target: xr.DataArray) -> _Library:
+    if target.ndim == 3:
+        return _of_scene(Scene.of(target))
+    axis = target.coords.get("wavelength")
+    if axis is not None and axis.ndim == 1:
+        target = target.transpose(..., axis.dims[0])
+        wavelengths = _nanometres(axis.values.astype(float), str(axis.attrs.get("units", "")))
+    else:
+        target, wavelengths = target.transpose(..., "band", missing_dims="ignore"), None
+    spectra = _read(target.values).spectra
+    if (fill := target.attrs.get("_FillValue")) is not None:
+        spectra = np.where(spectra == fill, np.nan, spectra)
+    if "band" in target.dims:  # A scene's pixel holds stored values, and their calibration.
+        own = BandTable.of(target)
+        spectra = spectra * own.gains + own.biases
+    labels = target[target.dims[0]].values if target.ndim == 2 else []
+    return _Library(spectra, [str(n) for n in labels if isinstance(n, str)] or None, wavelengths)
+
+
+def _of_table(table: pd.DataFrame) -> _Library:
+    decimal = table.attrs.get("decimal", ".")
+    table = table if isinstance(table.index, pd.RangeIndex) else table.reset_index()
+    headings = [str(name).strip() for name in table.columns]
+    cells = [table.iloc[:, at] for at in range(len(headings))]
+
+    def numbers(positions: list[int]) -> Array:
+        return np.array([numbers_of(cells[at], headings[at], decimal) for at in positions])
+
+    axis = next((at for at, name in enumerate(headings) if _WAVELENGTH.search(name)), None)
+    if len(table) and axis is not None and is_numeric(cells[axis], decimal):
+        beside = [
+            at
+            for at, name in enumerate(headings)
+            if at != axis and not _NO_SPECTRUM.fullmatch(name)
+        ]
+        if any(_WAVELENGTH.match(headings[at]) for at in beside):
+            raise InputError("The targets have several columns of wavelengths; keep one.")
+        if beside:
+            wavelengths = _nanometres(numbers([axis])[0], headings[axis])
+            return _Library(numbers(beside), [headings[at] for at in beside], wavelengths)
+    found = {at: m[1] for at, name in enumerate(headings) if (m := _BAND_HEADING.fullmatch(name))}
+    if len(found) < 3 or not len(table):
+        raise InputError(
+            "A table of targets needs spectra beside a column headed 'wavelength', or in rows "
+            "under headings that are wavelengths."
+        )
+    centres = np.array([float(text.replace(",", ".")) for text in found.values()])
+    others = [column for at, column in enumerate(cells) if at not in found]
+    naming = [column for column in others if not is_numeric(column, decimal)] or others
+    names = [str(name).strip() for name in naming[0]] if naming else None
+    # Headings that count from 0 or 1 number the bands.
+    counts = centres[0] <= 1 and (np.diff(centres) == 1).all()
+    wavelengths = None if counts else _nanometres(centres, headings[min(found)])
+    return _Library(numbers(list(found)).T, names, wavelengths)
+
+
+def _nanometres(values: Array, heading: str) -> Array:
+    if not (values > 0).any():
+        raise InputError("The target's wavelengths must be positive numbers.")
+    values = np.where(values > 0, values, np.nan)
+    if _WAVENUMBER.search(heading):
+        return 1e7 / values
+    return values * 1e3 if np.nanmin(values) < 100 else values
+
+
+def _distinct(names: list[str]) -> list[str]:
+    counts = Counter(names)
+    return [
+        name if name and counts[name] == 1 else f"{name or 'target'} {at + 1}"
+        for at, name in enumerate(names)
+    ]
+
+
+def _span(wavelengths: Array) -> str:
+    return f"{np.nanmin(wavelengths):g} to {np.nanmax(wavelengths):g} nm"
