@@ -44,7 +44,7 @@ def answers_of(
         if len(chosen) > 1:
             raise InputError(f"Labels are one column, not {len(chosen)}: {', '.join(chosen)}.")
         answers, names = classes_of(table[chosen[0]], decimal)
-        known = answers >= 0
+        known: Any = answers >= 0
     else:
         answers = np.column_stack([numbers_of(table[name], name, decimal) for name in chosen])
         names, known = chosen, np.isfinite(answers).any(axis=1)

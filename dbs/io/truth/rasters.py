@@ -52,9 +52,9 @@ def _open_labels(labels: Any, scene: Scene) -> tuple[da.Array, list[str] | None]
     if isinstance(labels, list | tuple) and np.ndim(cells := np.array(labels, object)) == 2:
         labels = cells if any(isinstance(cell, str) for cell in cells.flat) else labels
     if getattr(getattr(labels, "dtype", None), "kind", "i") in "OUST":
-        cells = np.where(np.ma.getmaskarray(labels), None, np.asarray(labels, object))
+        cells = np.where(np.ma.getmaskarray(labels), "", np.asarray(labels, object))
         # As in any label image, the number 0 is unlabelled.
-        positions, names = classes_of(np.where(cells == 0, None, cells).ravel())
+        positions, names = classes_of(np.where(cells == 0, "", cells).ravel())
         numbers, names = positions.reshape(cells.shape) + 1, ["", *names]
         labels = labels.copy(data=numbers) if isinstance(labels, xr.DataArray) else numbers
     return open_layer(labels, "label image", scene.grid, scene.shape, scene.tile_spans)[None], names

@@ -20,7 +20,7 @@ _PIXELS = ("col", "column"), ("row",)
 def read_coordinates(table: pd.DataFrame, scene: Scene, kind: str, column: Any) -> Features:
     decimal, table = table.attrs.get("decimal", "."), table.rename(columns=str)
     # Fields are often laid out in rows and columns of their own, so map coordinates come first.
-    systems = (_DEGREES, _MAP, _PIXELS) if scene.grid.crs else (_MAP, _PIXELS, _DEGREES)
+    systems: Any = (_DEGREES, _MAP, _PIXELS) if scene.grid.crs else (_MAP, _PIXELS, _DEGREES)
     if scene.grid.transform is None:
         systems = _PIXELS, _MAP, _DEGREES
     pairs = {system: pair for system in systems if (pair := _headings(table, system))}

@@ -20,6 +20,7 @@ from dbs.io.truth.resampling import resample
 from dbs.io.truth.rows import SPREADSHEET_SUFFIXES
 from dbs.io.truth.samples import TruthMissesError
 from dbs.scene.bands import BandTable
+from dbs.scene.headings import find_bands
 from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
 
@@ -31,7 +32,6 @@ _MOST_LIBRARY_VALUES = 2**26
 _WAVELENGTH = re.compile(r"wave|wellenl|lambda|λ|^wv?l\b|^\W*([nuµμ]m|microns?|cm-1)\W*$", re.I)
 _WAVENUMBER = re.compile(r"wave\s?n|cm\^?[-⁻][1¹]|1/cm", re.I)
 _NO_SPECTRUM = re.compile(r"fwhm.*|band|channel|index|bbl|unnamed: \d+|", re.I)
-_BAND_HEADING = re.compile(r"(?:x|wl|nm)?[ _]?(\d+(?:[.,]\d+)?) ?(?:[nuµμ]m|cm-1)?", re.I)
 
 
 class _Library(NamedTuple):
@@ -82,7 +82,7 @@ def _read(target: Any) -> _Library:
     if isinstance(target, xr.DataArray):
         return _of_dataarray(target)
     try:
-        spectra = np.atleast_2d(np.ma.filled(np.ma.asarray(target, float), np.nan))
+        spectra: Array = np.atleast_2d(np.ma.filled(np.ma.asarray(target, float), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"A target must be a file or a spectrum of numbers: {error}") from error
     if spectra.ndim != 2 or not spectra.size:
@@ -115,7 +115,7 @@ def _of_dataarray(target: xr.DataArray) -> _Library:
     if "band" in target.dims:  # A scene's pixel holds stored values, and their calibration.
         own = BandTable.of(target)
         spectra = spectra * own.gains + own.biases
-    labels = target[target.dims[0]].values if target.ndim == 2 else []
+    labels: Any = target[target.dims[0]].values if target.ndim == 2 else []
     return _Library(spectra, [str(n) for n in labels if isinstance(n, str)] or None, wavelengths)
 
 
@@ -140,20 +140,16 @@ def _of_table(table: pd.DataFrame) -> _Library:
         if beside:
             wavelengths = _nanometres(numbers([axis])[0], headings[axis])
             return _Library(numbers(beside), [headings[at] for at in beside], wavelengths)
-    found = {at: m[1] for at, name in enumerate(headings) if (m := _BAND_HEADING.fullmatch(name))}
-    if len(found) < 3 or not len(table):
+    if not len(table) or sum(any(map(str.isdigit, name)) for name in headings) < 2:
         raise InputError(
             "A table of targets needs spectra beside a column headed 'wavelength', or in rows "
             "under headings that are wavelengths."
         )
-    centres = np.array([float(text.replace(",", ".")) for text in found.values()])
+    found, own = find_bands(headings, "the targets")
     others = [column for at, column in enumerate(cells) if at not in found]
     naming = [column for column in others if not is_numeric(column, decimal)] or others
     names = [str(name).strip() for name in naming[0]] if naming else None
-    # Headings that count from 0 or 1 number the bands.
-    counts = centres[0] <= 1 and (np.diff(centres) == 1).all()
-    wavelengths = None if counts else _nanometres(centres, headings[min(found)])
-    return _Library(numbers(list(found)).T, names, wavelengths)
+    return _Library(numbers(found).T, names, own.wavelength)
 
 
 def _nanometres(values: Array, heading: str) -> Array:
