@@ -11,8 +11,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dbs.arrays import Array
-from dbs.errors import InputError, check_type
-from dbs.methods.interface import find_method, parse_parameters
+from dbs.errors import InputError, check_choice, check_type
+from dbs.methods.interface import parse_parameters
 from dbs.scene.axes import DIMENSIONS, identify_axes
 from dbs.scene.band_lists import BandList
 from dbs.scene.dimensions import masked_as_nan
@@ -20,7 +20,7 @@ from dbs.selection.selecting import select_bands
 
 
 class BandSelector(SelectorMixin, BaseEstimator):
-    """Keep k bands of a pixels × bands table or of a cube, without looking at ``y``.
+    """Keep k bands of a pixels × bands table or of a cube. ``y`` is used only with `guide`.
 
     Parameters
     ----------
@@ -29,6 +29,8 @@ class BandSelector(SelectorMixin, BaseEstimator):
     method
         By default ``"thbscur"`` for a cube and ``"max-info"`` for a table. A table does not say
         which pixels are neighbours, so ``"thbscur"``, ``"sr-ssim"`` and ``"mgsr"`` refuse it.
+    guide
+        ``"labels"`` if ``y`` holds classes, ``"values"`` if it holds measured values.
     params
         The method's own, such as ``{"rank": 8}``.
     seed, exclude, keep, screen
@@ -51,29 +53,35 @@ class BandSelector(SelectorMixin, BaseEstimator):
         k: int | Literal["auto"] = "auto",
         method: str | None = None,
         *,
+        guide: Literal["labels", "values"] | None = None,
         params: dict[str, Any] | None = None,
         seed: int = 0,
         exclude: BandList = None,
         keep: BandList = None,
         screen: bool = True,
     ) -> None:
-        self.k, self.method, self.params = k, method, params
+        self.k, self.method, self.guide, self.params = k, method, guide, params
         self.seed, self.exclude, self.keep, self.screen = seed, exclude, keep, screen
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """`X` is a table, or a scene as for `select_bands`. NaN or masked pixels do not count."""
         if not isinstance(self.k, str) and np.ndim(self.k):
             raise InputError(f"k must be one number or 'auto', not {self.k!r}.")
+        if self.guide is not None:
+            check_choice("guide", self.guide, ("labels", "values"))
+            if y is None:
+                raise InputError("BandSelector requires y to be passed, but the target y is None.")
         if _is_scene(X):
             scene, method = X, self.method or "thbscur"
             self.__dict__.pop("feature_names_in_", None)
         else:
             method = self.method or "max-info"
-            scene = self._as_scene(masked_as_nan(X), method)
+            scene = self._as_table(masked_as_nan(X))
         if self.params is not None:
             check_type("params", self.params, Mapping)
             parse_parameters(method, self.params)
         shared = {name: getattr(self, name) for name in ("seed", "exclude", "keep", "screen")}
+        shared |= {self.guide: y} if self.guide else {}
         self.selection_ = select_bands(scene, self.k, method=method, **shared, **self.params or {})
         self.n_features_in_ = len(self.selection_.spectrum["band"])
         return self
@@ -99,6 +107,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.target_tags.required = self.guide is not None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -106,16 +115,11 @@ class BandSelector(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         return np.isin(np.arange(self.n_features_in_), self.selection_.indices)
 
-    def _as_scene(self, table: Any, method: str) -> Array:
-        if find_method(method).is_spatial:
-            raise InputError(
-                f"{method} needs to know which pixels are neighbours, and a table does not say; "
-                "fit on the cube, or use a method such as max-info or onr."
-            )
+    def _as_table(self, table: Any) -> Array:
         table = validate_data(self, table, ensure_all_finite="allow-nan", ensure_min_samples=2)
         if isinstance(self.k, int) and self.k > table.shape[1]:
             raise InputError(f"k={self.k} is more than the table's {table.shape[1]} feature(s).")
-        return (table.astype(np.uint8) if table.dtype == bool else table)[:, None]
+        return table.astype(np.uint8) if table.dtype == bool else table
 
 
 def _is_scene(data: Any) -> bool:

@@ -87,9 +87,9 @@ def start(summary: str, repeats: int) -> Experiment:
             Scene("Salinas-A", _pixels(dbs.open_scene(cube)), labels, "SVC:C=100,gamma=16")
         )
     for name, path, read in (
-        ("Jasper Ridge", arguments.jasper_ridge, _read_unmixed),
-        ("Samson", arguments.samson, _read_unmixed),
-        ("Houston 2018", arguments.houston, _read_houston),
+        ("Jasper Ridge", arguments.jasper_ridge, read_unmixed),
+        ("Samson", arguments.samson, read_unmixed),
+        ("Houston 2018", arguments.houston, read_houston),
     ):
         if path:
             scenes.append(Scene(name, *read(path), "SVC:C=100,gamma=16"))
@@ -117,7 +117,7 @@ def print_table(title: str, columns: dict[str, dict[str, str]]) -> None:
         row([name, *(column.get(name, "") for column in columns.values())])
 
 
-def _read_unmixed(path: str) -> tuple[np.ndarray, np.ndarray]:
+def read_unmixed(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
     """A square scene stored as (band, pixel); a pixel's class is its main material."""
     stored = scipy.io.loadmat(path)
     side, shares = math.isqrt(stored["Y"].shape[1]), stored["S_GT"]
@@ -125,7 +125,7 @@ def _read_unmixed(path: str) -> tuple[np.ndarray, np.ndarray]:
     return stored["Y"].T.reshape(side, side, -1, order="F"), shares.argmax(axis=2) + 1
 
 
-def _read_houston(path: str) -> tuple[np.ndarray, np.ndarray]:
+def read_houston(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
     """Its labels are finer than its pixels: a class must cover 75% of each of 20 pixels."""
     stored = scipy.io.loadmat(path)
     cube, fine = stored["hyprImg"], stored["clasLabs"]

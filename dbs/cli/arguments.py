@@ -50,6 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     flags.add_json(select, "print the selection as JSON, which 'dbs apply' reads")
     flags.add_output(select, required=False)
     select.add_argument("--report", metavar="FILE.html", help="write a page on the selection")
+    flags.add_guide(select)
     flags.add_method(select)
     flags.add_reading(select)
     flags.add_cluster(select)

@@ -78,13 +78,23 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def add_guide(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("guide (default: none; no labels are needed)")
+    truth = "a raster, polygons, points, or a column of the table"
+    group.add_argument("--labels", metavar="TRUTH", help=f"classes to tell apart: {truth}")
+    group.add_argument("--values", metavar="TRUTH", help="measured values to predict, likewise")
+    group.add_argument(
+        "--target", metavar="SPECTRA", help="spectra to detect: a CSV or an ENVI spectral library"
+    )
+    group.add_argument("--column", metavar="NAME", help="of that file; several as A,B")
+
+
 def add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     group.add_argument(
         "--method",
-        default="thbscur",
-        help="thbscur (default), max-info, uniform, e-fdpc, fngbs, sr-ssim, mgsr, mhbscur, "
-        "ocf or onr",
+        help="thbscur (default), max-info (default for tables), uniform, e-fdpc, fngbs, "
+        "sr-ssim, mgsr, mhbscur, ocf or onr",
     )
     group.add_argument(
         "--pick", help="the band that stands for a group: informative (default) or centroid"

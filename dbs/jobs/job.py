@@ -7,10 +7,11 @@ from typing import Any
 
 from dbs.errors import InputError, check_choice, check_integer
 from dbs.execution.clusters import ClusterOptions
+from dbs.guides.gathering import Guide
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.text_files import read_text
 from dbs.io.writers.interface import writer_names
-from dbs.methods.interface import parse_parameters
+from dbs.methods.interface import DEFAULT_METHOD, parse_parameters
 from dbs.selection.request import Request
 from dbs.selection.selector import AUTO
 
@@ -26,6 +27,8 @@ _SCHEMA: dict[str, Any] = {
     "seed": int,
     "sample": _NUMBER,
     "screen": bool,
+    **dict.fromkeys(("labels", "values", "target"), str),
+    "column": str | list,
     "exclude": _BANDS,
     "keep": _BANDS,
     "parameters": dict,
@@ -66,10 +69,14 @@ class Job:
     cluster: ClusterOptions
     reading: dict[str, Any]  #: keywords of `open_scene`
     k: int | str
-    method: str = "thbscur"
+    method: str | None = None
     seed: int = 0
     sample: float | None = None
     screen: bool = True
+    labels: str | None = None
+    values: str | None = None
+    target: str | None = None
+    column: str | list[str] | None = None
     exclude: Any = None
     keep: Any = None
     parameters: dict[str, Any] | None = None
@@ -79,6 +86,23 @@ class Job:
     checkpoint: str | None = None
     report: str | None = None  #: where its index goes
     scenes_at_once: int | None = None
+
+    @property
+    def guide(self) -> Guide | None:
+        """As the file states it; `truth_for` says what it means for a scene."""
+        return Guide.of(self.labels, self.values, self.target, self.column)
+
+    @property
+    def stated_method(self) -> str:
+        return self.method or DEFAULT_METHOD
+
+    def truth_for(self, scene: Location) -> Location | str | None:
+        """The guide's file, with the scene's name for ``{name}``; or a table's column."""
+        if self.guide is None:
+            return None
+        text = self.guide.truth.replace("{name}", scene.stem)
+        file = self.resolve(text)
+        return file if file.suffix or file.exists() else text
 
     def resolve(self, path: str) -> Location:
         return _resolve(self.file, path)
@@ -138,7 +162,8 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     Request(job.seed, sample=job.sample)
     check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
     check_choice("format", job.format, [*writer_names(), "none"])
-    parse_parameters(job.method, job.parameters or {})
+    Guide.of(job.labels, job.values, job.target, job.column)
+    parse_parameters(job.stated_method, job.parameters or {})
     return job
 
 

@@ -4,7 +4,7 @@ import glob
 import os
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
@@ -63,6 +63,9 @@ class Item:
         named = [
             self.job.reading[key] for key in ("mask", "wavelengths") if key in self.job.reading
         ]
+        if isinstance(truth := self.job.truth_for(self.location), Location):
+            # A shapefile keeps its attributes beside it.
+            named += [f.url for f in (truth, truth.sibling(f"{truth.stem}.dbf")) if f.exists()]
         urls = [self.location.url, *named, *(set(self.inputs) - {str(self.location)})]
         return digest(sorted({Location.of(url).stamp() for url in urls}))
 
@@ -91,11 +94,12 @@ def document_of(job: Job, name: str) -> Location:
 def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     """Equal to the recorded one only if the settings, `basis` and the outputs are all unchanged."""
     reading = {key: value for key, value in job.reading.items() if key != "tile"}
-    parameters = stated_parameters(parse_parameters(job.method, job.parameters or {}))
-    settings = [job.k, job.method, job.seed, job.exclude, job.keep, parameters, reading]
+    parameters = stated_parameters(parse_parameters(job.stated_method, job.parameters or {}))
+    settings = [job.k, job.stated_method, job.seed, job.exclude, job.keep, parameters, reading]
     # Only if set, so that what an earlier release finished stays finished.
     stated = Request(sample=job.sample, screen=job.screen).pass_options.stated
     settings += [stated] if stated else []
+    settings += [asdict(job.guide)] if job.guide else []
     return digest([basis, settings, [file.stamp() if file.exists() else None for file in outputs]])
 
 

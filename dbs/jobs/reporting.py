@@ -54,7 +54,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
         asdict(each) | {"link": links.get(each.name), "bands": format_bands(each.bands or [])}
         for each in outcomes
     ]
-    headline = f"{job.method}, k = {job.k}: {tally(outcomes)}."
+    headline = f"{job.stated_method}, k = {job.k}: {tally(outcomes)}."
     text = render(
         "index", title=job.file.name, stamp="index", headline=headline, shared=shared, rows=rows
     )

@@ -202,8 +202,11 @@ class _Run:
     ) -> Selection:
         job, scenes = self.job, [Scene.of(item.scene) for item in items]
         checkpoint = job.checkpoint and Location.of(job.checkpoint).child(name).url
+        truths = [job.truth_for(item.location) for item in items]
+        texts = [truth.url if isinstance(truth, Location) else truth for truth in truths]
+        guide = job.guide and replace(job.guide, truth=texts[0] if len(set(texts)) == 1 else texts)
         request = Request(
-            job.seed, job.exclude, job.keep, checkpoint, job.sample, job.screen, on_bad_scene
+            job.seed, job.exclude, job.keep, checkpoint, job.sample, job.screen, guide, on_bad_scene
         )
         return select_from_scenes(
             executor, scenes, [job.k], job.method, job.parameters or {}, request

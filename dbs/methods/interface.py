@@ -6,13 +6,14 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from dbs.arrays import Array
-from dbs.errors import check_choice
+from dbs.errors import InputError, check_choice
 from dbs.execution import Executor
 from dbs.plugins import plugin_names
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
 
 _PACKAGE = "dbs.methods"
+DEFAULT_METHOD, DEFAULT_FOR_TABLES = "thbscur", "max-info"
 NO_GROUP = -1
 #: Field metadata for a parameter that version 1 of checkpoints and manifests did not have.
 ADDED_LATER = {"added_later": True}
@@ -66,6 +67,18 @@ def method_names() -> list[str]:
 def find_method(name: str) -> Method:
     check_choice("method", name, method_names())
     return import_module(f"{_PACKAGE}.{name.replace('-', '_')}").METHOD
+
+
+def method_for(name: str | None, scene: Scene) -> str:
+    """The named method if it suits the scene; by default, the best that does."""
+    if name is None:
+        return DEFAULT_FOR_TABLES if scene.is_table else DEFAULT_METHOD
+    if scene.is_table and find_method(name).is_spatial:
+        raise InputError(
+            f"{name} needs to know which pixels are neighbours, and a table does not say; "
+            "fit on the cube, or use a method such as max-info or onr."
+        )
+    return name
 
 
 def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:

@@ -38,6 +38,14 @@ class Window(NamedTuple):
         pairs = zip(self, other, strict=True)
         return Window(*(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs))
 
+    def around(self, place: Sequence[int], shape: Sequence[int]) -> "Window":
+        """The part of this shape that is most nearly centred on a (row, column)."""
+        row, column = (
+            min(max(at - size // 2, span.start), span.stop - size)
+            for at, size, span in zip(place, shape, self, strict=True)
+        )
+        return Window.at((row, column), shape).intersection(self)
+
     def slices(self, corner: tuple[int, int] = (0, 0)) -> tuple[Any, slice, slice]:
         """Its place in a (…, y, x) array whose first pixel is `corner`."""
         rows, columns = (slice(s.start - c, s.stop - c) for s, c in zip(self, corner, strict=True))

@@ -14,10 +14,31 @@ from dbs.statistics.rebuilding import rebuilt_signal
 Record = Mapping[str, Any]
 
 _SKETCH_WIDTH, _SKETCH_HEIGHT = 600, 70
+_MOST_NAMES = 3
 
 
 def headline(record: Record) -> str:
-    return f"{record['k']} of {len(record['spectrum']['band'])} bands, by {record['method']}"
+    guide = record.get("guide")
+    how = f"for {purpose(guide)}" if guide else f"by {record['method']}"
+    return f"{record['k']} of {len(record['spectrum']['band'])} bands, {how}"
+
+
+def purpose(guide: Record) -> str:
+    names = guide["names"]
+    if guide["kind"] == "labels":
+        return f"telling {len(names)} classes apart"
+    listed = ", ".join(names[:_MOST_NAMES]) + " and others" * (len(names) > _MOST_NAMES)
+    return f"{'predicting' if guide['kind'] == 'values' else 'detecting'} {listed}"
+
+
+def scoring(record: Record) -> str:
+    if not (guide := record.get("guide")):
+        return ""
+    scores = dict(zip(guide["k"], zip(guide["score"], guide["error"], strict=True), strict=True))
+    best = max(scores, key=scores.__getitem__)
+    shown = [k for k in dict.fromkeys([record["k"], best]) if k in scores]
+    listed = "; the best is ".join("{:.3g} ± {:.2g} at k = {}".format(*scores[k], k) for k in shown)
+    return f"Cross-validated {guide['measure']}: {listed}."
 
 
 def chosen_columns(record: Record) -> dict[str, list[Any]]:
@@ -27,9 +48,10 @@ def chosen_columns(record: Record) -> dict[str, list[Any]]:
     groups = _bands_by(zip(spectrum["band"], spectrum["group"], strict=True), most=4)
 
     def column(name: str) -> list[Any]:
-        return [spectrum[name][at] for at in places]
+        return [spectrum[name][at] if name in spectrum else None for at in places]
 
     pairs = zip(column("deviation"), column("noise"), strict=True)
+    others = {entry["band"]: entry["bands"] for entry in record.get("alternatives", [])}
     kept = record["params"].get("keep", ())
     return {
         "band": column("band"),
@@ -37,6 +59,8 @@ def chosen_columns(record: Record) -> dict[str, list[Any]]:
         "name": column("name"),
         "spread/noise": [f"{spread / noise:.0f}" if noise else None for spread, noise in pairs],
         "its group": list(map(groups.get, column("group"))),
+        "relevance": [f"{r:.2f}" if r is not None else None for r in column("relevance")],
+        "nearly as good": [", ".join(map(str, others.get(b, []))) or None for b in record["bands"]],
         "note": [
             "kept on request" if band in kept else fault
             for band, fault in zip(column("band"), column("fault"), strict=True)
@@ -88,7 +112,7 @@ def solving(converged: bool, steps: int) -> str:
 def remarks(record: Record) -> list[str]:
     solver = record["solver"]
     ending = solver and solving(solver["converged"], solver["iterations"])
-    return list(filter(None, [rebuilding(record), *omissions(record), ending]))
+    return list(filter(None, [scoring(record), rebuilding(record), *omissions(record), ending]))
 
 
 def sketch(record: Record) -> Sequence[tuple[float, float, int]]:

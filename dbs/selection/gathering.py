@@ -59,8 +59,6 @@ def read_statistics(
             return None
 
     found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
-    if not (per_scene := [own for own in found if own is not None]):
-        raise InputError("No scene of the collection can be used.")
-    statistics = Statistics.of(source, per_scene, candidates.excluded, candidates.kept, options)
+    statistics = Statistics.of(source, found, candidates.excluded, candidates.kept, options)
     warn_of_doubts(statistics)
     return executor, statistics

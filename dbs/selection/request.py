@@ -8,6 +8,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer, check_number
+from dbs.guides.gathering import Guide
 from dbs.io.storage.location import PathOrUrl
 from dbs.scene.band_lists import BandList, format_bands, parse_bands
 from dbs.scene.bands import check_same_bands
@@ -29,6 +30,7 @@ class Request:
     checkpoint: PathOrUrl | None = None
     sample: float | None = None
     screen: bool = True
+    guide: Guide | None = None
     #: Told the position of a scene that cannot be read, which is then left out.
     on_bad_scene: Callable[[int, InputError], None] | None = None
 

@@ -2,13 +2,17 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, overload
 
 from dbs.errors import InputError
 from dbs.execution import Executor
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
+from dbs.guides.gathering import Guide, draw_samples, learn
+from dbs.guides.guidance import GUIDED, fit_guided
 from dbs.io.storage.location import PathOrUrl
+from dbs.methods.interface import find_method, method_for
 from dbs.scene.band_lists import BandList, parse_bands
 from dbs.scene.scene import Scene
 from dbs.selection.checkpoint_folder import open_checkpoints
@@ -26,7 +30,11 @@ def select_bands(
     scene: Any,
     k: int | Literal["auto"] | Iterable[int],
     *,
-    method: str = "thbscur",
+    labels: Any = None,
+    values: Any = None,
+    target: Any = None,
+    column: str | Sequence[str] | None = None,
+    method: str | None = None,
     seed: int = 0,
     exclude: BandList = None,
     keep: BandList = None,
@@ -36,7 +44,7 @@ def select_bands(
     progress: bool | None = None,
     **parameters: Any,
 ) -> Selection | list[Selection]:
-    """Choose the k bands worth keeping, without labels.
+    """Choose the k bands worth keeping: without labels, or for a purpose that you state.
 
     The work runs on the active dask client, or on local threads if there is none.
 
@@ -48,8 +56,12 @@ def select_bands(
     k
         How many bands to keep. Several values share one solve and give a list. ``"auto"`` takes
         the fewest that rebuild 99.5% of the scene's signal.
+    labels, values, target, column
+        A guide: classes to tell apart, measured values to predict, or spectra to detect; see
+        docs/guided.md. `column` picks from a vector file or a table.
     method
-        ``"thbscur"``, ``"max-info"``, ``"uniform"``, ``"e-fdpc"``, ``"fngbs"``, ``"sr-ssim"``,
+        ``"thbscur"`` (the default; for tables, ``"max-info"``), ``"uniform"``,
+        ``"e-fdpc"``, ``"fngbs"``, ``"sr-ssim"``,
         ``"mgsr"``, ``"mhbscur"``, ``"ocf"`` or ``"onr"``; see docs/method.md.
     seed
         The same seed gives the same bands.
@@ -72,7 +84,9 @@ def select_bands(
     scenes = scene if isinstance(scene, list | tuple) and scene else [scene]
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
-    request = Request(seed, exclude, keep, checkpoint, sample, screen)
+    request = Request(
+        seed, exclude, keep, checkpoint, sample, screen, Guide.of(labels, values, target, column)
+    )
     scenes = list(map(Scene.of, scenes))
     with showing(progress), open_executor() as executor:
         selections = select_from_scenes(executor, scenes, counts, method, parameters, request)
@@ -83,7 +97,7 @@ def select_from_scenes(
     executor: Executor,
     scenes: Sequence[Scene],
     counts: Sequence[Any],
-    method: str,
+    method: str | None,
     keywords: Mapping[str, Any],
     request: Request,
 ) -> list[Selection]:
@@ -94,14 +108,23 @@ def select_from_scenes(
     for count in counts:
         check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
 
-    started = time.perf_counter()
+    started, method, guide = time.perf_counter(), method_for(method, scenes[0]), request.guide
     checkpoints, parameters = open_checkpoints(executor, scenes, method, keywords, request)
+    samples = draw_samples(executor, scenes, guide, request.seed) if guide else []
     executor, statistics = read_statistics(
         executor, scenes, request, [(method, parameters)], checkpoints
     )
     for count in counts:
         check_usable(count, statistics)
-    selector = Selector.of(
-        executor, statistics, method, parameters, read=time.perf_counter() - started
-    )
+    read = time.perf_counter()
+    label_free = partial(find_method(method).fit, executor, statistics, parameters)
+    if guide is None:
+        fit, guidance = label_free(), None
+    else:
+        lesson = learn(
+            executor, statistics, guide, samples and [samples[at] for at in statistics.used]
+        )
+        (fit, guidance), method = fit_guided(executor, statistics, lesson, label_free), GUIDED
+    timings = {"read": read - started, "solve": time.perf_counter() - read}
+    selector = Selector(method, parameters, statistics, fit, timings, guidance)
     return [selector.select(count) for count in counts]

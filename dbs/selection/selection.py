@@ -35,6 +35,11 @@ class Selection:
     #: How many were ``used``, how many of those had holes that were ``mended``, and how many
     #: were ``left_out``, by reason.
     pixels: dict[str, Any] = field(default_factory=dict, compare=False)
+    #: For each chosen ``band``, the ``bands`` that would serve nearly as well, the best first.
+    alternatives: list[dict[str, Any]] = field(default_factory=list, compare=False)
+    #: Of a guided selection: its ``kind``, the ``names`` of its classes, values or targets, and
+    #: per ``k`` the cross-validated ``score`` with its standard ``error``. Otherwise None.
+    guide: dict[str, Any] | None = None
     params: dict[str, Any] = field(default_factory=dict)
     #: Seconds per stage.
     timings: dict[str, float] = field(default_factory=dict, compare=False)
@@ -42,6 +47,7 @@ class Selection:
     solver: dict[str, Any] | None = None
     #: Lists with an entry per band of the source: ``band``, ``wavelength_nm``, ``name``,
     #: ``mean``, ``deviation``, ``noise``, ``rebuilt``, ``group`` and ``fault``; None for no value.
+    #: A guided selection also has ``relevance``.
     spectrum: dict[str, list[Any]]
     versions: dict[str, str] = field(default_factory=dict, compare=False)
 

@@ -12,11 +12,13 @@ from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
 from dbs.execution import Executor
 from dbs.execution.blas import one_blas_thread
+from dbs.guides.guidance import Guidance
 from dbs.methods.interface import NO_GROUP, Choice, Fit, find_method
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.selection.selection import Selection
+from dbs.statistics.noise import correlation_of
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.rebuilding import rebuilt_share
+from dbs.statistics.rebuilding import rebuilt_share, stand_ins
 from dbs.version import __version__
 
 #: The k that stands for the fewest bands which rebuild `ENOUGH` of the scene's signal.
@@ -32,6 +34,7 @@ class Selector:
     statistics: Statistics
     fit: Fit
     timings: dict[str, float]
+    guidance: Guidance | None = None
 
     @classmethod
     def of(
@@ -55,6 +58,9 @@ class Selector:
         # The matrices here are too small to repay a thread pool.
         with one_blas_thread():
             choice = self._choose_enough() if k == AUTO else self._choose(int(k))
+            alternatives = self._alternatives(choice.chosen)
+            guide = self.guidance and self.guidance.record(len(statistics.kept_unusable))
+            relevance = None if self.guidance is None else self.guidance.search.relevance()
         left_out = sorted(set(statistics.excluded) - set(statistics.kept))
         return Selection(
             method=self.name,
@@ -67,8 +73,10 @@ class Selector:
             | statistics.options.stated
             | ({"k": AUTO} if k == AUTO else {}),
             pixels=statistics.pixel_counts,
+            guide=guide,
+            alternatives=alternatives,
             solver=self.fit.solver,
-            spectrum=_describe_spectrum(statistics, choice, self.fit.faults),
+            spectrum=_describe_spectrum(statistics, choice, self.fit.faults, relevance),
             timings=self.timings | {"choose": time.perf_counter() - started},
             versions={"dbs": __version__, "numpy": np.__version__, "dask": dask.__version__},
         )
@@ -80,8 +88,25 @@ class Selector:
         chosen, groups = self.fit.choose(wanted)
         return Choice(with_kept(chosen, statistics.kept_positions, statistics.covariance), groups)
 
+    def _alternatives(self, chosen: Array) -> list[dict[str, Any]]:
+        numbers, chosen = self.statistics.bands.numbers, np.sort(chosen)
+        if self.guidance and len(chosen):
+            found = self.guidance.search.alternatives(chosen)
+        else:
+            correlation = correlation_of(self.statistics.covariance) + 1e-9 * np.eye(len(numbers))
+            is_sound = ~np.isin(np.arange(len(numbers)), list(self.fit.faults))
+            # What a band adds is the signal that it rebuilds, which its own noise is no part of.
+            noise_share = self.statistics.noise / np.diag(self.statistics.covariance)
+            found = stand_ins(correlation, correlation - np.diag(noise_share), chosen, is_sound)
+        return [
+            {"band": int(numbers[at]), "bands": numbers[others].tolist()}
+            for at, others in zip(chosen, found, strict=True)
+        ]
+
     def _choose_enough(self) -> Choice:
         statistics = self.statistics
+        if self.guidance:
+            return self._choose(self.guidance.curve.enough() + len(statistics.kept_unusable))
         # Every k in turn: the sets are not nested, so a larger one may rebuild less.
         for k in range(
             max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1
@@ -112,7 +137,7 @@ def check_usable(k: int | str, statistics: Statistics) -> None:
 
 
 def _describe_spectrum(
-    statistics: Statistics, choice: Choice, faults: Mapping[int, str]
+    statistics: Statistics, choice: Choice, faults: Mapping[int, str], relevance: Array | None
 ) -> dict[str, list[Any]]:
     def spread(values: Any) -> list[Any]:
         """From the usable bands to all of the source's."""
@@ -140,4 +165,4 @@ def _describe_spectrum(
         "rebuilt": rounded(rebuilt_share(statistics.covariance, choice.chosen)),
         "group": spread(map(ordinals.get, labels)),
         "fault": spread(map(faults.get, range(len(statistics.bands)))),
-    }
+    } | ({} if relevance is None else {"relevance": rounded(relevance)})

@@ -53,11 +53,7 @@ class Look:
 
     def _around(self, row: int, column: int) -> Window:
         area = next(area for area in self._areas if area.holds(row, column))
-        corner = [
-            min(max(at - size // 2, span.start), span.stop - size)
-            for at, size, span in zip((row, column), _window_shape(area), area, strict=True)
-        ]
-        return Window.at((corner[0], corner[1]), _window_shape(area)).intersection(area)
+        return area.around((row, column), _window_shape(area))
 
     def _read(self, windows: list[Window], *, is_typical: bool) -> list[Handle]:
         graph = Graph()

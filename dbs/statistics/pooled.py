@@ -11,12 +11,13 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.scene.bands import BandTable
-from dbs.statistics.faulty_bands import has_many_holes
+from dbs.statistics.faulty_bands import find_faults, has_many_holes
 from dbs.statistics.moments import Moments
 from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
 from dbs.statistics.normaliser import Normaliser
 from dbs.statistics.one_pass import PassOptions, SceneStatistics
 from dbs.statistics.rebuilding import Ground, find_ground, rebuilt_share, rebuilt_signal
+from dbs.statistics.texture import Texture
 
 COPY, COMPUTED = "copy of band", "computed from other bands"
 
@@ -30,17 +31,21 @@ class Statistics:
     kept: list[int]  #: numbers of the bands that must be chosen, usable or not
     per_scene: Sequence[SceneStatistics]
     options: PassOptions
+    used: Sequence[int]  #: the positions of `per_scene` among the scenes that were given
 
     @classmethod
     def of(
         cls,
         source: BandTable,
-        per_scene: Sequence[SceneStatistics],
+        found: Sequence[SceneStatistics | None],
         excluded: dict[int, str],
         kept: list[int],
         options: PassOptions,
     ) -> Self:
         """Pool the scenes over the bands that all can use, less those computed from others."""
+        used = [at for at, own in enumerate(found) if own is not None]
+        if not (per_scene := [own for own in found if own is not None]):
+            raise InputError("No scene of the collection can be used.")
         for own in per_scene:
             excluded = own.excluded | excluded
         numbers = np.array([n for n in source.numbers if n not in excluded])
@@ -53,7 +58,14 @@ class Statistics:
         usable = np.flatnonzero([number not in redundant for number in numbers])
         positions = _places(source, numbers[usable])
         return cls(
-            source, positions, moments.take(usable), excluded | redundant, kept, per_scene, options
+            source,
+            positions,
+            moments.take(usable),
+            excluded | redundant,
+            kept,
+            per_scene,
+            options,
+            used,
         )
 
     @property
@@ -111,12 +123,20 @@ class Statistics:
             "left_out": dict(sum((each.left_out for each in census), Counter()).most_common()),
         }
 
-    @cached_property
-    def _ground(self) -> Ground | None:
+    def faults(self, texture: Texture) -> dict[int, str]:
+        """Reasons by position, the mildest first."""
+        variance, noise = np.array([np.diag(self.covariance), self.noise]) / self.extent**2
+        return find_faults(texture, self.dead_lines, self.is_holey, variance, noise)
+
+    def pooled_specimens(self) -> Array:
+        """Of all scenes, each in proportion to its valid pixels."""
         most = max(own.moments.pixels for own in self.per_scene)
         drawn = [(self.specimens(own), own.moments.pixels / most) for own in self.per_scene]
-        spectra = np.vstack([each[: round(len(each) * share)] for each, share in drawn])
-        return find_ground(spectra * self.extent, self.covariance)
+        return np.vstack([each[: round(len(each) * share)] for each, share in drawn])
+
+    @cached_property
+    def _ground(self) -> Ground | None:
+        return find_ground(self.pooled_specimens() * self.extent, self.covariance)
 
     def least_rebuilt_signal(self, chosen: Array) -> float:
         """Of the whole scene, or of the ground beneath a cloud if that is less."""

@@ -8,6 +8,7 @@ from dbs.arrays import Array
 from dbs.statistics.noise import correlation_of
 
 _LEAST_SIGNAL = 0.9
+_NEARLY, _MOST_STAND_INS, _DIRECTIONS_PER_BATCH, _TINY = 0.8, 4, 64, 1e-12
 # Pixels this many robust deviations brighter than the median glare, if they raise the typical
 # band's variance by this factor.
 _BRIGHT, _LEAST_GLARE = 2.5, 2.2
@@ -31,6 +32,36 @@ def rebuilt_signal(rebuilt: Array, noise_share: Array) -> float:
     signal = np.maximum(1 - noise_share, 0)
     signal[signal < min(_LEAST_SIGNAL, np.median(signal))] = 0
     return float(np.minimum(rebuilt, signal).sum() / signal.sum()) if signal.any() else 1.0
+
+
+def gains_in_place_of(covariance: Array, directions: Array, chosen: Array) -> tuple[Array, Array]:
+    """dᵀC⁻¹d without each chosen band, and what any band adds in its place.
+
+    `directions` is (band, d); the results are (slot, d) and (band, slot, d).
+    """
+    across = covariance[:, chosen]
+    inverse = np.linalg.inv(across[chosen])
+    weights, own, precision = across @ inverse, inverse @ directions[chosen], np.diag(inverse)
+    without = (own * directions[chosen]).sum(axis=0) - own**2 / precision[:, None]
+    # Taking a band out gives back to the others the part of them that it alone explained.
+    returned = weights / precision
+    variance = (np.diag(covariance) - (weights * across).sum(axis=1))[:, None] + weights * returned
+    residual = (directions - across @ own)[:, None] + returned[:, :, None] * own
+    return without, residual**2 / np.maximum(variance, _TINY)[:, :, None]
+
+
+def stand_ins(
+    covariance: Array, directions: Array, chosen: Array, allowed: Array, share: float = _NEARLY
+) -> list[list[int]]:
+    """Per chosen band, the allowed ones that would add this share of what it adds, best first."""
+    if not len(chosen):
+        return []
+    batches = np.array_split(directions, -(-directions.shape[1] // _DIRECTIONS_PER_BATCH), axis=1)
+    gains = np.sum([gains_in_place_of(covariance, d, chosen)[1].sum(axis=2) for d in batches], 0)
+    least = share * gains[chosen, np.arange(len(chosen))]
+    gains[chosen] = gains[~allowed] = -1
+    best = np.argsort(-gains, axis=0, kind="stable")[:_MOST_STAND_INS].T
+    return [bands[gains[bands, slot] >= least[slot]].tolist() for slot, bands in enumerate(best)]
 
 
 class Ground(NamedTuple):

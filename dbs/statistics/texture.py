@@ -8,6 +8,7 @@ from dbs.arrays import Array
 
 # A spike is this many usual steps high, beyond this multiple of the step in the bands beside it.
 _SPIKE_HEIGHT, _SPIKE_RATIO, _BANDS_BESIDE = 4, 3, 5
+_STEPS_SEARCHED_PER_WINDOW = 400
 
 
 class Texture(NamedTuple):
@@ -29,6 +30,19 @@ class Texture(NamedTuple):
 
 def merge_textures(parts: list[Texture]) -> Texture:
     return Texture(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+
+def texture_of_window(values: Array, valid: Array) -> Texture:
+    """Along the rows and columns of (band, y, x), with a weight of one pair."""
+    both_ways = [
+        texture_along(np.ascontiguousarray(lines), is_valid, _STEPS_SEARCHED_PER_WINDOW)
+        for lines, is_valid in (
+            (values.transpose(1, 0, 2), valid),
+            (values.transpose(2, 0, 1), valid.T),
+        )
+    ]
+    total = merge_textures(both_ways)
+    return total.weighted(1 / (total.pairs or 1))
 
 
 def texture_along(lines: Array, valid: Array, steps_searched: int) -> Texture:

@@ -44,7 +44,7 @@ def _outcome_line(outcome: Outcome) -> str:
 
 def _plan_summary(job: Job, outcomes: list[Outcome]) -> str:
     scope = "one selection for all scenes" if job.shared else "one selection per scene"
-    head = f"{job.method}, k={job.k}, {scope}, {job.format} under {job.folder}"
+    head = f"{job.stated_method}, k={job.k}, {scope}, {job.format} under {job.folder}"
     return "\n".join(map(printable, [head, *map(_outcome_line, outcomes)]))
 
 

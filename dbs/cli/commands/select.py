@@ -6,20 +6,29 @@ from argparse import Namespace
 from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import printable, table
-from dbs.methods.interface import parse_parameters
+from dbs.io.storage.location import Location
+from dbs.io.storage.staging import check_output
+from dbs.methods.interface import method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection import explanation
 from dbs.selection.selecting import select_bands
 from dbs.selection.selection import Selection
 
+_GUIDES = "labels", "values", "target"
+
 
 def select(arguments: Namespace) -> None:
     parameters = parameters_of(arguments)
-    parse_parameters(arguments.method, parameters)
     scene = scene_of(arguments)
+    parse_parameters(method_for(arguments.method, Scene.of(scene)), parameters)
     check_output_flags(arguments, scene)
+    guides = list(given(arguments, *_GUIDES).values())
+    if arguments.output:
+        check_output(Location.of(arguments.output), overwrite=True, inputs=guides)
     if arguments.report is not None:
-        others = filter(None, (*Scene.of(scene).files, arguments.wavelengths, arguments.output))
+        others = filter(
+            None, (*Scene.of(scene).files, *guides, arguments.wavelengths, arguments.output)
+        )
         check_page(arguments.report, arguments, others)
     with on_cluster(scene, arguments) as scene:
         selection = select_bands(
@@ -30,7 +39,7 @@ def select(arguments: Namespace) -> None:
             exclude=arguments.exclude,
             keep=arguments.keep,
             checkpoint=arguments.checkpoint,
-            **given(arguments, "sample", "screen"),
+            **given(arguments, "sample", "screen", *_GUIDES, "column"),
             **parameters,
         )
         if arguments.output:

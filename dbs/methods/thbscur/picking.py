@@ -11,7 +11,7 @@ from dbs.methods.interface import NO_GROUP, Choice
 from dbs.methods.shared.information import exchange, in_noise_units
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.methods.thbscur.grouping import Groups, embed, group_bands
-from dbs.statistics.faulty_bands import NOISY, find_faults
+from dbs.statistics.faulty_bands import NOISY
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.texture import Texture
 
@@ -29,15 +29,7 @@ class Picker:
     @cached_property
     def faults(self) -> dict[int, str]:
         """Reasons by position, the mildest first."""
-        to_scaled = self.statistics.extent**-2
-        variance, noise = np.diag(self.statistics.covariance), self.statistics.noise
-        return find_faults(
-            self.texture,
-            self.statistics.dead_lines,
-            self.statistics.is_holey,
-            variance * to_scaled,
-            noise * to_scaled,
-        )
+        return self.statistics.faults(self.texture)
 
     def central(self, k: int) -> Choice:
         """The paper's pick: the band nearest each centroid."""

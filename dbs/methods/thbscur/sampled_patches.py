@@ -21,14 +21,13 @@ from dbs.methods.thbscur.solver.history import Step
 from dbs.methods.thbscur.solver.iteration import Position, part_from_record, part_to_record
 from dbs.statistics.one_pass import SceneStatistics
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.texture import Texture, merge_textures, texture_along
+from dbs.statistics.texture import Texture, merge_textures, texture_of_window
 
 # Patches solved per scene: a third of it, within these bounds. The principal axes are learnt from
 # them, and need more.
 _PATCHES, _SOLVED_SHARE = {"fourier": (4, 8), "principal": (32, 32)}, 1 / 3
 #: Between rounds the state rests on the workers, where it can be saved.
 STEPS_PER_ROUND = 25
-_STEPS_SEARCHED_PER_PATCH = 400
 _log = logging.getLogger("dbs")
 
 
@@ -122,16 +121,7 @@ def _report(state: _State) -> _State:
 
 
 def _texture(patch: Patch) -> Texture:
-    values, valid, _ = patch
-    both_ways = [
-        texture_along(np.ascontiguousarray(lines), is_valid, _STEPS_SEARCHED_PER_PATCH)
-        for lines, is_valid in (
-            (values.transpose(1, 0, 2), valid),
-            (values.transpose(2, 0, 1), valid.T),
-        )
-    ]
-    total = merge_textures(both_ways)
-    return total.weighted(1 / (total.pairs or 1))
+    return texture_of_window(patch.values, patch.valid)
 
 
 def _find_axes(

@@ -1,0 +1,1 @@
+"""Bands for a known purpose: classes, measured values or a target's spectrum."""

@@ -1,0 +1,88 @@
+"""What a guided search is given, and what it offers."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.statistics.pooled import Statistics
+
+#: The score against k is worked out up to here, so ``k="auto"`` gives no more.
+MOST_AUTOMATIC_K = 30
+_FOLDS = 5
+
+
+class Examples(NamedTuple):
+    """Pixels whose answer is known."""
+
+    spectra: Array  #: (pixel, usable band), in physical units or on any common scale
+    answers: Array  #: a class per pixel; or (pixel, value), NaN where not measured
+    groups: Array  #: pixels of one polygon share a number, and stay together in every split
+
+    def take(self, positions: Array) -> "Examples":
+        return Examples(*(column[positions] for column in self))
+
+
+class Pool(NamedTuple):
+    """The bands that a search may take, by position among the usable ones."""
+
+    kept: Array
+    faulty: list[int]  #: the mildest first
+
+    @classmethod
+    def of(cls, statistics: Statistics, faults: dict[int, str]) -> "Pool":
+        kept = statistics.kept_positions
+        return cls(kept, [at for at in faults if at not in kept])
+
+    def allowed(self, count: int, k: int) -> Array:
+        """Per band. A faulty one only if k leaves no choice."""
+        return ~np.isin(np.arange(count), self.faulty[max(0, k - count + len(self.faulty)) :])
+
+
+class Curve(NamedTuple):
+    """The cross-validated score against k."""
+
+    counts: list[int]
+    scores: Array  #: (fold, k)
+
+    @property
+    def mean(self) -> Array:
+        return self.scores.mean(axis=0)
+
+    @property
+    def error(self) -> Array:
+        return self.scores.std(axis=0, ddof=1) / np.sqrt(len(self.scores))
+
+    def enough(self) -> int:
+        """The fewest bands that score within a standard error of the best."""
+        best = self.mean.argmax()
+        return self.counts[int((self.mean >= self.mean[best] - self.error[best]).argmax())]
+
+
+class Search(Protocol):
+    """All positions are among the usable bands."""
+
+    measure: str  #: what the curve shows
+
+    def choose(self, k: int) -> Array: ...
+
+    def curve(self) -> Curve: ...
+
+    def relevance(self) -> Array:
+        """Per band, from 0 to 1: how much it tells alone."""
+
+    def alternatives(self, chosen: Array) -> list[list[int]]:
+        """Per chosen band, those that would serve nearly as well in its place, the best first."""
+
+
+def draw_folds(groups: Array, seed: int) -> list[Array]:
+    """Per fold, which pixels it holds out. With under five groups, single pixels are held out."""
+    kinds = np.unique(groups, return_inverse=True)[1]
+    kinds = kinds if kinds.max() + 1 >= _FOLDS else np.arange(len(groups))
+    folds = np.random.default_rng(seed).permutation(kinds.max() + 1)[kinds] % _FOLDS
+    return [folds == fold for fold in np.unique(folds)]
+
+
+def counts_to_score(pool: Pool, bands: int, most: int = MOST_AUTOMATIC_K) -> list[int]:
+    first = max(1, len(pool.kept))
+    return list(range(first, max(first, min(most, MOST_AUTOMATIC_K, bands - len(pool.faulty))) + 1))
