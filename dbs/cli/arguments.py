@@ -10,7 +10,7 @@ from dbs.cli import flags
 from dbs.errors import InputError
 from dbs.version import __version__
 
-_LABELS = "a raster, .npy or .mat of classes, with 0 for unlabelled"
+_LABELS = "classes: a raster or array (0 is unlabelled), polygons, points, or a table's column"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -107,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="M",
-        help="such as onr, thbscur:pick=centroid, or all; default: thbscur",
+        help="such as onr, thbscur:pick=centroid, guided, or all; default: thbscur",
     )
     evaluate.add_argument(
         "--selection",
@@ -115,6 +115,16 @@ def build_parser() -> argparse.ArgumentParser:
         action="extend",
         metavar="FILE",
         help="saved selections or reduced scenes",
+    )
+    evaluate.add_argument(
+        "--values",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="measurements to predict, or a table's columns; in place of LABELS",
+    )
+    evaluate.add_argument(
+        "--target", metavar="FILE|mean", help="a spectrum to detect at the pixels that LABELS marks"
     )
     flags.add_judging(evaluate, train=0.2, repeats=5)
 

@@ -151,13 +151,14 @@ def add_solving(parser: argparse.ArgumentParser, *, exclusion: str) -> None:
 
 
 def add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) -> None:
-    group = parser.add_argument_group("classification")
+    group = parser.add_argument_group("scoring")
+    group.add_argument("--column", metavar="NAME", help="of the polygons, points or table")
     group.add_argument(
         "--classifier",
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="svm (default), knn, or any of scikit-learn's, such as SVC:C=1e4,gamma=0.5",
+        help="svm (default), knn, cnn, or any of scikit-learn's, such as SVC:C=1e4,gamma=0.5",
     )
     group.add_argument("--split", default="random", help="random (default) or blocks")
     group.add_argument(

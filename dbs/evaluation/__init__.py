@@ -1,1 +1,1 @@
-"""Judge selections by classification. Labels enter dbs here, and nowhere else."""
+"""Judge selections by how well they classify, predict values or detect a target."""

@@ -12,10 +12,18 @@ from sklearn.utils import all_estimators
 
 from dbs.assignments import parse_assignment
 from dbs.errors import InputError, check_choice
+from dbs.evaluation.cnn import SpectralCNN, import_torch
+
+
+def _cnn() -> SpectralCNN:
+    import_torch()  # so that a missing extra is named before the scene is read
+    return SpectralCNN()
+
 
 _PRESETS = {
     "svm": lambda: make_pipeline(StandardScaler(), SVC(C=100)),
     "knn": lambda: KNeighborsClassifier(3),
+    "cnn": _cnn,
 }
 
 

@@ -10,33 +10,35 @@ import xarray as xr
 from dbs.arrays import Array
 from dbs.errors import InputError, check_integer, warn
 from dbs.evaluation.classifiers import named_classifiers
-from dbs.evaluation.contenders import ALL_BANDS, EVENLY_SPACED, Contender, named_contenders
-from dbs.evaluation.labelled import draw_labelled, gather, open_labels
+from dbs.evaluation.contenders import ALL_BANDS, EVENLY_SPACED, GUIDED, Contender, named_contenders
+from dbs.evaluation.detection import detection_exam
+from dbs.evaluation.exams import Exam, Examiner
+from dbs.evaluation.guided import choose_in_splits
+from dbs.evaluation.results import BandSets, rebuilding, tabulate
 from dbs.evaluation.scoring import MEASURES, Bands, score_band_sets
-from dbs.evaluation.splits import Protocol, Split
+from dbs.evaluation.splits import Protocol
 from dbs.execution import Executor
 from dbs.execution.progress import showing
+from dbs.methods.interface import method_for
 from dbs.scene.band_lists import BandList, format_bands
 from dbs.scene.scene import Scene
 from dbs.selection.gathering import gathering_statistics
 from dbs.selection.request import Request
 from dbs.selection.selector import Selector, check_usable
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.rebuilding import rebuilt_share
-from dbs.version import __version__
 
 _USUAL_COUNTS = range(3, 31, 3)
-
-#: Band numbers by contender and k.
-BandSets = dict[str, dict[int, Bands]]
 
 
 def evaluate(
     scene: Any,
     labels: Any = None,
-    methods: Any = "thbscur",
+    methods: Any = None,
     k: int | Iterable[int] | None = None,
     *,
+    values: Any = None,
+    target: Any = None,
+    column: str | list[str] | None = None,
     classifier: Any = "svm",
     split: str = "random",
     train: float = 0.2,
@@ -55,21 +57,30 @@ def evaluate(
     scene
         As for `select_bands`.
     labels
-        A (y, x) array, or a file, which is aligned by its georeferencing. Classes are whole
-        numbers above 0. Without labels, only the rebuilding of the spectrum is measured.
+        Classes, in any form that `select_bands` takes. With no labels or values, only the
+        rebuilding of the spectrum is measured.
+    values
+        Measurements, as for `select_bands`, for a standardised ridge regression to predict.
+    target
+        A spectrum, as for `select_bands`, for a matched filter to find at the pixels that `labels`
+        mark; or ``"mean"``, for the mean of each class's training pixels.
+    column
+        Of the labels, the values or the target.
     methods
         A method's name, such as ``"onr"`` or ``"thbscur:pick=centroid,rank=8"``; ``"all"``; a
         `Selection`; a list of those; or a dict from the names to show, whose values may also be
-        band numbers.
+        band numbers. ``"guided"`` is fitted on each split's training pixels. By default the
+        label-free method and, with values or a target, ``"guided"``.
     k
         One or several. By default 3, 6, …, 30; or the given selections' own, if there is no
         method to run.
     classifier
-        ``"svm"`` (standardised, RBF, C = 100), ``"knn"`` (3 neighbours), a scikit-learn classifier
-        or its name, such as ``"SVC:C=1e4,gamma=0.5"``; a list of those, or a dict.
+        ``"svm"`` (standardised, RBF, C = 100), ``"knn"`` (3 neighbours), ``"cnn"``, a
+        scikit-learn classifier or its name, such as ``"SVC:C=1e4,gamma=0.5"``; a list of those, or
+        a dict.
     split
         ``"random"``, stratified by class; or ``"blocks"``, squares of `block` pixels a side, so
-        that neighbouring pixels do not leak from training to test.
+        that neighbouring pixels do not leak from training to test. Neither divides a polygon.
     train, repeats
         The share of the pixels to train on, and how many splits to draw.
     max_pixels
@@ -82,37 +93,62 @@ def evaluate(
         classifier, repeat); ``chosen`` and ``rebuilt`` (R²) over (selector, k, band); and
         ``rebuilt_signal`` over (selector, k); NaN where a given selection has no such k.
         ``trained_share`` is the share of the pixels that each repeat trained on.
+        Values give ``r2`` and ``rmse`` over (selector, k, value, repeat), and a target gives
+        ``average_precision`` over (selector, k, target, repeat). The bands of ``"guided"`` are
+        the first split's.
     """
     scene, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    is_classified = values is None and target is None
+    if methods is None:
+        methods = [method_for(None, scene), *([] if is_classified else [GUIDED])]
     contenders, models = named_contenders(methods, scene), named_classifiers(classifier, seed)
-    layer = None if labels is None else open_labels(labels, scene)
+    guided = {name: each for name, each in contenders.items() if each.is_guided}
+    _check_truth(labels, values, target, column, is_guided=bool(guided))
+    if not is_classified and list(models) != ["svm"]:
+        raise InputError("Values and targets are scored without a classifier; leave it out.")
     asked = _asked_counts(k)
-    to_run = [(each.method, each.parameters) for each in contenders.values() if each.method]
+    # Only classes start from the label-free bands.
+    solved = [each for each in contenders.values() if is_classified or not each.is_guided]
+    to_run = [(each.method, each.parameters) for each in solved if each.method]
     request = Request(seed, exclude, screen=screen)
     with (
         showing(progress),
         gathering_statistics([scene], request, to_run) as (executor, statistics),
     ):
-        drawn = None if layer is None else draw_labelled(executor, layer, max_pixels, seed)
-        band_sets = _choose(executor, statistics, contenders, asked)
-        _warn_of_unusable(statistics, band_sets)
-        results = _rebuilding(statistics, band_sets)
-        if drawn is None:
+        counts = _counts(statistics, contenders, asked)
+        _warn_of_unusable(statistics, {name: each.ready for name, each in contenders.items()})
+        given = [n for each in contenders.values() for bands in each.ready.values() for n in bands]
+        numbers = np.array([*statistics.bands.numbers, *given])
+        examiner, exam = Examiner(executor, scene, statistics, protocol, numbers), None
+        if target is not None:
+            exam = detection_exam(examiner, labels, target, column)
+        elif values is not None:
+            exam = examiner.values(values, column)
+        elif labels is not None:
+            exam = examiner.classes(labels, column, models)
+        per_split = _choose(executor, statistics, contenders, counts, exam)
+        results = rebuilding(statistics, per_split[0])
+        if exam is None:
             return results
-        wanted = [bands for sets in band_sets.values() for bands in sets.values()]
-        pixels = gather(executor, scene, drawn, statistics, np.concatenate(wanted))
-        splits = [protocol.draw(pixels.classes, pixels.places, n) for n in range(repeats)]
-        scores = score_band_sets(executor, pixels, wanted, list(models.values()), splits)
+        table = _score(executor, exam, per_split)
 
-    table = _tabulate(band_sets, scores.__getitem__)
-    for at, name in enumerate(MEASURES):
-        results[name] = ("selector", "k", "classifier", "repeat"), table[..., at]
-    results["trained_share"] = "repeat", [len(s.train) / len(pixels.classes) for s in splits]
-    _warn_of_untested(pixels.classes, splits)
+    for at, name in enumerate(MEASURES[exam.dimension]):
+        results[name] = ("selector", "k", exam.dimension, "repeat"), table[..., at]
+    count = len(exam.pixels.answers)
+    results["trained_share"] = "repeat", [len(each.train) / count for each in exam.splits]
     settings = {name: value for name, value in asdict(protocol).items() if value is not None}
-    return results.assign_coords(classifier=list(models), repeat=range(repeats)).assign_attrs(
-        settings, pixels=len(pixels.classes), classes=len(np.unique(pixels.classes))
-    )
+    coordinates = {exam.dimension: list(exam.judges), "repeat": range(len(exam.splits))}
+    return results.assign_coords(coordinates).assign_attrs(settings, pixels=count, **exam.facts)
+
+
+def _check_truth(labels: Any, values: Any, target: Any, column: Any, *, is_guided: bool) -> None:
+    if values is not None and (labels is not None or target is not None):
+        raise InputError("Give values alone, without labels or a target.")
+    if target is not None and labels is None:
+        raise InputError("To score a target, give labels that mark its pixels.")
+    if labels is None and values is None and (is_guided or column is not None):
+        asked = f"The method {GUIDED!r}" if is_guided else "column"
+        raise InputError(f"{asked} needs labels or values; give one of them.")
 
 
 def _asked_counts(k: Any) -> list[int] | None:
@@ -126,26 +162,57 @@ def _asked_counts(k: Any) -> list[int] | None:
     return list(map(int, counts))
 
 
-def _choose(
-    executor: Executor,
-    statistics: Statistics,
-    contenders: Mapping[str, Contender],
-    asked: list[int] | None,
-) -> BandSets:
+def _counts(
+    statistics: Statistics, contenders: Mapping[str, Contender], asked: list[int] | None
+) -> list[int]:
     given = {count for each in contenders.values() for count in each.ready}
     only_given = all(not each.method for name, each in contenders.items() if name != EVENLY_SPACED)
     usual = [count for count in _USUAL_COUNTS if count <= len(statistics.bands)] or [1]
     counts = sorted(given.union(asked or ([] if given and only_given else usual)))
     check_usable(max(counts), statistics)
+    return counts
 
-    def band_sets(contender: Contender) -> dict[int, Bands]:
+
+def _choose(
+    executor: Executor,
+    statistics: Statistics,
+    contenders: Mapping[str, Contender],
+    counts: list[int],
+    exam: Exam | None,
+) -> list[BandSets]:
+    """Per split; or once for all, if no contender is guided."""
+    solved: dict[str, dict[int, Bands]] = {}
+
+    def label_free(contender: Contender) -> dict[int, Bands]:
         if contender.method is None:
             return contender.ready
-        selector = Selector.of(executor, statistics, contender.method, contender.parameters)
-        return {count: tuple(selector.select(count).bands) for count in counts}
+        if (key := f"{contender.method} {contender.parameters}") not in solved:
+            selector = Selector.of(executor, statistics, contender.method, contender.parameters)
+            solved[key] = {count: tuple(selector.select(count).bands) for count in counts}
+        return solved[key]
 
-    everything = dict.fromkeys(counts, tuple(statistics.bands.numbers.tolist()))
-    return {name: band_sets(each) for name, each in contenders.items()} | {ALL_BANDS: everything}
+    everything = {ALL_BANDS: dict.fromkeys(counts, tuple(statistics.bands.numbers.tolist()))}
+    guided = next((each for each in contenders.values() if each.is_guided), None)
+    found: list[dict[int, Bands]] = [{}]
+    if guided and exam:
+        starts = label_free(guided) if exam.dimension == "classifier" else {}
+        found = choose_in_splits(executor, statistics, exam, counts, starts)
+    return [
+        {name: own if each.is_guided else label_free(each) for name, each in contenders.items()}
+        | everything
+        for own in found
+    ]
+
+
+def _score(executor: Executor, exam: Exam, per_split: list[BandSets]) -> Array:
+    """As (selector, k, judge, split, measure)."""
+    batches = [[split] for split in exam.splits] if len(per_split) > 1 else [exam.splits]
+    judges, tables = list(exam.judges.values()), []
+    for band_sets, splits in zip(per_split, batches, strict=True):
+        wanted = [bands for sets in band_sets.values() for bands in sets.values()]
+        scores = score_band_sets(executor, exam.pixels, wanted, judges, splits)
+        tables.append(tabulate(band_sets, scores.__getitem__))
+    return np.concatenate(tables, axis=3)
 
 
 def _warn_of_unusable(statistics: Statistics, band_sets: BandSets) -> None:
@@ -155,54 +222,3 @@ def _warn_of_unusable(statistics: Statistics, band_sets: BandSets) -> None:
                 f"{name} has bands that dbs leaves out of this scene: {format_bands(unusable)} "
                 f"({statistics.excluded[unusable[0]]}). They are classified, but rebuild nothing."
             )
-
-
-def _warn_of_untested(classes: Array, splits: list[Split]) -> None:
-    tested = np.concatenate([classes[split.test] for split in splits])
-    if len(untested := np.setdiff1d(classes, tested)):
-        warn(
-            f"No split tests these classes, so they count in no score: {format_bands(untested)}. "
-            "Each has one pixel, or lies within the blocks that train."
-        )
-
-
-def _rebuilding(statistics: Statistics, band_sets: BandSets) -> xr.Dataset:
-    source = statistics.source
-
-    def among_usable(bands: Bands) -> Any:
-        return np.flatnonzero(np.isin(statistics.bands.numbers, bands))
-
-    def shares(bands: Bands) -> Any:
-        spread = np.full(len(source), np.nan)
-        spread[statistics.positions] = rebuilt_share(statistics.covariance, among_usable(bands))
-        return spread
-
-    def signal(bands: Bands) -> float:
-        return statistics.rebuilt_signal(among_usable(bands))
-
-    chosen = _tabulate(band_sets, lambda bands: np.isin(source.numbers, bands)) == 1
-    results = xr.Dataset(
-        {
-            "chosen": (("selector", "k", "band"), chosen),
-            "rebuilt": (("selector", "k", "band"), _tabulate(band_sets, shares)),
-            "rebuilt_signal": (("selector", "k"), _tabulate(band_sets, signal)),
-        },
-        {"selector": list(band_sets), "k": list(band_sets[ALL_BANDS]), "band": source.numbers},
-        {"seed": statistics.seed, "dbs_version": __version__},
-    )
-    if source.wavelength is not None:
-        results.coords["wavelength"] = "band", source.wavelength
-    return results
-
-
-def _tabulate(band_sets: BandSets, measure: Any) -> Any:
-    """`measure` of each set, as (selector, k, …); NaN where there is no set."""
-    everything = band_sets[ALL_BANDS]
-    missing = np.full(np.shape(measure(next(iter(everything.values())))), np.nan)
-    return np.array(
-        [
-            [measure(sets[count]) if count in sets else missing for count in everything]
-            for sets in band_sets.values()
-        ],
-        float,
-    )

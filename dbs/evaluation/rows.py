@@ -12,20 +12,20 @@ Row = dict[str, Any]
 
 
 def evaluation_rows(results: xr.Dataset) -> list[Row]:
-    """Per method, k and classifier: means over the repeats, and their standard deviations."""
-    rows = []
+    """Per method, k and classifier, value or target: the repeats' mean and deviation."""
+    rows, judged = [], next((name for name in MEASURES if name in results.dims), None)
     for method, k in product(results["selector"].values.tolist(), results["k"].values.tolist()):
         entry = results.sel(selector=method, k=k)
         if not entry["chosen"].any():
             continue
         tail = {"rebuilt_signal": float(entry["rebuilt_signal"]), "bands": _bands(entry)}
-        if "classifier" not in results.dims:
+        if judged is None:
             rows.append({"method": method, "k": k} | tail)
             continue
-        for classifier in results["classifier"].values.tolist():
-            scores = entry.sel(classifier=classifier)
-            measures = {n: v for name in MEASURES for n, v in _spread(scores[name]).items()}
-            rows.append({"method": method, "k": k, "classifier": classifier} | measures | tail)
+        for judge in results[judged].values.tolist():
+            scores = entry.sel({judged: judge})
+            measures = {n: v for name in MEASURES[judged] for n, v in _spread(scores[name]).items()}
+            rows.append({"method": method, "k": k, judged: judge} | measures | tail)
     return rows
 
 

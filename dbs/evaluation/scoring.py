@@ -1,10 +1,13 @@
-"""Fit and score classifiers on sets of bands, side by side on dask."""
+"""Fit and score models on sets of bands, side by side on dask."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from dbs.arrays import Array
 from dbs.errors import InputError
@@ -12,37 +15,44 @@ from dbs.evaluation.labelled import Labelled
 from dbs.evaluation.splits import Split
 from dbs.execution import Executor, Graph
 
-MEASURES = ("overall_accuracy", "average_accuracy", "kappa")
+#: By the dimension of the results that has an entry per judge.
+MEASURES = {
+    "classifier": ("overall_accuracy", "average_accuracy", "kappa"),
+    "value": ("r2", "rmse"),
+    "target": ("average_precision",),
+}
+_RIDGES = np.logspace(-6, 3, 19)
 
 Bands = tuple[int, ...]
+#: From spectra, answers, which bands are chosen, and a split, to its measures.
+Judge = Callable[[Array, Array, Array, Split], Array]
 
 
 def score_band_sets(
     executor: Executor,
     pixels: Labelled,
     band_sets: Sequence[Bands],
-    classifiers: Sequence[Any],
+    judges: Sequence[Judge],
     splits: Sequence[Split],
 ) -> dict[Bands, Array]:
-    """Per distinct set, its scores as (classifier, split, measure)."""
+    """Per distinct set, its scores as (judge, split, measure)."""
     distinct, graph = list(dict.fromkeys(band_sets)), Graph()
-    spectra, classes = executor.share(pixels.spectra), executor.share(pixels.classes)
+    spectra, answers = executor.share(pixels.spectra), executor.share(pixels.answers)
     parts = [(executor.share(split.train), executor.share(split.test)) for split in splits]
     fits = [
-        graph.call(
-            _fit_and_score, classifier, spectra, classes, np.isin(pixels.numbers, bands), *part
-        )
+        graph.call(_score, judge, spectra, answers, np.isin(pixels.numbers, bands), *part)
         for bands in distinct
-        for classifier in classifiers
+        for judge in judges
         for part in parts
     ]
     graph.watch(fits)
-    scores = executor.compute(graph, graph.call(np.array, fits), "Classifying")
-    return dict(zip(distinct, scores.reshape(len(distinct), -1, len(splits), 3), strict=True))
+    scores = executor.compute(graph, graph.call(np.array, fits), "Scoring")
+    shape = len(distinct), len(judges), len(splits), -1
+    return dict(zip(distinct, scores.reshape(shape), strict=True))
 
 
 def agreement(truth: Array, predicted: Array) -> Array:
-    """The `MEASURES`: two in per cent, and Cohen's kappa. Only tested classes are averaged."""
+    """Two accuracies in per cent, and Cohen's kappa. Only tested classes are averaged."""
     classes, sizes = np.unique(truth, return_counts=True)
     recalls = np.array([np.mean(predicted[truth == label] == label) for label in classes])
     observed = recalls @ sizes / len(truth)
@@ -51,13 +61,37 @@ def agreement(truth: Array, predicted: Array) -> Array:
     return np.array([100 * observed, 100 * recalls.mean(), kappa])
 
 
-def _fit_and_score(
-    classifier: Any, spectra: Array, classes: Array, is_chosen: Array, train: Array, test: Array
+def classify(
+    classifier: Any, spectra: Array, classes: Array, is_chosen: Array, split: Split
 ) -> Array:
-    features = spectra[:, is_chosen]
+    features, (train, test) = spectra[:, is_chosen], split
     try:
         model = clone(classifier).fit(features[train], classes[train])
         predicted = model.predict(features[test])
     except (ValueError, IndexError, TypeError) as error:
         raise InputError(f"{type(classifier).__name__} cannot be fitted: {error}") from error
     return agreement(classes[test], predicted)
+
+
+def regress(
+    name: str, at: int, spectra: Array, answers: Array, is_chosen: Array, split: Split
+) -> Array:
+    """R² and RMSE of one value, where it is measured."""
+    features, values = spectra[:, is_chosen], answers[:, at]
+    train, test = (part[np.isfinite(values[part])] for part in split)
+    if min(len(train), len(test)) < 2:
+        raise InputError(
+            f"A split has {len(train)} measurements of {name!r} to train on and {len(test)} to "
+            "test on, and two of each are needed; bring train nearer to 0.5."
+        )
+    model = make_pipeline(StandardScaler(), RidgeCV(_RIDGES)).fit(features[train], values[train])
+    error = np.mean((model.predict(features[test]) - values[test]) ** 2)
+    return np.array(
+        [1 - error / values[test].var() if np.ptp(values[test]) else np.nan, error**0.5]
+    )
+
+
+def _score(
+    judge: Judge, spectra: Array, answers: Array, is_chosen: Array, train: Array, test: Array
+) -> Array:
+    return judge(spectra, answers, is_chosen, Split(train, test))

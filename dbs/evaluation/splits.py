@@ -45,33 +45,50 @@ class Protocol:
             if self.split != "blocks":
                 raise InputError("block is the side of a block, and needs the split 'blocks'.")
 
-    def draw(self, classes: Array, places: Array, repeat: int, train: float | None = None) -> Split:
+    def draw(
+        self,
+        classes: Array,
+        places: Array,
+        repeat: int,
+        train: float | None = None,
+        groups: Array | None = None,
+    ) -> Split:
+        """Pixels that share a number in `groups` are never on both sides."""
         random, share = np.random.default_rng([self.seed, repeat]), train or self.train
+        leaders = np.arange(len(classes)) if groups is None else _leaders(groups)
         if self.split == "random":
-            split = _stratified(classes, share, random)
+            split = _stratified(classes, leaders, share, random)
         else:
-            split = _by_blocks(classes, places, share, self.block or _usual_block(places), random)
+            side = self.block or _usual_block(places)
+            split = _by_blocks(classes, places, places[leaders] // side, share, random)
         if not len(split.test):
             raise InputError(
-                "No labelled pixel is left to test on; lower train, or use smaller blocks."
+                "No labelled pixel is left to test on; lower train, "
+                "use smaller blocks, or give more polygons."
             )
         return split
 
 
-def _stratified(classes: Array, share: float, random: np.random.Generator) -> Split:
-    """Every class trains on at least one pixel and, if it has two, is tested on at least one."""
+def _leaders(groups: Array) -> Array:
+    """Per pixel, the first of its group, whose side it takes."""
+    _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
+    return firsts[numbers]
+
+
+def _stratified(classes: Array, leaders: Array, share: float, random: np.random.Generator) -> Split:
+    """Every class trains on at least one group and, if it has two, is tested on at least one."""
     is_training = np.zeros(len(classes), bool)
     for label in np.unique(classes):
-        members = random.permutation(np.flatnonzero(classes == label))
+        members = random.permutation(np.unique(leaders[classes == label]))
         is_training[members[: max(1, min(round(share * len(members)), len(members) - 1))]] = True
-    return Split(np.flatnonzero(is_training), np.flatnonzero(~is_training))
+    return Split(np.flatnonzero(is_training[leaders]), np.flatnonzero(~is_training[leaders]))
 
 
 def _by_blocks(
-    classes: Array, places: Array, share: float, side: int, random: np.random.Generator
+    classes: Array, places: Array, cells: Array, share: float, random: np.random.Generator
 ) -> Split:
     """Whole blocks train: one per class, and then others until the share is reached."""
-    blocks = np.unique(places // side, axis=0, return_inverse=True)[1].ravel()
+    blocks = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     blocks = random.permutation(blocks.max() + 1)[blocks]
     is_taken = np.zeros(blocks.max() + 1, bool)
     for label in np.unique(classes):

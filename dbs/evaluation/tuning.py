@@ -1,6 +1,7 @@
 """`tune`: a grid search over a method's parameters, scored on pixels that the test never sees."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -9,12 +10,12 @@ import xarray as xr
 
 from dbs.errors import DivergenceError, InputError, check_choice, check_integer, collecting_warnings
 from dbs.evaluation.classifiers import named_classifiers
-from dbs.evaluation.labelled import draw_labelled, gather, open_labels
-from dbs.evaluation.scoring import Bands, score_band_sets
+from dbs.evaluation.exams import Examiner
+from dbs.evaluation.scoring import Bands, classify, score_band_sets
 from dbs.evaluation.splits import Protocol
 from dbs.execution import Executor
 from dbs.execution import progress as bars
-from dbs.methods.interface import parse_parameters
+from dbs.methods.interface import method_for, parse_parameters
 from dbs.scene.band_lists import BandList
 from dbs.scene.scene import Scene
 from dbs.selection.gathering import gathering_statistics
@@ -42,6 +43,7 @@ def tune(
     k: int,
     grid: str | Mapping[str, Any] = "near",
     *,
+    column: str | None = None,
     method: str = "thbscur",
     classifier: Any = "svm",
     split: str = "random",
@@ -75,11 +77,12 @@ def tune(
     """
     scene, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
     check_integer("k", k, 1)
+    method = method_for(method, scene)
     settings, defaults = _expand(grid), parse_parameters(method, {})
     if isinstance(grid, str) and method != "thbscur":
         raise InputError(f"The grid {grid!r} is for thbscur; give values to try for {method}.")
     candidates = [parse_parameters(method, setting) for setting in settings]
-    models, layer = list(named_classifiers(classifier, seed).values()), open_labels(labels, scene)
+    models = [partial(classify, each) for each in named_classifiers(classifier, seed).values()]
     if len(models) > 1:
         raise InputError("A search is scored by one classifier, not several.")
 
@@ -90,18 +93,13 @@ def tune(
         gathering_statistics([scene], request, to_run) as (executor, statistics),
     ):
         check_usable(k, statistics)
-        pixels = gather(
-            executor,
-            scene,
-            draw_labelled(executor, layer, max_pixels, seed),
-            statistics,
-            statistics.bands.numbers,
-        )
-        held_out = protocol.draw(pixels.classes, pixels.places, 0)
+        examiner = Examiner(executor, scene, statistics, protocol, statistics.bands.numbers)
+        pixels, _ = examiner.labelled(labels, column)
+        held_out = protocol.draw(pixels.answers, pixels.places, 0, groups=pixels.groups)
         seen = held_out.train
-        classes, places = pixels.classes[seen], pixels.places[seen]
+        classes, places, groups = pixels.answers[seen], pixels.places[seen], pixels.groups[seen]
         splits = [
-            protocol.draw(classes, places, n + 1, _FITTED_SHARE).within(seen)
+            protocol.draw(classes, places, n + 1, _FITTED_SHARE, groups).within(seen)
             for n in range(repeats)
         ]
         usual, *trials = _try_all(executor, statistics, method, [defaults, *candidates], k)

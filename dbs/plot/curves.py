@@ -21,8 +21,12 @@ _MEASURES = {
     "overall_accuracy": "overall accuracy (%)",
     "average_accuracy": "average accuracy (%)",
     "kappa": "kappa",
+    "r2": "R²",
+    "rmse": "RMSE",
+    "average_precision": "average precision",
     "rebuilt_signal": "share of the signal rebuilt",
 }
+_JUDGES = ("classifier", "value", "target")
 _BASELINES = {"uniform": "--", "all bands": ":"}
 
 
@@ -53,6 +57,7 @@ def accuracy(
     """A measure of `evaluate` against k, with bars of one standard deviation over the repeats.
 
     By default the first classifier's overall accuracy or, without labels, ``rebuilt_signal``.
+    For values or targets it is ``r2`` or ``average_precision``, and `classifier` names which one.
     """
     check_type("results", results, xr.Dataset)
     available = [name for name in _MEASURES if name in results]
@@ -62,14 +67,12 @@ def accuracy(
     check_choice("measure", measure, available)
     values, ax = results[measure], axes_for(ax, (8, 4.2))
     # `sel` with one label leaves a scalar where there was a dimension.
-    scalars = [
-        n for n in ("selector", "k", "classifier") if n in values.coords and not values[n].ndim
-    ]
+    scalars = [n for n in ("selector", "k", *_JUDGES) if n in values.coords and not values[n].ndim]
     values = values.expand_dims(scalars).transpose("selector", "k", ...)
-    if "classifier" in values.dims:
-        names = values["classifier"].values.tolist()
-        check_choice("classifier", classifier or names[0], names)
-        values = values.sel(classifier=classifier or names[0])
+    for judge in set(_JUDGES) & set(values.dims):
+        names = values[judge].values.tolist()
+        check_choice(judge, classifier or names[0], names)
+        values = values.sel({judge: classifier or names[0]})
         ax.set_title(literal(classifier or names[0]))
     handles, markers = [], cycle("osD^v<>Ph*X")
     for name in values["selector"].values.tolist():

@@ -18,12 +18,13 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
 import dbs
-from dbs.evaluation.labelled import draw_labelled
 from dbs.evaluation.splits import Protocol
 from dbs.execution import Executor
 from dbs.io.readers.gdal import GdalSource
+from dbs.io.truth import LABELS, draw_truth
 from dbs.methods.interface import method_names
 from dbs.scene.grid import compose
+from dbs.scene.scene import Scene
 from tests.support import TRANSFORM, process_cluster, write_geotiff
 
 QUICK = {"methods": "max-info", "k": [2, 5], "classifier": "knn", "repeats": 2}
@@ -81,10 +82,10 @@ def test_tiles_and_a_cluster_change_nothing(cube, labels):
 
 
 def test_the_cap_draws_evenly():
-    drawn = draw_labelled(
-        Executor(), da.from_array(np.arange(40_000).reshape(200, 200) // 10_000 + 1, 64), 4000, 0
-    )
-    assert np.bincount(drawn["label"])[1:] == pytest.approx([1000] * 4, abs=90)
+    labels = da.from_array(np.arange(40_000).reshape(200, 200) // 10_000 + 1, 64)
+    scene = Scene.of(da.zeros((200, 200, 3), chunks=(64, 64, 3)))
+    drawn = draw_truth(Executor(), scene, labels, LABELS, None, 4000, 0)
+    assert np.bincount(drawn.answers) == pytest.approx([1000] * 4, abs=90)
 
 
 def test_only_tiles_with_labels_are_read_again(geotiff, labels, monkeypatch):

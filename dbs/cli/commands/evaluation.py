@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
@@ -11,31 +12,50 @@ from dbs.cli.options import on_cluster, scene_of
 from dbs.cli.text import note, table
 from dbs.errors import InputError
 from dbs.evaluation import evaluating, tuning
-from dbs.evaluation.labelled import open_labels
+from dbs.evaluation.contenders import GUIDED, methods_for
+from dbs.evaluation.labelled import OfWholeScene
 from dbs.evaluation.rows import Row, evaluation_rows, known, tuning_rows
+from dbs.io.layers import open_layer
 from dbs.io.storage.location import Location
 from dbs.io.storage.staging import check_output
 from dbs.io.storage.text_files import write_text
 from dbs.io.tables import to_csv
-from dbs.methods.interface import method_names
+from dbs.methods.interface import method_for
 from dbs.scene.band_lists import format_bands
 from dbs.scene.scene import Scene
 from dbs.scene.windows import find_extent
 from dbs.selection.selection import Selection
 
 _FORMAT_VERSION = 1
-_PASSED_ON = ("split", "train", "repeats", "block", "max_pixels", "seed", "exclude", "screen")
+_PASSED_ON = (
+    "column",
+    "split",
+    "train",
+    "repeats",
+    "block",
+    "max_pixels",
+    "seed",
+    "exclude",
+    "screen",
+)
 _SETTINGS_SHOWN = 10
 
 
 def evaluate(arguments: Namespace) -> None:
     saved = {path: Selection.load(path) for path in arguments.selection or []}
-    names = _method_names(arguments.method or ([] if saved else ["thbscur"]))
+    truth = [*(arguments.values or []), arguments.target]
     counts = arguments.k and [count for part in arguments.k for count in part]
-    with on_cluster(_checked_scene(arguments, *saved), arguments) as scene:
-        methods = {name: name for name in names} | saved
+    with on_cluster(_checked_scene(arguments, *saved, *truth), arguments) as scene:
+        methods = {name: name for name in _method_names(arguments, Scene.of(scene))} | saved
+        values = arguments.values[0] if len(arguments.values or []) == 1 else arguments.values
         results = evaluating.evaluate(
-            scene, _labels(arguments), methods, counts, **_options(arguments)
+            scene,
+            _labels(arguments),
+            methods,
+            counts,
+            values=_of_whole_scene(values, arguments),
+            target=arguments.target,
+            **_options(arguments),
         )
     rows = evaluation_rows(results)
     head = results.attrs
@@ -65,10 +85,14 @@ def _names(items: list[str]) -> list[str]:
     return [name for item in items for name in ([item] if ":" in item else item.split(","))]
 
 
-def _method_names(items: list[str]) -> list[str]:
-    return [
-        each for name in _names(items) for each in (method_names() if name == "all" else [name])
-    ]
+def _method_names(arguments: Namespace, scene: Scene) -> list[str]:
+    if not (arguments.method or arguments.selection):
+        return [
+            method_for(None, scene),
+            *([GUIDED] if arguments.values or arguments.target else []),
+        ]
+    names = _names(arguments.method or [])
+    return [each for name in names for each in (methods_for(scene) if name == "all" else [name])]
 
 
 def _grid(items: list[str]) -> Any:
@@ -82,15 +106,24 @@ def _grid(items: list[str]) -> Any:
     return grid
 
 
-def _labels(arguments: Namespace) -> Any:
-    """Like a mask, labels cover the whole scene, and a window is cut from both."""
-    if arguments.labels is None or not (arguments.window or arguments.bbox):
-        return arguments.labels
+def _of_whole_scene(truth: Any, arguments: Namespace) -> Any:
+    """Like a mask, truth covers the whole scene, and a window is cut from both."""
+    if truth is None or not (arguments.window or arguments.bbox):
+        return truth
     whole = Scene.of(scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None})))
-    rows, columns = find_extent(whole.shape, whole.grid, arguments.window, arguments.bbox)
-    return open_labels(arguments.labels, whole)[
-        rows.start : rows.stop, columns.start : columns.stop
-    ]
+    extent = find_extent(whole.shape, whole.grid, arguments.window, arguments.bbox)
+    return OfWholeScene(truth, whole, *extent)
+
+
+def _labels(arguments: Namespace) -> Any:
+    labels = _of_whole_scene(arguments.labels, arguments)
+    if isinstance(labels, OfWholeScene) and not labels.whole.is_table:
+        path, whole, rows, columns = labels
+        # An image is cut first, so that it gives the sample that the cut scene would in Python.
+        with suppress(InputError):
+            image = open_layer(path, "label image", whole.grid, whole.shape, whole.tile_spans)
+            return image[rows.start : rows.stop, columns.start : columns.stop]
+    return labels
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -105,7 +138,7 @@ def _checked_scene(arguments: Namespace, *other_inputs: str) -> xr.DataArray:
         target = Location.of(arguments.output)
         if target.suffix not in (".csv", ".json"):
             raise InputError(f"The output {target} must end in .csv or .json.")
-        inputs = (*Scene.of(scene).files, arguments.wavelengths, *other_inputs)
+        inputs = (*Scene.of(scene).files, arguments.wavelengths, arguments.labels, *other_inputs)
         check_output(target, overwrite=arguments.overwrite, inputs=filter(None, inputs))
     return scene
 
@@ -120,16 +153,27 @@ def _report(arguments: Namespace, head: dict[str, Any], rows: list[Row], summary
 
 
 def _evaluation_summary(head: dict[str, Any], rows: list[Row]) -> str:
-    columns = {name: [row.get(name) for row in rows] for name in ("method", "k", "classifier")}
+    keys = ("method", "k", "classifier", "value", "target")
+    columns = {name: [row[name] for row in rows] for name in keys if name in rows[0]}
     title = "Without labels: the share of the scene's signal that the bands rebuild."
-    if "repeats" in head:
-        title = (
-            "{pixels} pixels in {classes} classes; {trained_share:.0%} training; "
-            "mean and standard deviation over {repeats} splits ({split})."
-        ).format(**head)
+    splits = (
+        "{trained_share:.0%} training; mean and standard deviation over {repeats} splits ({split})."
+    )
+    if "value" in columns:
+        title = f"Ridge regression on {{pixels}} samples; {splits}".format(**head)
+        columns["R²"] = [_with_spread(row, "r2", ".3f") for row in rows]
+        columns["RMSE"] = [_with_spread(row, "rmse", ".4g") for row in rows]
+    elif "target" in columns:
+        title = "A matched filter on {pixels} pixels".format(**head)
+        title += (
+            ", over {repeats} splits ({split}).".format(**head) if head["trained_share"] else "."
+        )
+        columns["average precision"] = [_with_spread(r, "average_precision", ".3f") for r in rows]
+    elif "classifier" in columns:
+        title = f"{{pixels}} pixels in {{classes}} classes; {splits}".format(**head)
         columns["overall %"] = [_with_spread(row, "overall_accuracy") for row in rows]
         columns["average %"] = [_with_spread(row, "average_accuracy") for row in rows]
-        columns["kappa"] = [_with_spread(row, "kappa", digits=3) for row in rows]
+        columns["kappa"] = [_with_spread(row, "kappa", ".3f") for row in rows]
     columns["rebuilt %"] = [f"{100 * row['rebuilt_signal']:.2f}" for row in rows]
     return f"{title}\n\n{table(columns)}"
 
@@ -150,6 +194,6 @@ def _tuning_summary(head: dict[str, Any], rows: list[Row]) -> str:
     )
 
 
-def _with_spread(row: Row, name: str, digits: int = 1) -> str | None:
-    parts = [f"{row[key]:.{digits}f}" for key in (name, f"{name}_std") if row[key] is not None]
+def _with_spread(row: Row, name: str, style: str = ".1f") -> str | None:
+    parts = [f"{row[key]:{style}}" for key in (name, f"{name}_std") if row[key] is not None]
     return " ± ".join(parts) or None
