@@ -5,9 +5,11 @@ from typing import Any
 
 import jinja2
 
+from dbs.pages import reasons
+
 
 def render(template: str, **values: Any) -> str:
-    return _environment().get_template(f"{template}.html").render(values)
+    return _environment().get_template(f"{template}.html").render(values, reasons=reasons)
 
 
 @cache

@@ -3,6 +3,7 @@ returns them."""
 
 from dbs.plot.bands import correlation, noise, rebuilt, spectrum
 from dbs.plot.curves import accuracy, convergence
+from dbs.plot.guided import relevance, scores
 from dbs.plot.images import components, false_colour
 
 __all__ = [
@@ -13,5 +14,7 @@ __all__ = [
     "false_colour",
     "noise",
     "rebuilt",
+    "relevance",
+    "scores",
     "spectrum",
 ]

@@ -24,7 +24,7 @@ _TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
 
 def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     """The mean spectrum and its spread, with the groups and the chosen and excluded bands."""
-    along = _Along(selection, ax)
+    along = Along(selection, ax)
     mean, deviation, group = map(along.column, ("mean", "deviation", "group"))
     x, low, high = along.broken(mean - deviation, mean + deviation)
     along.ax.fill_between(x, low, high, color=SECOND, alpha=0.12, linewidth=0, label="± deviation")
@@ -39,7 +39,7 @@ def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     """Each band's noise beside its whole spread, both as standard deviations."""
-    along = _Along(selection, ax)
+    along = Along(selection, ax)
     along.line(along.column("deviation"), SECOND, "spread")
     along.line(along.column("noise"), INK, "noise")
     along.ax.set_yscale("log")
@@ -48,7 +48,7 @@ def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 def rebuilt(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     """How much of each band's variance the chosen bands rebuild, and how much is not noise."""
-    along = _Along(selection, ax)
+    along = Along(selection, ax)
     signal = 1 - (along.column("noise") / along.column("deviation")) ** 2
     along.line(100 * signal, SECOND, "not noise")
     along.line(100 * along.column("rebuilt"), INK, "rebuilt")
@@ -74,7 +74,7 @@ def correlation(scene: Any, selection: Selection | None = None, ax: "Axes | None
     return ax
 
 
-class _Along:
+class Along:
     """Draws a selection's per-band values against wavelength, or else band number."""
 
     def __init__(self, selection: Selection, ax: "Axes | None") -> None:

@@ -21,6 +21,8 @@ def draw_charts(selection: Selection) -> dict[str, str]:
         warn("The report has no charts, which need matplotlib; install dbs with its 'plot' extra.")
         return {}
     plots: list[Callable[..., Any]] = [plot.spectrum, plot.noise, plot.rebuilt]
+    if selection.guide:
+        plots += [plot.relevance, plot.scores]
     if selection.solver is not None:
         plots.append(plot.convergence)
     with _drawing:
