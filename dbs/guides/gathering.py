@@ -156,7 +156,9 @@ def _examples(
     else:
         answers = np.full((len(spectra), len(names)), np.nan)
         answers[:, places] = samples.answers
-    return Examples(spectra, answers, samples.groups).take(np.isfinite(spectra).all(axis=1))
+    return Examples(spectra, answers, samples.groups).take(
+        np.flatnonzero(np.isfinite(spectra).all(axis=1))
+    )
 
 
 def _check_targets(statistics: Statistics, spectra: Array) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dbs.arrays import Array
+from dbs.statistics.faulty_bands import NOISY
 from dbs.statistics.pooled import Statistics
 
 #: The score against k is worked out up to here, so ``k="auto"`` gives no more.
@@ -32,7 +33,10 @@ class Pool(NamedTuple):
     @classmethod
     def of(cls, statistics: Statistics, faults: dict[int, str]) -> "Pool":
         kept = statistics.kept_positions
-        return cls(kept, [at for at in faults if at not in kept])
+        noisy = [at for at, fault in faults.items() if fault == NOISY]
+        # Where that is the rule, the bands are just unlike each other, and the guide must judge.
+        spared = noisy if len(noisy) >= len(statistics.bands) // 3 else []
+        return cls(kept, [at for at in faults if at not in kept and at not in spared])
 
     def allowed(self, count: int, k: int) -> Array:
         """Per band. A faulty one only if k leaves no choice."""
@@ -62,7 +66,9 @@ class Curve(NamedTuple):
 class Search(Protocol):
     """All positions are among the usable bands."""
 
-    measure: str  #: what the curve shows
+    @property
+    def measure(self) -> str:
+        """What the curve shows."""
 
     def choose(self, k: int) -> Array: ...
 

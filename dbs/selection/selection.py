@@ -115,6 +115,7 @@ class Selection:
         record = self.to_dict()
         return render(
             "selection_card",
+            record=record,
             bands=self.bands,
             headline=explanation.headline(record),
             curve=explanation.sketch(record),

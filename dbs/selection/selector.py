@@ -59,7 +59,7 @@ class Selector:
         with one_blas_thread():
             choice = self._choose_enough() if k == AUTO else self._choose(int(k))
             alternatives = self._alternatives(choice.chosen)
-            guide = self.guidance and self.guidance.record(len(statistics.kept_unusable))
+            guide = self.guidance.record(len(statistics.kept_unusable)) if self.guidance else None
             relevance = None if self.guidance is None else self.guidance.search.relevance()
         left_out = sorted(set(statistics.excluded) - set(statistics.kept))
         return Selection(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbs.arrays import Array
+from dbs.scene.lots import lots_of
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
 from dbs.scene.tiling import spans
@@ -36,11 +37,6 @@ class Specimens(NamedTuple):
 
 def merge_specimens(parts: list[Specimens]) -> Specimens:
     return Specimens(*map(np.concatenate, zip(*parts, strict=True))).lowest()
-
-
-def lots_of(numbers: Array, seed: int) -> Array:
-    """A random-looking number for each, which depends on it and on the seed alone."""
-    return _scrambled(_scrambled(numbers.astype(np.uint64)) + np.uint64(seed % 2**64))
 
 
 def one_per_stratum(candidates: Array, wanted: int, seed: Any) -> Array:
@@ -83,10 +79,3 @@ def block_spans(scene: Scene) -> tuple[list[range], list[range]]:
         for start, size, side in zip(reads.corner, scene.shape, block, strict=True)
     )
     return rows, columns
-
-
-def _scrambled(numbers: Array) -> Array:
-    """SplitMix64's mixing step."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        numbers = (numbers ^ (numbers >> shift)) * np.uint64(factor)
-    return numbers ^ (numbers >> 31)

@@ -184,3 +184,9 @@ def test_guides_on_the_command_line_and_in_a_job(run, tmp_path, secret):
     assert "1 skipped" in run("run", job).out
     write_geotiff(truth, -secret[1][:, :, None])
     assert "1 done" in run("run", job).out
+
+
+def test_unrelated_features_are_not_passed_over_as_noisy(random):
+    table = random.normal(size=(200, 12))
+    for feature in range(12):
+        assert dbs.select_bands(table, 1, values=table[:, feature]).indices == [feature]

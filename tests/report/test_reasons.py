@@ -4,10 +4,8 @@ from pathlib import Path
 import pytest
 
 import dbs
-from dbs.pages import render
 from dbs.report import charts
 from dbs.report.page import render_report
-from dbs.selection import explanation
 from tests.report.test_report import HOSTILE, Page
 from tests.support import make_cube, wavelengths
 
@@ -22,10 +20,7 @@ def report(selection):
 
 
 def card(selection):
-    record = selection.to_dict()
-    parts = {"headline": "", "curve": [], "remarks": [], "bands": selection.bands}
-    columns = explanation.chosen_columns(record)
-    return Page(render("selection_card", record=record, columns=columns, **parts))
+    return Page(selection._repr_html_())
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_bad_k_is_refused(cube, k):
     ("scene", "cause"),
     [
         ("scene.tif", "open_scene"),
-        (np.ones((4, 4)), r"\(y, x, band\)"),
+        (np.ones(4), r"\(y, x, band\)"),
         (np.ones((0, 4, 4)), "empty"),
         (np.ones((4, 4, 4), complex), "complex"),
         (np.ones((4, 4, 4)), "constant"),

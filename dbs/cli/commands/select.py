@@ -6,8 +6,6 @@ from argparse import Namespace
 from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import printable, table
-from dbs.io.storage.location import Location
-from dbs.io.storage.staging import check_output
 from dbs.methods.interface import method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection import explanation
@@ -21,10 +19,8 @@ def select(arguments: Namespace) -> None:
     parameters = parameters_of(arguments)
     scene = scene_of(arguments)
     parse_parameters(method_for(arguments.method, Scene.of(scene)), parameters)
-    check_output_flags(arguments, scene)
     guides = list(given(arguments, *_GUIDES).values())
-    if arguments.output:
-        check_output(Location.of(arguments.output), overwrite=True, inputs=guides)
+    check_output_flags(arguments, scene, *guides)
     if arguments.report is not None:
         others = filter(
             None, (*Scene.of(scene).files, *guides, arguments.wavelengths, arguments.output)
