@@ -20,6 +20,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
 import psutil
 from benchmark_runs import (
     CHECKOUT,
@@ -76,6 +77,26 @@ def memory(bench: Bench) -> None:
     for side, limit, target in ((2048, "1.5GB", "at most 3.6 GB"), (4096, "2GB", "no restart")):
         run = select(bench.scene(side), "--workers", "2", "--memory-limit", limit)()
         _report_memory(f"{bench.side(side)}², 2 workers of {limit}", target, [run], workers=2)
+
+
+def guided(bench: Bench) -> None:
+    """With a value at every pixel, which is the most to read, and with one target."""
+    path = bench.scene(2048)
+    scene, values, target = (
+        dbs.open_scene(path),
+        bench.folder / "values.tif",
+        bench.folder / "t.csv",
+    )
+    band = scene[[40]].astype("float32") / scene[[28]].values
+    dbs.write_scene(band, values, overwrite=True, progress=False)
+    spectrum = np.c_[np.linspace(400, 2500, len(scene)), scene[:, 5, 5].values]
+    np.savetxt(target, spectrum, "%g", ",", header="wavelength,target", comments="")
+    guides = {"values": values, "target": target}
+    commands = {kind: select(path, f"--{kind}", str(file)) for kind, file in guides.items()}
+    runs = in_rounds([commands["values"], select(path), commands["target"]], bench.repeats)
+    for kind, command in commands.items():
+        measure = f"{bench.side(2048)}², --{kind} against label-free"
+        _compare(measure, "at most 1.2×", runs[command], runs[select(path)])
 
 
 def layouts(bench: Bench) -> None:
@@ -185,7 +206,9 @@ def _seconds(runs: list[Run]) -> list[float]:
 
 
 def main() -> None:
-    separate = {p.__name__: p for p in (memory, layouts, decompose, sample, tasks, scheduler)}
+    separate = {
+        p.__name__: p for p in (memory, guided, layouts, decompose, sample, tasks, scheduler)
+    }
     names = [*SHARING_PARTS, "pines", *separate]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)

@@ -80,7 +80,9 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(doubled)
     assert compiled()(doubled)(21) == 42
-    users = [path.name for path in ROOT.glob("dbs/**/*.py") if "cache=True" in path.read_text("utf-8")]
+    users = [
+        path.name for path in ROOT.glob("dbs/**/*.py") if "cache=True" in path.read_text("utf-8")
+    ]
     assert users == ["compiling.py"]
 
 

@@ -5,9 +5,11 @@ from scipy import linalg
 
 from dbs.arrays import Array
 
-_LANDMARKS, _RIDGE, _JITTER = 200, 0.01, 1e-5
+_LANDMARKS, _JITTER = 200, 1e-5
+# The ridge grows to this at so many bands; with fewer, the classes need sharper borders.
+_RIDGE, _BANDS_FOR_FULL_RIDGE = 0.1, 9
 # A count of errors would be too rough to tell similar sets apart; margins below this count in part.
-_SOFT_MARGIN = 0.2
+_SOFT_MARGIN = 0.3
 
 
 class KernelJudge:
@@ -20,7 +22,9 @@ class KernelJudge:
     def __call__(self, chosen: Array) -> float:
         """From −1 to 1: the mean soft margin of each pixel, when it is left out of the fit."""
         features = self._features(chosen)
-        factor = linalg.cholesky(self._loaded(features, features), lower=True, check_finite=False)
+        factor = linalg.cholesky(
+            self._loaded(features, features, len(chosen)), lower=True, check_finite=False
+        )
         # Inverting the small factor is twice as quick as solving with it.
         inverse = linalg.lapack.dtrtri(factor, lower=True)[0]
         whitened = linalg.blas.dtrmm(1.0, inverse, features.T, lower=True, overwrite_b=True)
@@ -35,7 +39,9 @@ class KernelJudge:
         features, found = self._features(chosen), []
         for is_held in folds:
             seen = features[~is_held]
-            weights = np.linalg.solve(self._loaded(seen, features), seen.T @ self._wanted[~is_held])
+            weights = np.linalg.solve(
+                self._loaded(seen, features, len(chosen)), seen.T @ self._wanted[~is_held]
+            )
             is_right = (features[is_held] @ weights).argmax(axis=1) == self._classes[is_held]
             found.append(100 * float(is_right.mean()))
         return found
@@ -47,6 +53,7 @@ class KernelJudge:
         # Clipped, as far pixels would give subnormal numbers, which are slow.
         return np.exp(closeness.clip(-30, 0)).astype(np.float64)
 
-    def _loaded(self, seen: Array, features: Array) -> Array:
+    def _loaded(self, seen: Array, features: Array, k: int) -> Array:
+        ridge = _RIDGE * min(1, k / _BANDS_FOR_FULL_RIDGE) ** 2
         among_landmarks = features[self._landmarks]
-        return seen.T @ seen + _RIDGE * among_landmarks + _JITTER * np.eye(len(among_landmarks))
+        return seen.T @ seen + ridge * among_landmarks + _JITTER * np.eye(len(among_landmarks))

@@ -10,7 +10,7 @@ from dbs.guides.interface import Pool
 from dbs.statistics.rebuilding import gains_in_place_of, stand_ins
 
 # Of each band's variance. Without it, the difference of two all but equal bands would win.
-RIDGE = 1e-4
+RIDGE = 3e-5
 # Exchange alone stops short where two bands only help together.
 _RESTARTS = 8
 _LEAST_GAIN = 1e-7

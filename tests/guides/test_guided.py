@@ -190,3 +190,10 @@ def test_unrelated_features_are_not_passed_over_as_noisy(random):
     table = random.normal(size=(200, 12))
     for feature in range(12):
         assert dbs.select_bands(table, 1, values=table[:, feature]).indices == [feature]
+
+
+def test_a_target_file_needs_no_wavelengths_if_it_has_a_value_per_band(tmp_path, cube):
+    np.savetxt(tmp_path / "t.csv", cube[0, 0], "%d", header="roof", comments="")
+    selection = dbs.select_bands(cube, 3, target=tmp_path / "t.csv")
+    assert selection.guide["names"] == ["roof"]
+    assert selection.bands == dbs.select_bands(cube, 3, target=cube[0, 0]).bands

@@ -141,9 +141,15 @@ def _of_table(table: pd.DataFrame) -> _Library:
             wavelengths = _nanometres(numbers([axis])[0], headings[axis])
             return _Library(numbers(beside), [headings[at] for at in beside], wavelengths)
     if not len(table) or sum(any(map(str.isdigit, name)) for name in headings) < 2:
+        named = [at for at, name in enumerate(headings) if not _NO_SPECTRUM.fullmatch(name)]
+        # A number for a heading would be the first band's value.
+        has_names = not any(is_numeric(pd.Series([headings[at]]), decimal) for at in named)
+        is_spectra = all(is_numeric(cells[at], decimal) for at in named)
+        if axis is None and len(table) and named and has_names and is_spectra:
+            return _Library(numbers(named), [headings[at] for at in named])
         raise InputError(
-            "A table of targets needs spectra beside a column headed 'wavelength', or in rows "
-            "under headings that are wavelengths."
+            "A table of targets needs spectra in named columns, best beside a column headed "
+            "'wavelength', or in rows under headings that are wavelengths."
         )
     found, own = find_bands(headings, "the targets")
     others = [column for at, column in enumerate(cells) if at not in found]
