@@ -57,7 +57,7 @@ def variants(cube: np.ndarray, counts: list[int]) -> dict[str, list[list[int]]]:
 
 def main() -> None:
     experiment, columns = start(__doc__, repeats=50), {}
-    scene, counts = experiment.scenes[0], experiment.counts
+    scene, counts = experiment.scenes[0], experiment.few_counts
     cubes = {"clean": scene.cube}
     if not experiment.quick:
         cubes |= {

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from protocol import METHODS, mean_accuracy, print_table, start
+from protocol import mean_accuracy, print_table, start
 
 import dbs
 
@@ -14,7 +14,8 @@ def main() -> None:
     published = json.loads(Path(__file__).with_name("published_bands.json").read_text())
     for scene in experiment.scenes:
         methods: dict[str, object] = {
-            name: dbs.select_bands(scene.cube, experiment.counts, method=name) for name in METHODS
+            name: dbs.select_bands(scene.cube, experiment.counts, method=name)
+            for name in experiment.methods
         }
         if scene is experiment.scenes[0]:
             methods["the paper's sets"] = [published[str(k)] for k in experiment.counts]

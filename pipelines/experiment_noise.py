@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from damage import DAMAGE, with_gaussian_noise
-from protocol import METHODS, mean_accuracy, print_table, start
+from protocol import mean_accuracy, print_table, start
 
 
 def main() -> None:
@@ -15,12 +15,12 @@ def main() -> None:
     for kind, harm in (harms | DAMAGE).items():
         cube, harmed = harm(scene.cube)
         results = experiment.evaluate(
-            kind, replace(scene, cube=cube), METHODS, counts, as_in_paper=False
+            kind, replace(scene, cube=cube), experiment.methods, counts, as_in_paper=False
         )
         columns[kind] = mean_accuracy(results, "SVM")
         if len(harmed):
             mistakes = results["chosen"].isel(band=harmed).sum(["k", "band"])
-            for method in (*METHODS, "uniform"):
+            for method in (*experiment.methods, "uniform"):
                 columns[kind][method] += f" ({mistakes.sel(selector=method).item()})"
     title = f"k = {counts}, 20% training, {experiment.repeats} splits (damaged bands chosen)"
     print_table(title, columns)

@@ -4,7 +4,7 @@ import statistics
 import timeit
 from functools import partial
 
-from protocol import METHODS, print_table, start
+from protocol import print_table, start
 
 import dbs
 
@@ -13,7 +13,7 @@ def main() -> None:
     experiment, columns = start(__doc__, repeats=3), {}
     for scene in experiment.scenes:
         columns[scene.name] = {}
-        for method in METHODS:
+        for method in experiment.methods:
             select = partial(dbs.select_bands, scene.cube, 15, method=method, progress=False)
             select()  # Compiles and imports.
             seconds = statistics.median(timeit.repeat(select, number=1, repeat=experiment.repeats))

@@ -34,6 +34,7 @@ class Experiment:
     quick: bool
     repeats: int
     output: Path
+    methods: list[str]
 
     @property
     def counts(self) -> list[int]:
@@ -68,6 +69,7 @@ def start(summary: str, repeats: int) -> Experiment:
     parser = argparse.ArgumentParser(description=summary)
     parser.add_argument("--quick", action="store_true", help="a crop, few k and one split")
     parser.add_argument("--repeats", type=int, default=repeats, help=f"default: {repeats}")
+    parser.add_argument("--methods", nargs="+", default=METHODS, help="default: all")
     parser.add_argument("--salinas-a", nargs=2, metavar=("SCENE", "LABELS"))
     parser.add_argument("--jasper-ridge", metavar="JASPER.mat", help="with Y and S_GT")
     parser.add_argument("--samson", metavar="SAMSON.mat", help="with Y and S_GT")
@@ -94,7 +96,11 @@ def start(summary: str, repeats: int) -> Experiment:
         if path:
             scenes.append(Scene(name, *read(path), "SVC:C=100,gamma=16"))
     return Experiment(
-        scenes, arguments.quick, 1 if arguments.quick else arguments.repeats, arguments.output
+        scenes,
+        arguments.quick,
+        1 if arguments.quick else arguments.repeats,
+        arguments.output,
+        arguments.methods,
     )
 
 
