@@ -1,0 +1,38 @@
+# The public names. Editors and type checkers read this file, and so does lazy-loader on import.
+
+from . import demo, plot, tensor
+from .errors import DbsError, DbsWarning, DivergenceError, InputError
+from .estimator import BandSelector
+from .evaluation.evaluating import evaluate
+from .evaluation.tuning import tune
+from .io.opening import open_scene
+from .io.writing import write_scene
+from .report.page import write_report
+from .selection.checking import BandCheck, check
+from .selection.decomposition import Decomposition, decompose
+from .selection.selecting import select_bands
+from .selection.selection import Selection
+from .version import __version__
+
+__all__ = [
+    "BandCheck",
+    "BandSelector",
+    "DbsError",
+    "DbsWarning",
+    "Decomposition",
+    "DivergenceError",
+    "InputError",
+    "Selection",
+    "__version__",
+    "check",
+    "decompose",
+    "demo",
+    "evaluate",
+    "open_scene",
+    "plot",
+    "select_bands",
+    "tensor",
+    "tune",
+    "write_report",
+    "write_scene",
+]
