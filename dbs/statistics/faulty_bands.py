@@ -28,7 +28,15 @@ def has_many_holes(holes: Any, scene: Scene) -> Array:
 def find_faults(
     texture: Texture, dead_lines: Array, is_holey: Array, variance: Array, noise: Array
 ) -> dict[int, str]:
-    """Reasons by position, the mildest first. At least half of the bands count as sound."""
+    """The worst of `find_every_fault`, so that half of the bands are left to choose from."""
+    faults = list(find_every_fault(texture, dead_lines, is_holey, variance, noise).items())
+    return dict(faults[max(0, len(faults) - len(variance) // 2) :])
+
+
+def find_every_fault(
+    texture: Texture, dead_lines: Array, is_holey: Array, variance: Array, noise: Array
+) -> dict[int, str]:
+    """Reasons by position, the mildest first."""
     # What other bands cannot predict is still no noise if it is smooth in space.
     roughness = np.diag(texture.local_covariance) if texture.pairs else noise
     noise_share = np.minimum(noise, roughness) / variance
@@ -41,5 +49,4 @@ def find_faults(
         "",
     )
     order = np.argsort(is_dead + is_holey / 2 + np.maximum(noise_share, spike_share), kind="stable")
-    faulty = order[reasons[order] != ""]
-    return {int(at): str(reasons[at]) for at in faulty[max(0, len(faulty) - len(order) // 2) :]}
+    return {int(at): str(reasons[at]) for at in order if reasons[at]}
