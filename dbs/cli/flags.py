@@ -25,15 +25,21 @@ def add_overwrite(parser: Any) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
 
 
-def add_output(parser: argparse.ArgumentParser, *, required: bool) -> None:
+def add_output(parser: argparse.ArgumentParser, scene: str, *, required: bool) -> Any:
+    """Returns the group, for the command's other outputs."""
     group = parser.add_argument_group("output")
     group.add_argument(
-        "-o", "--output", required=required, metavar="OUT", help="OUT.zarr, OUT.tif or OUT.bsq"
+        "-o",
+        "--output",
+        required=required,
+        metavar="OUT",
+        help=f"write {scene} to OUT.zarr, OUT.tif or OUT.bsq; from a table, to OUT.csv",
     )
     group.add_argument(
-        "--format", help="zarr, zarr3, geotiff, cog or envi; default: by OUT's ending"
+        "--format", help="zarr, zarr3, geotiff, cog, envi, csv or tsv; default: by OUT's ending"
     )
     add_overwrite(group)
+    return group
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -102,7 +108,6 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--keep", action="append", metavar="BANDS", help="always choose these: 1-5,660nm"
     )
-    add_solving(parser, exclusion="never choose these")
 
 
 def add_screening(parser: Any) -> None:
@@ -114,19 +119,26 @@ def add_screening(parser: Any) -> None:
     )
 
 
-def add_solving(parser: argparse.ArgumentParser, *, exclusion: str) -> None:
-    group = parser.add_argument_group("solving")
-    group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+def add_counting(parser: argparse.ArgumentParser, *, exclusion: str, sampling: bool = True) -> None:
+    group = parser.add_argument_group("which bands and pixels count")
     group.add_argument(
         "--exclude", action="append", metavar="BANDS", help=f"{exclusion}: 1-5,1340-1450nm"
     )
-    group.add_argument(
-        "--sample",
-        type=float,
-        metavar="SHARE",
-        help="take the statistics from this share of the file's blocks, such as 0.05",
-    )
+    if sampling:
+        group.add_argument(
+            "--sample",
+            type=float,
+            metavar="SHARE",
+            help="take the statistics from this share of the file's blocks, such as 0.05",
+        )
     add_screening(group)
+    group.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of every random choice; default: 0"
+    )
+
+
+def add_solving(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solving")
     group.add_argument(
         "--patch",
         type=parse_value,
@@ -177,9 +189,7 @@ def add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) 
         metavar="N",
         help="most labelled pixels to use; default: 20000",
     )
-    group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    group.add_argument("--exclude", action="append", metavar="BANDS", help="as for 'dbs select'")
-    add_screening(group)
+    add_counting(parser, exclusion="never choose these", sampling=False)
     group = parser.add_argument_group("output")
     add_json(group, "print the results as JSON")
     group.add_argument("-o", "--output", metavar="OUT", help="OUT.csv or OUT.json")
