@@ -1,0 +1,112 @@
+"""``dbs check``: a verdict on each band, and the scene less its bad bands."""
+
+import json
+import textwrap
+from argparse import Namespace
+from collections import defaultdict
+from typing import Any
+
+import xarray as xr
+
+from dbs.cli.options import given, on_cluster, scene_of
+from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
+from dbs.cli.text import note, table
+from dbs.errors import InputError
+from dbs.io.storage.location import Location
+from dbs.io.storage.staging import check_output
+from dbs.io.storage.text_files import write_text
+from dbs.io.tables import to_csv
+from dbs.scene.band_lists import format_bands
+from dbs.scene.scene import Scene
+from dbs.selection import checking
+from dbs.selection.band_check import BandCheck
+from dbs.statistics.doubts import DESCRIPTIONS
+
+# GDAL stops reading a header at a line of 10,000 characters.
+_LONGEST_HEADER_LINE = 8000
+
+
+def check(arguments: Namespace) -> None:
+    scene = scene_of(arguments)
+    _check_outputs(arguments, scene)
+    with on_cluster(scene, arguments) as scene:
+        result = checking.check(scene, **given(arguments, "exclude", "sample", "screen", "seed"))
+        if arguments.output is not None and any(result.bbl):
+            write_output(result.apply(scene), arguments)
+    if arguments.csv is not None:
+        write_text(arguments.csv, to_csv(result.bands), overwrite=arguments.overwrite)
+        note(f"Wrote {arguments.csv}")
+    if arguments.report is not None:
+        write_page(result, arguments.report, arguments.scene, arguments)
+    print(json.dumps(result.to_dict()) if arguments.json else summary_of(result))
+    # Last, as the verdicts say why.
+    if arguments.output is not None and not any(result.bbl):
+        raise InputError(
+            f"Every band is bad, so {arguments.output} was not written. 'dbs select' still "
+            "chooses among the least faulty."
+        )
+
+
+def _check_outputs(arguments: Namespace, scene: xr.DataArray) -> None:
+    inputs = list(given(arguments, "wavelengths").values())
+    check_output_flags(arguments, scene, *inputs)
+    taken = [*Scene.of(scene).files, *inputs, *given(arguments, "output").values()]
+    if arguments.csv is not None:
+        # Another ending could be that of the output's header or of the report.
+        if (target := Location.of(arguments.csv)).suffix != ".csv":
+            raise InputError(f"The table {target} must end in .csv.")
+        check_output(target, overwrite=arguments.overwrite, inputs=taken)
+    if arguments.report is not None:
+        check_page(arguments.report, arguments, taken)
+
+
+def summary_of(result: BandCheck) -> str:
+    bbl = "bbl = {" + ", ".join(map(str, result.bbl)) + "}"
+    parts = [
+        table(_columns(result)),
+        "\n".join([*_verdicts(result), *_pixels(result)]),
+        "For an ENVI header:\n" + textwrap.fill(bbl, _LONGEST_HEADER_LINE),
+    ]
+    if result.exclude:
+        parts.append(f"For other dbs commands:\n--exclude {result.exclude}")
+    return "\n\n".join(parts)
+
+
+def _columns(result: BandCheck) -> dict[str, list[Any]]:
+    def column(key: str, form: str = "") -> list[str | None]:
+        return [None if band[key] is None else format(band[key], form) for band in result.bands]
+
+    return {
+        "band": column("band"),
+        "nm": column("wavelength_nm", ".1f"),
+        "name": column("name"),
+        "mean": column("mean", ".5g"),
+        "noise": column("noise", ".4g"),
+        "SNR": column("snr", ".1f"),
+        "verdict": ["good" if band["good"] else "bad" for band in result.bands],
+        "reason": column("reason"),
+    }
+
+
+def _verdicts(result: BandCheck) -> list[str]:
+    by_reason = defaultdict(list)
+    for band in result.bands:
+        if not band["good"]:
+            by_reason[band["reason"]].append(band["band"])
+    return [
+        f"Good: {sum(result.bbl)} of {len(result.bands)} bands.",
+        *(f"Bad ({why}): {format_bands(bands)}" for why, bands in by_reason.items()),
+    ]
+
+
+def _pixels(result: BandCheck) -> list[str]:
+    counts = result.pixels
+    listed = ", ".join(
+        f"{n:,} {DESCRIPTIONS.get(why, why)}" for why, n in counts["left_out"].items()
+    )
+    remarks = [f"{counts['used']:,} pixels counted. Left out: {listed or 'none'}."]
+    if counts["mended"]:
+        remarks.append(f"Holes in {counts['mended']:,} pixels were estimated from other bands.")
+    if share := result.params.get("sample"):
+        remarks.append(f"Only a sample of the file's blocks was read: {100 * share:g}%.")
+    return remarks
