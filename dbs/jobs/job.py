@@ -11,53 +11,17 @@ from dbs.guides.gathering import Guide
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.text_files import read_text
 from dbs.io.writers.interface import writer_names
+from dbs.jobs.schema import check_document
 from dbs.methods.interface import DEFAULT_METHOD, parse_parameters
 from dbs.selection.request import Request
 from dbs.selection.selector import AUTO
 
 FORMAT_VERSION = 1
 
-_NUMBER, _BANDS = int | float, str | list | int
-_SCHEMA: dict[str, Any] = {
-    "format_version": int,
-    "scenes": str | list,
-    "shared": bool,
-    "k": int | str,
-    "method": str,
-    "seed": int,
-    "sample": _NUMBER,
-    "screen": bool,
-    **dict.fromkeys(("labels", "values", "target"), str),
-    "column": str | list,
-    "exclude": _BANDS,
-    "keep": _BANDS,
-    "parameters": dict,
-    "reading": {
-        **dict.fromkeys(("variable", "wavelengths", "mask"), str),
-        **dict.fromkeys(("band_axis", "tile"), int),
-        **dict.fromkeys(("window", "bbox"), list),
-        "nodata": _NUMBER,
-    },
-    "output": {"folder": str, "format": str, "overwrite": bool, "checkpoint": str, "report": str},
-    "cluster": {
-        **dict.fromkeys(("scheduler", "memory_limit", "tls_ca_file", "tls_cert", "tls_key"), str),
-        **dict.fromkeys(("workers", "scenes_at_once"), int),
-        "wait": _NUMBER,
-        "slurm": dict,
-    },
-}
 _PATHS = {
     "reading": ("wavelengths", "mask"),
     "output": ("folder", "checkpoint", "report"),
     "cluster": ("tls_ca_file", "tls_cert", "tls_key"),
-}
-_TYPE_NAMES = {
-    int: "a whole number",
-    float: "a number",
-    str: "text",
-    bool: "true or false",
-    list: "a list",
-    dict: "a table",
 }
 
 
@@ -132,11 +96,8 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     version = document.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(f"format_version is {version!r}, and this dbs reads {FORMAT_VERSION}.")
-    _check_table(document, _SCHEMA, "")
+    check_document(document)
     tables = {name: document.pop(name, {}) for name in _PATHS}
-    for name, table in (("scenes", document), ("k", document), ("folder", tables["output"])):
-        if name not in table:
-            raise InputError(f"{'output.' * (name == 'folder')}{name} is missing.")
     for name, keys in _PATHS.items():
         tables[name] |= {
             key: _resolve(file, tables[name][key]).url for key in keys if key in tables[name]
@@ -165,17 +126,6 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     Guide.of(job.labels, job.values, job.target, job.column)
     parse_parameters(job.stated_method, job.parameters or {})
     return job
-
-
-def _check_table(table: dict[str, Any], schema: dict[str, Any], prefix: str) -> None:
-    for key, value in table.items():
-        check_choice("key", prefix + key, [prefix + name for name in schema])
-        kind = dict if isinstance(schema[key], dict) else schema[key]
-        if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
-            wanted = " or ".join(_TYPE_NAMES[each] for each in getattr(kind, "__args__", [kind]))
-            raise InputError(f"{prefix}{key} must be {wanted}, not {value!r}.")
-        if isinstance(schema[key], dict):
-            _check_table(value, schema[key], f"{key}.")
 
 
 def _resolve(file: Location, path: str) -> Location:

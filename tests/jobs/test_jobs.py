@@ -147,6 +147,18 @@ def test_a_job_saved_on_windows_reads_the_same(job, encoding):
         ("folder", "directory", "output.directory"),
         ("k = 4", 'k = "4"', "k must be"),
         ("k = 4", "", "k is missing"),
+        ("k = 4", "k = true", "k must be a whole number or text, not True."),
+        ("k = 4", "k = 4\nseed = 1.0", "seed must be a whole number, not 1.0."),
+        ("k = 4", "k = 4\nreading = 3", "reading must be a table, not 3."),
+        ("k = 4", "k = 4\nmethod2 = 1", "Unknown key 'method2'; did you mean 'method'?"),
+        (
+            "[output]",
+            "[reading]\nnodata = '0'\n[output]",
+            "reading.nodata must be a number, not '0'",
+        ),
+        ("[output]", "[reading]\nmask = 2020-01-01\n[output]", "reading.mask must be text"),
+        ("[output]", "[cluster]\nworker = 2\n[output]", "did you mean 'cluster.workers'"),
+        ("[output]", "[parameters]", "output.folder is missing"),
         ("k = 4", "k = 4\nformat_version = 2", "format_version"),
         ("[output]", "[parameters]\nrank = 3\n[output]", "rank"),
         ("[output]", "[cluster]\nworkers = 2\nscheduler = 'x'\n[output]", "one of"),
@@ -159,6 +171,11 @@ def test_a_bad_job_file_is_refused_whole(run, job, old, new, cause):
     job.write_text(JOB.replace(old, new))
     assert cause in run("run", job).refusal()
     assert not (job.parent / "out").exists()
+
+
+def test_values_reach_the_fingerprint_as_they_were_written(job):
+    job.write_text(JOB.replace("[output]", "[reading]\nnodata = 0\nband_axis = 2\n[output]"))
+    assert repr(read_job(job).reading) == "{'nodata': 0, 'band_axis': 2}"
 
 
 def test_a_path_in_a_legacy_code_page_is_not_guessed_at(run, job):
