@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.linear_model import RidgeCV
+from sklearn.metrics import accuracy_score, cohen_kappa_score, recall_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -53,12 +54,11 @@ def score_band_sets(
 
 def agreement(truth: Array, predicted: Array) -> Array:
     """Two accuracies in per cent, and Cohen's kappa. Only tested classes are averaged."""
-    classes, sizes = np.unique(truth, return_counts=True)
-    recalls = np.array([np.mean(predicted[truth == label] == label) for label in classes])
-    observed = recalls @ sizes / len(truth)
-    by_chance = np.array([np.mean(predicted == label) for label in classes]) @ sizes / len(truth)
-    kappa = (observed - by_chance) / (1 - by_chance) if by_chance < 1 else np.nan
-    return np.array([100 * observed, 100 * recalls.mean(), kappa])
+    average = recall_score(truth, predicted, labels=np.unique(truth), average="macro")
+    # With a single class, chance agrees every time, and kappa is 0 / 0.
+    is_defined = len(np.union1d(truth, predicted)) > 1
+    kappa = cohen_kappa_score(truth, predicted) if is_defined else np.nan
+    return np.array([100 * accuracy_score(truth, predicted), 100 * average, kappa])
 
 
 def classify(
@@ -67,10 +67,9 @@ def classify(
     features, (train, test) = spectra[:, is_chosen], split
     try:
         model = clone(classifier).fit(features[train], classes[train])
-        predicted = model.predict(features[test])
+        return agreement(classes[test], model.predict(features[test]))
     except (ValueError, IndexError, TypeError) as error:
         raise InputError(f"{type(classifier).__name__} cannot be fitted: {error}") from error
-    return agreement(classes[test], predicted)
 
 
 def regress(
