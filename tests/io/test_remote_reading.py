@@ -4,6 +4,7 @@ import itertools
 import logging
 import threading
 import traceback
+from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ import xarray as xr
 import dbs
 from dbs.errors import DbsError, InputError
 from dbs.io.storage import retries
+from dbs.io.storage.location import Location
+from dbs.io.storage.zarr_stores import store_of
 from tests.io.serving import serving
 from tests.support import make_cube, pixels, write_envi, write_geotiff
 
@@ -123,3 +126,23 @@ def test_secrets_reach_sidecars_and_no_message(server, name, caplog):
                 action()
             said += traceback.format_exception(caught.value)
     assert "SECRET" not in "".join(said) + caplog.text
+
+
+@pytest.mark.parametrize("consolidated", [True, False])
+def test_a_signed_query_reaches_every_key_of_a_zarr(server, tmp_path, consolidated, caplog):
+    if not consolidated:
+        (tmp_path / "d.zarr" / ".zmetadata").unlink()
+    signed = {"sv": ["1"], "sig": ["SECRET+/="]}
+    server.refusal = lambda r: None if parse_qs(urlsplit(r.path).query) == signed else 403
+    scene = open_at(server, "d.zarr?sv=1&sig=SECRET%2B%2F%3D")
+    assert np.array_equal(pixels(scene), CUBE)
+    server.refusal = lambda r: 403
+    with caplog.at_level(logging.INFO, "dbs"), pytest.raises(DbsError) as caught:
+        pixels(scene)
+    said = [repr(scene.attrs), caplog.text, *traceback.format_exception(caught.value)]
+    assert "SECRET" not in "".join(said)
+
+
+def test_a_signed_zarr_behind_a_cache_is_refused(server):
+    with pytest.raises(InputError, match="leave out what stands before"):
+        store_of(Location.of(f"simplecache::{server.url}/d.zarr?sig=1"))

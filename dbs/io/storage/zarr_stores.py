@@ -1,8 +1,11 @@
 """What the zarr reader and writer share."""
 
 from typing import Any
+from urllib.parse import parse_qsl
 
+from dbs.errors import InputError
 from dbs.io.storage.location import Location
+from dbs.io.storage.urls import split_query
 
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "dbs_format_version"
@@ -22,4 +25,13 @@ def store_of(location: Location, *, read_only: bool = True) -> Any:
     if location.is_local:
         return LocalStore(location.url, read_only=read_only)
     options = {"use_listings_cache": False} | location.storage_options
-    return LiteralStore.from_url(location.url, storage_options=options, read_only=read_only)
+    url, (folder, query) = location.url, split_query(location.url)
+    # zarr appends each key to the URL, where it would land inside the query.
+    if query and folder.startswith(("http://", "https://")):
+        url, options = folder, options | {"params": parse_qsl(query[1:], keep_blank_values=True)}
+    elif query and "::" in folder.partition("://")[0]:
+        raise InputError(
+            f"The zarr store {location} has a query, which a chained URL cannot pass on; "
+            "leave out what stands before '::'."
+        )
+    return LiteralStore.from_url(url, storage_options=options, read_only=read_only)
