@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 def check_output_flags(arguments: Namespace, scene: xr.DataArray, *other_inputs: str) -> None:
     if arguments.output is not None:
         target, inputs = Location.of(arguments.output), (*Scene.of(scene).files, *other_inputs)
-        check_scene_output(target, arguments.format, overwrite=arguments.overwrite, inputs=inputs)
+        writer = check_scene_output(
+            target, arguments.format, overwrite=arguments.overwrite, inputs=inputs
+        )
+        writer.check(Scene.of(scene), target)
     elif arguments.format:
         raise InputError("--format needs an output; give -o OUT.")
 

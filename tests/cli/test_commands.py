@@ -101,3 +101,17 @@ def test_a_command_imports_only_what_it_needs(geotiff):
     imported = set(done.stdout.split())
     assert "dbs.io.opening" in imported
     assert not imported & {"numba", "sklearn", "matplotlib", "dbs.jobs", "dbs.report"}
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["select", "-k", 3, "-o", "out.csv"],
+        ["select", "-k", 3, "-o", "out", "--format", "tsv"],
+        ["decompose", "-o", "out.zarr", "--sparse", "out.csv"],
+    ],
+)
+def test_an_image_is_refused_as_a_table_before_any_work(run, geotiff, tmp_path, monkeypatch, flags):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(f"dbs.cli.commands.{flags[0]}.on_cluster", lambda *_: pytest.fail("began"))
+    assert "Only a table of spectra" in run(*flags, geotiff).refusal()

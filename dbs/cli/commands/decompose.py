@@ -23,7 +23,9 @@ def decompose(arguments: Namespace) -> None:
     scene, paths = scene_of(arguments), given(arguments, "output", "sparse").values()
     targets, overwrite = [Location.of(path) for path in paths], arguments.overwrite
     inputs = [*Scene.of(scene).files, *given(arguments, "wavelengths").values()]
-    check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
+    writers = check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
+    for writer, target in zip(writers, targets, strict=True):
+        writer.check(Scene.of(scene), target)
     with on_cluster(scene, arguments) as scene:
         request = given(arguments, "seed", "exclude", "sample", "screen", "checkpoint")
         parts = decomposition.decompose(scene, **request, **parameters)

@@ -10,6 +10,7 @@ import xarray as xr
 from dbs.assignments import parse_value
 from dbs.cli.options import on_cluster, scene_of
 from dbs.cli.text import note, table
+from dbs.cli.windows import whole_scene
 from dbs.errors import InputError
 from dbs.evaluation import evaluating, tuning
 from dbs.evaluation.contenders import GUIDED, methods_for
@@ -23,7 +24,6 @@ from dbs.io.tables import to_csv
 from dbs.methods.interface import method_for
 from dbs.scene.band_lists import format_bands
 from dbs.scene.scene import Scene
-from dbs.scene.windows import find_extent
 from dbs.selection.selection import Selection
 
 _FORMAT_VERSION = 1
@@ -110,9 +110,7 @@ def _of_whole_scene(truth: Any, arguments: Namespace) -> Any:
     """Like a mask, truth covers the whole scene, and a window is cut from both."""
     if truth is None or not (arguments.window or arguments.bbox):
         return truth
-    whole = Scene.of(scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None})))
-    extent = find_extent(whole.shape, whole.grid, arguments.window, arguments.bbox)
-    return OfWholeScene(truth, whole, *extent)
+    return OfWholeScene(truth, *whole_scene(arguments))
 
 
 def _labels(arguments: Namespace) -> Any:

@@ -6,6 +6,7 @@ from argparse import Namespace
 from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import printable, table
+from dbs.cli.windows import cut_guides
 from dbs.methods.interface import method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection import explanation
@@ -35,7 +36,8 @@ def select(arguments: Namespace) -> None:
             exclude=arguments.exclude,
             keep=arguments.keep,
             checkpoint=arguments.checkpoint,
-            **given(arguments, "sample", "screen", *_GUIDES, "column"),
+            **given(arguments, "sample", "screen", *_GUIDES, "column")
+            | cut_guides(arguments, Scene.of(scene)),
             **parameters,
         )
         if arguments.output:

@@ -40,6 +40,8 @@ class Writer:
     sidecars: tuple[str, ...] = ()
     #: Whether it writes to an object store itself, or needs a local copy to be uploaded.
     writes_remotely: bool = False
+    #: Refuses a scene that the format cannot hold; cheap, so that it can come before long work.
+    check: Callable[[Scene, Location], None] = lambda scene, target: None
 
 
 def without_half_floats(scene: Scene) -> Scene:

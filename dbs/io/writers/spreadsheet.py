@@ -19,13 +19,19 @@ from dbs.scene.bands import BandTable
 from dbs.scene.scene import Scene
 
 
-@contextmanager
-def open_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[Sink]:
-    if (table := scene.table) is None:
+def _check_is_table(scene: Scene, target: Location) -> None:
+    if scene.table is None:
         raise InputError(
             f"Only a table of spectra can be written as {target.name}, and this is an image; "
             "end the output in .zarr, .tif or .img."
         )
+
+
+@contextmanager
+def open_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[Sink]:
+    _check_is_table(scene, target)
+    table = scene.table
+    assert table is not None
     spectra = np.empty(scene.values.shape[1::-1], scene.values.dtype)
 
     def write(tile: Array, corner: tuple[int, int]) -> None:
@@ -71,6 +77,6 @@ def _band_cells(spectrum: Array, scene: Scene, decimal: str) -> list[str]:
 
 
 WRITERS = (
-    Writer("csv", ".csv", (".csv",), partial(open_spreadsheet, tabs=False)),
-    Writer("tsv", ".tsv", (".tsv",), partial(open_spreadsheet, tabs=True)),
+    Writer("csv", ".csv", (".csv",), partial(open_spreadsheet, tabs=False), check=_check_is_table),
+    Writer("tsv", ".tsv", (".tsv",), partial(open_spreadsheet, tabs=True), check=_check_is_table),
 )
