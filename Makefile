@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+UV_LOWEST := VIRTUAL_ENV=.venv-lowest .venv-lowest/bin/uv --quiet pip
 
 # Packages are installed uncompiled, which is quicker as long as their first use is cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo docs test test-lowest lint clean
 
 demo: .venv/.demo
 	$(BIN)/dbs demo --overwrite
@@ -12,11 +13,28 @@ demo: .venv/.demo
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
+# The oldest versions that pyproject.toml allows. TESTS="tests/cli -x" narrows the run.
+test-lowest: .venv-lowest/.ready
+	.venv-lowest/bin/pytest -q $(or $(TESTS),-n 2 --dist loadfile)
+
+# The test tools claim no floors, so they come second, and may not move what is installed.
+.venv-lowest/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/pip install --quiet uv
+	$(UV_LOWEST) install --resolution lowest-direct --editable ".[all]"
+	$(UV_LOWEST) freeze --exclude-editable > .venv-lowest/pins.txt
+	$(UV_LOWEST) install --constraint .venv-lowest/pins.txt --editable ".[dev]"
+	touch $@
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# ruff, from the PATH, lays out the signatures of the API reference.
+docs: .venv/.dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # One stamp per extra, so that the demo does not wait for the test tools.
 .venv/.%: pyproject.toml
@@ -25,4 +43,4 @@ lint: .venv/.dev
 	touch $@
 
 clean:
-	rm -rf .venv dbs-demo dist
+	rm -rf .venv .venv-lowest dbs-demo dist site

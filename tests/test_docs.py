@@ -1,6 +1,7 @@
 """The docs' examples run, on small scenes with the names that they use."""
 
 import re
+import runpy
 import shlex
 import struct
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 
 import dbs
@@ -18,6 +20,9 @@ from tests.support import make_cube, pixels, wavelengths, write_geotiff
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "index.md"
+# The tutorial makes its own scene, and mixes Python with commands.
+MANUAL = [page for page in PAGES if page != TUTORIAL]
 
 
 def examples(page, language):
@@ -40,7 +45,7 @@ def workplace(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [p for p in MANUAL if examples(p, "python")], ids=lambda p: p.stem)
 def test_python_examples(page, workplace):
     pyplot.switch_backend("agg")
     before = set(workplace.iterdir())
@@ -48,7 +53,7 @@ def test_python_examples(page, workplace):
     assert set(workplace.iterdir()) > before
 
 
-@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", list(filter(commands, MANUAL)), ids=lambda p: p.stem)
 def test_commands(page, workplace, run):
     for words in commands(page):
         arguments, target = (words[:-2], words[-1]) if ">" in words else (words, None)
@@ -56,6 +61,32 @@ def test_commands(page, workplace, run):
         assert status == 0, (words, err)
         if target:
             (workplace / target).write_text(out)
+
+
+@pytest.mark.filterwarnings("always:Left out of the statistics:dbs.errors.DbsWarning")
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys, run):
+    monkeypatch.chdir(tmp_path)
+    make_line, open_result = examples(TUTORIAL, "python")
+    names, printed = {}, []
+    exec(make_line, names)
+    for words in commands(TUTORIAL):
+        status, out, err = run(*words)
+        assert status == 0, (words, err)
+        printed.append(err + out)
+    exec(open_result, names)
+    printed.append(capsys.readouterr().out)
+
+    for shown, output in zip(examples(TUTORIAL, "text"), printed, strict=True):
+        for line in shown.splitlines():
+            assert line.removesuffix("...") in output
+    line, reduced = names["line"], names["reduced"]
+    assert 120 not in reduced["band"]
+    assert np.array_equal(reduced, line.sel(band=reduced["band"].values))
+    assert names["swath"].isnull().all("band").sum() == 1184
+
+    declared = "select line.tif -k 2 --method uniform --nodata -9999 -o declared.zarr"
+    assert run(*declared.split()).status == 0
+    assert xr.open_zarr("declared.zarr")["data"].isnull().all("band").sum() == 1184
 
 
 def test_the_job_file(workplace, run):
@@ -92,6 +123,17 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert {*re.findall(r"(?m)^::: dbs\.(.*)", text), "__version__"} == set(dbs.__all__)
+
+
+def test_the_site_shows_links_out_of_the_docs_as_paths():
+    rewrite = runpy.run_path(ROOT / "docs" / "repository_links.py")["on_page_markdown"]
+    page = "[deploy/](../deploy), [the rules](../CONTRIBUTING.md#rules), [jobs](jobs.md)"
+    assert rewrite(page) == "`deploy`, the rules (`CONTRIBUTING.md`), [jobs](jobs.md)"
 
 
 def test_every_public_name_and_method_is_documented():
