@@ -1,33 +1,275 @@
 """``scene.dbs`` on any DataArray or Dataset. Imports nothing heavy, as ``import dbs`` loads it."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Never, overload
 
 from wrapt import register_post_import_hook
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dbs.io.aliases import (
+        BandCount,
+        Columns,
+        Patch,
+        Pick,
+        Precision,
+        Thresholds,
+        Transform,
+        Truth,
+    )
+    from dbs.io.storage.location import PathOrUrl
+    from dbs.scene.band_lists import BandList
     from dbs.selection.decomposition import Decomposition
+    from dbs.selection.selection import Selection
 
 
 class Accessor:
-    """Band selection on this array."""
+    """Band selection as ``scene.dbs``, on any DataArray or Dataset once dbs is imported.
 
-    def __init__(self, scene: "xr.DataArray | xr.Dataset") -> None:
+    Parameters
+    ----------
+    scene : DataArray or Dataset
+        Given by xarray.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> scene = xr.DataArray(cube, dims=("y", "x", "band"))
+    >>> scene.dbs.select(2, method="uniform").bands
+    [4, 10]
+    """
+
+    def __init__(self, scene: xr.DataArray | xr.Dataset) -> None:
         self._scene = scene
 
-    def select(self, k: Any, **options: Any) -> Any:
-        """Choose k bands; see `dbs.select_bands`. ``selection.apply(scene)`` then reduces it."""
+    @overload
+    def select(
+        self,
+        k: BandCount,
+        *,
+        labels: Truth | None = None,
+        values: Truth | None = None,
+        target: Truth | None = None,
+        column: Columns | None = None,
+        method: str | None = None,
+        seed: int = 0,
+        exclude: BandList = None,
+        keep: BandList = None,
+        sample: float | None = None,
+        screen: bool = True,
+        checkpoint: PathOrUrl | None = None,
+        progress: bool | None = None,
+        patch: Patch | None = None,
+        transform: Transform | None = None,
+        rank: int | None = None,
+        rows: int | None = None,
+        columns: int | None = None,
+        lambda1: float | None = None,
+        smoothness: float | None = None,
+        lambda2: float | None = None,
+        p: int | None = None,
+        beta: float | None = None,
+        tau: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        thresholds: Thresholds | None = None,
+        dtype: Precision | None = None,
+        pick: Pick | None = None,
+        **parameters: float | None,
+    ) -> Selection: ...
+    @overload
+    def select(
+        self,
+        k: Iterable[int],
+        *,
+        labels: Truth | None = None,
+        values: Truth | None = None,
+        target: Truth | None = None,
+        column: Columns | None = None,
+        method: str | None = None,
+        seed: int = 0,
+        exclude: BandList = None,
+        keep: BandList = None,
+        sample: float | None = None,
+        screen: bool = True,
+        checkpoint: PathOrUrl | None = None,
+        progress: bool | None = None,
+        patch: Patch | None = None,
+        transform: Transform | None = None,
+        rank: int | None = None,
+        rows: int | None = None,
+        columns: int | None = None,
+        lambda1: float | None = None,
+        smoothness: float | None = None,
+        lambda2: float | None = None,
+        p: int | None = None,
+        beta: float | None = None,
+        tau: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        thresholds: Thresholds | None = None,
+        dtype: Precision | None = None,
+        pick: Pick | None = None,
+        **parameters: float | None,
+    ) -> list[Selection]: ...
+    def select(
+        self,
+        k: BandCount | Iterable[int],
+        *,
+        labels: Truth | None = None,
+        values: Truth | None = None,
+        target: Truth | None = None,
+        column: Columns | None = None,
+        method: str | None = None,
+        seed: int = 0,
+        exclude: BandList = None,
+        keep: BandList = None,
+        sample: float | None = None,
+        screen: bool = True,
+        checkpoint: PathOrUrl | None = None,
+        progress: bool | None = None,
+        patch: Patch | None = None,
+        transform: Transform | None = None,
+        rank: int | None = None,
+        rows: int | None = None,
+        columns: int | None = None,
+        lambda1: float | None = None,
+        smoothness: float | None = None,
+        lambda2: float | None = None,
+        p: int | None = None,
+        beta: float | None = None,
+        tau: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        thresholds: Thresholds | None = None,
+        dtype: Precision | None = None,
+        pick: Pick | None = None,
+        **parameters: float | None,
+    ) -> Selection | list[Selection]:
+        """Choose k bands. ``selection.apply(scene)`` then reduces the scene to them.
+
+        Parameters
+        ----------
+        k : int, "auto" or list of int
+            How many bands to keep.
+        labels, values, target, column, method
+            The purpose of the bands and how to choose them, as for `dbs.select_bands`.
+        seed, exclude, keep, sample, screen, checkpoint, progress
+            As for `dbs.select_bands`.
+        patch, transform, rank, rows, columns, lambda1, smoothness, lambda2, p, beta
+            The solver's parameters, as for `dbs.select_bands`; None stands for the default.
+        tau, tol, max_iter, thresholds, dtype, pick
+            Likewise.
+        **parameters : float
+            The other methods' own, as for `dbs.select_bands`.
+
+        Returns
+        -------
+        Selection or list of Selection
+            A list if `k` has several values.
+
+        Raises
+        ------
+        InputError
+            If the scene or an argument cannot be used.
+        DivergenceError
+            If the solver diverges; lower `tau`.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> import xarray as xr
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> scene = xr.DataArray(cube, dims=("y", "x", "band"))
+        >>> scene.dbs.select(3, method="uniform").apply(scene).shape
+        (3, 20, 20)
+        """
+        keywords = _keywords(locals(), parameters)
         from dbs.selection.selecting import select_bands
 
-        return select_bands(self._scene, k, **options)
+        return select_bands(self._scene, **keywords)
 
-    def decompose(self, **options: Any) -> "Decomposition":
-        """Split into a smooth low-rank part and a sparse one; see `dbs.decompose`."""
+    def decompose(
+        self,
+        *,
+        seed: int = 0,
+        exclude: BandList = None,
+        keep: BandList = None,
+        sample: float | None = None,
+        screen: bool = True,
+        checkpoint: PathOrUrl | None = None,
+        progress: bool | None = None,
+        patch: Patch | None = None,
+        transform: Transform | None = None,
+        rank: int | None = None,
+        rows: int | None = None,
+        columns: int | None = None,
+        lambda1: float | None = None,
+        smoothness: float | None = None,
+        lambda2: float | None = None,
+        p: int | None = None,
+        beta: float | None = None,
+        tau: float | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        thresholds: Thresholds | None = None,
+        dtype: Precision | None = None,
+        pick: Pick | None = None,
+        **unknown: Never,
+    ) -> Decomposition:
+        """Split into a smooth low-rank part and a sparse one.
+
+        Parameters
+        ----------
+        seed, exclude, keep, sample, screen, checkpoint, progress
+            As for `dbs.select_bands`.
+        patch, transform, rank, rows, columns, lambda1, smoothness, lambda2, p, beta
+            The solver's parameters, as for `dbs.select_bands`; None stands for the default.
+        tau, tol, max_iter, thresholds, dtype, pick
+            Likewise.
+        **unknown
+            No other keyword is taken. One that is misspelt gets an error that names the nearest.
+
+        Returns
+        -------
+        Decomposition
+            As from `dbs.decompose`.
+
+        Raises
+        ------
+        InputError
+            If the scene or an argument cannot be used.
+        DivergenceError
+            If the solver diverges; lower `tau`.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> import xarray as xr
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> scene = xr.DataArray(cube, dims=("y", "x", "band"))
+        >>> scene.dbs.decompose(rank=4).low_rank.shape
+        (12, 20, 20)
+        """
+        keywords = _keywords(locals(), unknown)
         from dbs.selection.decomposition import decompose
 
-        return decompose(self._scene, **options)
+        return decompose(self._scene, **keywords)
+
+
+def _keywords(arguments: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
+    """From a method's ``locals()``, before it has any variable of its own."""
+    unnamed = "self", "parameters", "unknown"
+    return {name: value for name, value in arguments.items() if name not in unnamed} | dict(others)
 
 
 def register() -> None:

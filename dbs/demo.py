@@ -24,7 +24,24 @@ _NOMINAL_GRID = Grid(CRS.from_epsg(32616), Affine(20, 0, 499_000, 0, -20, 4_482_
 
 
 def indian_pines() -> xr.DataArray:
-    """The 200 × 145 × 145 AVIRIS scene, in memory, with wavelengths and a nominal grid."""
+    """The 200 × 145 × 145 AVIRIS scene, in memory, with wavelengths and a nominal grid.
+
+    Returns
+    -------
+    xarray.DataArray
+        As (band, y, x), of uint16.
+
+    Raises
+    ------
+    InputError
+        If the extra ``demo`` is not installed.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> dbs.demo.indian_pines().shape
+    (200, 145, 145)
+    """
     dataset = _load()
     values = np.ascontiguousarray(np.moveaxis(dataset.tensor, 2, 0), np.uint16)
     bands = BandTable.numbered(len(values), wavelength=dataset.ticks[1])
@@ -34,7 +51,24 @@ def indian_pines() -> xr.DataArray:
 
 
 def indian_pines_labels() -> Array:
-    """The 16 land-cover classes as (y, x); 0 is unlabelled."""
+    """The 16 land-cover classes of Indian Pines.
+
+    Returns
+    -------
+    numpy.ndarray
+        As (y, x); 0 is unlabelled.
+
+    Raises
+    ------
+    InputError
+        If the extra ``demo`` is not installed.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> int(dbs.demo.indian_pines_labels().max())
+    16
+    """
     return np.asarray(_load().ticks[0], np.uint8)
 
 

@@ -13,19 +13,80 @@ from typing import Any
 
 
 class DbsError(Exception):
-    """Base of every error that dbs raises on purpose."""
+    """Base of every error that dbs raises on purpose.
+
+    Parameters
+    ----------
+    *args : str
+        The message, which names the cause and, where there is one, a way forward.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> try:
+    ...     dbs.open_scene("missing.tif")
+    ... except dbs.DbsError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(DbsError, ValueError):
-    """A file, option or parameter cannot be used."""
+    """A file, option or parameter cannot be used. It is also a `ValueError`.
+
+    Parameters
+    ----------
+    *args : str
+        The message, which names the cause and, where there is one, a way forward.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> dbs.select_bands(np.ones((8, 8, 4)), 2, method="unifrom")
+    Traceback (most recent call last):
+    dbs.errors.InputError: Unknown method 'unifrom'; did you mean 'uniform'? ...
+    """
 
 
 class DivergenceError(InputError):
-    """The solver diverged with these parameters."""
+    """The solver diverged with these parameters; a lower ``tau`` usually mends it.
+
+    Parameters
+    ----------
+    *args : str
+        The message, which names the cause and, where there is one, a way forward.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> dbs.select_bands(cube, 3, tau=100)
+    Traceback (most recent call last):
+    dbs.errors.DivergenceError: ...
+    """
 
 
 class DbsWarning(UserWarning):
-    """dbs went on, but made a guess or fell short in a way that you should know of."""
+    """dbs went on, but made a guess or fell short in a way that you should know of.
+
+    Parameters
+    ----------
+    *args : str
+        The message, which names the cause and, where there is one, a way forward.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> with warnings.catch_warnings(action="error", category=dbs.DbsWarning):
+    ...     dbs.select_bands(cube, 3, max_iter=1, tol=1e-9)
+    Traceback (most recent call last):
+    dbs.errors.DbsWarning: ...
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("dbs_warnings", default=None)

@@ -1,7 +1,7 @@
 """`BandSelector`: band selection as a scikit-learn feature selector."""
 
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self, TypeAlias, TypeGuard
 
 import dask.array as da
 import numpy as np
@@ -12,11 +12,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_choice, check_type
+from dbs.io.aliases import AnyArray, BandCount, SceneLike, Truth
 from dbs.methods.interface import parse_parameters
 from dbs.scene.axes import DIMENSIONS, identify_axes
 from dbs.scene.band_lists import BandList
 from dbs.scene.dimensions import masked_as_nan
 from dbs.selection.selecting import select_bands
+
+Samples: TypeAlias = SceneLike | Sequence[Sequence[float]]
 
 
 class BandSelector(SelectorMixin, BaseEstimator):
@@ -24,14 +27,14 @@ class BandSelector(SelectorMixin, BaseEstimator):
 
     Parameters
     ----------
-    k
+    k : int or "auto", default "auto"
         How many bands to keep, or ``"auto"``.
-    method
+    method : str, optional
         By default ``"thbscur"`` for a cube and ``"max-info"`` for a table. A table does not say
         which pixels are neighbours, so ``"thbscur"``, ``"sr-ssim"`` and ``"mgsr"`` refuse it.
-    guide
+    guide : {"labels", "values"}, optional
         ``"labels"`` if ``y`` holds classes, ``"values"`` if it holds measured values.
-    params
+    params : dict, optional
         The method's own, such as ``{"rank": 8}``.
     seed, exclude, keep, screen
         As for `select_bands`; a table's columns are bands 1, 2, ….
@@ -39,18 +42,22 @@ class BandSelector(SelectorMixin, BaseEstimator):
     Attributes
     ----------
     selection_ : Selection
+        The chosen bands, with the record of how.
     n_features_in_ : int
+        How many bands it was fitted on.
 
     Examples
     --------
+    >>> import dbs
+    >>> import numpy as np
     >>> spectra = np.random.default_rng(0).random((100, 20))
-    >>> BandSelector(k=2, method="uniform").fit(spectra).get_support(indices=True).tolist()
+    >>> dbs.BandSelector(k=2, method="uniform").fit(spectra).get_support(indices=True).tolist()
     [5, 15]
     """
 
     def __init__(
         self,
-        k: int | Literal["auto"] = "auto",
+        k: BandCount = "auto",
         method: str | None = None,
         *,
         guide: Literal["labels", "values"] | None = None,
@@ -63,8 +70,34 @@ class BandSelector(SelectorMixin, BaseEstimator):
         self.k, self.method, self.guide, self.params = k, method, guide, params
         self.seed, self.exclude, self.keep, self.screen = seed, exclude, keep, screen
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """`X` is a table, or a scene as for `select_bands`. NaN or masked pixels do not count."""
+    def fit(self, X: Samples, y: Truth | None = None) -> Self:
+        """Choose the bands. NaN or masked pixels do not count.
+
+        Parameters
+        ----------
+        X : table or cube
+            A pixels × bands table, or a scene as for `select_bands`.
+        y : array, optional
+            Classes or measured values; ignored without `guide`.
+
+        Returns
+        -------
+        BandSelector
+            This selector, fitted.
+
+        Raises
+        ------
+        InputError
+            If a parameter or the data cannot be used, or `guide` is set and `y` is missing.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> spectra = np.random.default_rng(0).random((100, 20))
+        >>> dbs.BandSelector(k=1, guide="values").fit(spectra, spectra[:, 4]).selection_.bands
+        [5]
+        """
         if not isinstance(self.k, str) and np.ndim(self.k):
             raise InputError(f"k must be one number or 'auto', not {self.k!r}.")
         if self.guide is not None:
@@ -86,8 +119,34 @@ class BandSelector(SelectorMixin, BaseEstimator):
         self.n_features_in_ = len(self.selection_.spectrum["band"])
         return self
 
-    def transform(self, X: Any) -> Any:
-        """The chosen bands. A cube stays lazy, and keeps its kind and the order of its axes."""
+    def transform(self, X: Samples) -> Any:
+        """Keep the chosen bands.
+
+        Parameters
+        ----------
+        X : table or cube
+            With the same bands as the data that the selector was fitted on.
+
+        Returns
+        -------
+        table or cube
+            A cube stays lazy, and keeps its kind and the order of its axes.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
+        ValueError
+            If `X` has other bands; for a cube, it is an `InputError`.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> spectra = np.random.default_rng(0).random((100, 20))
+        >>> dbs.BandSelector(k=2, method="uniform").fit(spectra).transform(spectra).shape
+        (100, 2)
+        """
         check_is_fitted(self)
         if not _is_scene(X):
             return super().transform(masked_as_nan(X))
@@ -122,7 +181,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
         return table.astype(np.uint8) if table.dtype == bool else table
 
 
-def _is_scene(data: Any) -> bool:
+def _is_scene(data: Any) -> TypeGuard[AnyArray | xr.Dataset]:
     if isinstance(data, xr.Dataset):
         return True
     return isinstance(data, np.ndarray | da.Array | xr.DataArray) and data.ndim > 2

@@ -1,5 +1,3 @@
-import doctest
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -10,17 +8,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dbs
-from dbs import estimator
 from tests.support import no_computing
 
 
 @parametrize_with_checks([dbs.BandSelector(), dbs.BandSelector(2, "onr")])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-def test_the_docstring_example():
-    assert doctest.testmod(estimator) == (0, 2)
 
 
 def test_a_table_gets_the_bands_that_max_info_finds_in_the_cube(cube):

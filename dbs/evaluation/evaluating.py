@@ -1,8 +1,8 @@
 """`evaluate`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -19,28 +19,35 @@ from dbs.evaluation.scoring import MEASURES, Bands, score_band_sets
 from dbs.evaluation.splits import Protocol
 from dbs.execution import Executor
 from dbs.execution.progress import showing
+from dbs.io.aliases import ClassifierLike, SceneLike, Split, Truth
 from dbs.methods.interface import method_for
 from dbs.scene.band_lists import BandList, format_bands
 from dbs.scene.scene import Scene
 from dbs.selection.gathering import gathering_statistics
 from dbs.selection.request import Request
+from dbs.selection.selection import Selection
 from dbs.selection.selector import Selector, check_usable
 from dbs.statistics.pooled import Statistics
+
+_Named: TypeAlias = str | Selection
+_Ready: TypeAlias = Iterable[int] | Iterable[Selection | Iterable[int]]
+Methods: TypeAlias = _Named | Sequence[_Named] | Mapping[str, _Named | _Ready]
+Classifiers: TypeAlias = ClassifierLike | Sequence[ClassifierLike] | Mapping[str, ClassifierLike]
 
 _USUAL_COUNTS = range(3, 31, 3)
 
 
 def evaluate(
-    scene: Any,
-    labels: Any = None,
-    methods: Any = None,
+    scene: SceneLike,
+    labels: Truth | None = None,
+    methods: Methods | None = None,
     k: int | Iterable[int] | None = None,
     *,
-    values: Any = None,
-    target: Any = None,
+    values: Truth | None = None,
+    target: Truth | None = None,
     column: str | list[str] | None = None,
-    classifier: Any = "svm",
-    split: str = "random",
+    classifier: Classifiers = "svm",
+    split: Split = "random",
     train: float = 0.2,
     repeats: int = 5,
     block: int | None = None,
@@ -54,37 +61,43 @@ def evaluate(
 
     Parameters
     ----------
-    scene
+    scene : DataArray, Dataset, array or DataFrame
         As for `select_bands`.
-    labels
+    labels : path, array or column name, optional
         Classes, in any form that `select_bands` takes. With no labels or values, only the
         rebuilding of the spectrum is measured.
-    values
+    values : path, array or column name, optional
         Measurements, as for `select_bands`, for a standardised ridge regression to predict.
-    target
+    target : path, array or "mean", optional
         A spectrum, as for `select_bands`, for a matched filter to find at the pixels that `labels`
         mark; or ``"mean"``, for the mean of each class's training pixels.
-    column
+    column : str or list of str, optional
         Of the labels, the values or the target.
-    methods
+    methods : str, Selection, list or dict, optional
         A method's name, such as ``"onr"`` or ``"thbscur:pick=centroid,rank=8"``; ``"all"``; a
         `Selection`; a list of those; or a dict from the names to show, whose values may also be
         band numbers. ``"guided"`` is fitted on each split's training pixels. By default the
         label-free method and, with values or a target, ``"guided"``.
-    k
+    k : int or list of int, optional
         One or several. By default 3, 6, …, 30; or the given selections' own, if there is no
         method to run.
-    classifier
+    classifier : str, classifier, list or dict, default "svm"
         ``"svm"`` (standardised, RBF, C = 100), ``"knn"`` (3 neighbours), ``"cnn"``, a
         scikit-learn classifier or its name, such as ``"SVC:C=1e4,gamma=0.5"``; a list of those, or
         a dict.
-    split
+    split : {"random", "blocks"}, default "random"
         ``"random"``, stratified by class; or ``"blocks"``, squares of `block` pixels a side, so
         that neighbouring pixels do not leak from training to test. Neither divides a polygon.
-    train, repeats
-        The share of the pixels to train on, and how many splits to draw.
-    max_pixels
+    train : float, default 0.2
+        The share of the pixels to train on.
+    repeats : int, default 5
+        How many splits to draw.
+    block : int, optional
+        The side in pixels of the squares of ``split="blocks"``.
+    max_pixels : int, default 20000
         With more labelled pixels than this, a random sample is used.
+    seed, exclude, screen, progress
+        As for `select_bands`. The seed also draws the splits.
 
     Returns
     -------
@@ -96,12 +109,28 @@ def evaluate(
         Values give ``r2`` and ``rmse`` over (selector, k, value, repeat), and a target gives
         ``average_precision`` over (selector, k, target, repeat). The bands of ``"guided"`` are
         the first split's.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or too few labelled pixels lie in the scene to split.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> labels = 1 + (cube[:, :, 5] > 3)
+    >>> results = dbs.evaluate(cube, labels, {"mine": [6]}, classifier="knn", repeats=2)
+    >>> accuracy = results["overall_accuracy"].mean("repeat")
+    >>> accuracy.sel(selector="mine").item() > accuracy.sel(selector="uniform").item()
+    True
     """
-    scene, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    source, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
     is_classified = values is None and target is None
     if methods is None:
-        methods = [method_for(None, scene), *([] if is_classified else [GUIDED])]
-    contenders, models = named_contenders(methods, scene), named_classifiers(classifier, seed)
+        methods = [method_for(None, source), *([] if is_classified else [GUIDED])]
+    contenders, models = named_contenders(methods, source), named_classifiers(classifier, seed)
     guided = {name: each for name, each in contenders.items() if each.is_guided}
     _check_truth(labels, values, target, column, is_guided=bool(guided))
     if not is_classified and list(models) != ["svm"]:
@@ -113,13 +142,13 @@ def evaluate(
     request = Request(seed, exclude, screen=screen)
     with (
         showing(progress),
-        gathering_statistics([scene], request, to_run) as (executor, statistics),
+        gathering_statistics([source], request, to_run) as (executor, statistics),
     ):
         counts = _counts(statistics, contenders, asked)
         _warn_of_unusable(statistics, {name: each.ready for name, each in contenders.items()})
         given = [n for each in contenders.values() for bands in each.ready.values() for n in bands]
         numbers = np.array([*statistics.bands.numbers, *given])
-        examiner, exam = Examiner(executor, scene, statistics, protocol, numbers), None
+        examiner, exam = Examiner(executor, source, statistics, protocol, numbers), None
         if target is not None:
             exam = detection_exam(examiner, labels, target, column)
         elif values is not None:

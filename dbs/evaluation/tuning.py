@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from dbs.evaluation.scoring import Bands, classify, score_band_sets
 from dbs.evaluation.splits import Protocol
 from dbs.execution import Executor
 from dbs.execution import progress as bars
+from dbs.io.aliases import ClassifierLike, SceneLike, Split, Truth
 from dbs.methods.interface import method_for, parse_parameters
 from dbs.scene.band_lists import BandList
 from dbs.scene.scene import Scene
@@ -22,6 +23,8 @@ from dbs.selection.gathering import gathering_statistics
 from dbs.selection.request import Request
 from dbs.selection.selector import Selector, check_usable
 from dbs.statistics.pooled import Statistics
+
+Grid: TypeAlias = Mapping[str, float | str | Iterable[float | str | None] | None]
 
 _WEIGHTS, _STEPS = [1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1000.0], [0.1, 1.0, 10.0, 100.0]
 _GRIDS: dict[str, dict[str, list[Any]]] = {
@@ -38,15 +41,15 @@ class _Trial(NamedTuple):
 
 
 def tune(
-    scene: Any,
-    labels: Any,
+    scene: SceneLike,
+    labels: Truth,
     k: int,
-    grid: str | Mapping[str, Any] = "near",
+    grid: Literal["near", "paper"] | Grid = "near",
     *,
     column: str | None = None,
     method: str = "thbscur",
-    classifier: Any = "svm",
-    split: str = "random",
+    classifier: ClassifierLike = "svm",
+    split: Split = "random",
     train: float = 0.5,
     repeats: int = 3,
     block: int | None = None,
@@ -59,13 +62,33 @@ def tune(
     """Find the parameters whose k bands classify best.
 
     One test set is held out. Settings are compared on `repeats` splits of the other pixels; only
-    the winner and the method's defaults meet the test set. The other arguments are `evaluate`'s.
+    the winner and the method's defaults meet the test set.
 
     Parameters
     ----------
-    grid
+    scene : DataArray, Dataset, array or DataFrame
+        As for `select_bands`.
+    labels : path, array or column name
+        Classes, in any form that `select_bands` takes.
+    k : int
+        How many bands to keep.
+    grid : dict, "near" or "paper", default "near"
         Values to try per parameter; ``"near"``, 18 settings around the defaults; or ``"paper"``,
         the paper's 1024 settings of λ1, λ2, β and τ.
+    column : str, optional
+        The column of a vector file or table that holds the labels.
+    method : str, default "thbscur"
+        The method whose parameters are searched. The named grids are for the default only.
+    classifier : str or classifier, default "svm"
+        One classifier, as for `evaluate`.
+    train : float, default 0.5
+        The share of the pixels on which settings are compared; the rest are the test set.
+    repeats : int, default 3
+        How many splits of that share each setting is scored on.
+    split, block, max_pixels
+        As for `evaluate`.
+    seed, exclude, screen, progress
+        As for `select_bands`. The seed also draws the splits.
 
     Returns
     -------
@@ -74,10 +97,29 @@ def tune(
         ``"diverged"`` or, without a solver, ``"done"``), ``chosen`` and ``validation_accuracy``.
         Beside them ``best``, a setting's number; its ``test_accuracy``; and
         ``default_test_accuracy``.
+
+    Raises
+    ------
+    InputError
+        If the grid is empty or names a parameter that the method lacks, or another argument
+        cannot be used.
+    DivergenceError
+        If every setting diverges.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> labels = 1 + (cube[:, :, 5] > 3)
+    >>> search = dbs.tune(cube, labels, 3, {"neighbours": [1, 2]}, method="fngbs", repeats=1)
+    >>> search["neighbours"].values.tolist(), search["status"].values.tolist()
+    ([1, 2], ['done', 'done'])
+    >>> winner = search.sel(setting=search["best"])
     """
-    scene, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
+    source, protocol = Scene.of(scene), Protocol(split, train, repeats, block, max_pixels, seed)
     check_integer("k", k, 1)
-    method = method_for(method, scene)
+    method = method_for(method, source)
     settings, defaults = _expand(grid), parse_parameters(method, {})
     if isinstance(grid, str) and method != "thbscur":
         raise InputError(f"The grid {grid!r} is for thbscur; give values to try for {method}.")
@@ -90,10 +132,10 @@ def tune(
     request = Request(seed, exclude, screen=screen)
     with (
         bars.showing(progress),
-        gathering_statistics([scene], request, to_run) as (executor, statistics),
+        gathering_statistics([source], request, to_run) as (executor, statistics),
     ):
         check_usable(k, statistics)
-        examiner = Examiner(executor, scene, statistics, protocol, statistics.bands.numbers)
+        examiner = Examiner(executor, source, statistics, protocol, statistics.bands.numbers)
         pixels, _ = examiner.labelled(labels, column)
         held_out = protocol.draw(pixels.answers, pixels.places, 0, groups=pixels.groups)
         seen = held_out.train
@@ -115,7 +157,7 @@ def tune(
             executor, pixels, list(filter(None, finalists.values())), models, [held_out]
         )
 
-    numbers = scene.bands.numbers
+    numbers = source.bands.numbers
     variables: dict[str, Any] = {
         "status": ("setting", [trial.status for trial in trials]),
         "chosen": (("setting", "band"), [np.isin(numbers, trial.bands) for trial in trials]),

@@ -15,6 +15,7 @@ import xarray as xr
 from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.execution.executors import current_memory_per_thread
+from dbs.io.aliases import AnyArray
 from dbs.io.layers import open_layer
 from dbs.io.metadata.claims import Claims, band_table
 from dbs.io.metadata.wavelength_lists import read_wavelengths
@@ -39,9 +40,9 @@ def open_scene(
     *,
     variable: str | None = None,
     band_axis: int | None = None,
-    wavelengths: PathOrUrl | Sequence[float] | None = None,
+    wavelengths: PathOrUrl | Sequence[float | None] | AnyArray | None = None,
     nodata: float | None = None,
-    mask: Any = None,
+    mask: PathOrUrl | AnyArray | None = None,
     window: Sequence[int] | None = None,
     bbox: Sequence[float] | None = None,
     tile: int | None = None,
@@ -51,25 +52,47 @@ def open_scene(
 
     Parameters
     ----------
-    path
+    path : path or URL
         A file, a header or other metadata file, a folder, an archive, or an fsspec URL of any of
         them; see docs/formats.md. A CSV or TSV is a table of spectra, and is read at once.
-    variable, band_axis
-        Which array of a container is the scene, and which of its axes holds the bands, where
-        the file does not make that plain.
-    wavelengths
+    variable : str, optional
+        Which array of a container is the scene, where the file does not make that plain.
+    band_axis : int, optional
+        Which of that array's axes holds the bands, likewise.
+    wavelengths : path or list of float, optional
         A text file that lists them, or the values in nm. Replaces the file's own.
-    nodata
+    nodata : float, optional
         Replaces the file's own. NaN and infinity are always invalid.
-    mask
+    mask : path or array, optional
         A one-band raster, or a (y, x) array: only pixels where it is not zero count.
-    window, bbox
+    window, bbox : four numbers, optional
         Only this part: (column, row, width, height) in pixels, or (least x, least y, greatest x,
         greatest y) in the scene's CRS.
-    tile
+    tile : int, optional
         The side of a tile in pixels; by default, to suit the file's blocks and the workers.
-    storage_options
+    storage_options : dict, optional
         Passed to fsspec.
+
+    Returns
+    -------
+    xarray.DataArray
+        Backed by dask. Its coordinate ``band`` holds the source's numbers, from 1, and
+        ``wavelength``, where known, is in nm.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or of an unknown format, or an argument does not fit
+        it.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> np.save("scene.npy", np.ones((20, 30, 3)))
+    >>> scene = dbs.open_scene("scene.npy", band_axis=2, wavelengths=[450, 550, 650])
+    >>> scene.shape, scene["wavelength"].values.tolist()
+    ((3, 20, 30), [450.0, 550.0, 650.0])
     """
     location = Location.of(path, storage_options)
     read = archive.read if location.in_archive else read_stored

@@ -15,6 +15,7 @@ from dbs.execution import Executor
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import bar, showing
 from dbs.execution.streaming import Chunk, stream
+from dbs.io.aliases import SceneLike
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.staging import check_output, overlaps, staged
 from dbs.io.writers.interface import Sink, Writer, find_writer
@@ -29,7 +30,7 @@ class _Tile(NamedTuple):
 
 
 def write_scene(
-    scene: Any,
+    scene: SceneLike,
     path: PathOrUrl,
     *,
     format: str | None = None,
@@ -43,13 +44,35 @@ def write_scene(
 
     Parameters
     ----------
-    path
+    scene : DataArray, Dataset, array or DataFrame
+        As for `select_bands`; often the result of `Selection.apply`.
+    path : path or URL
         A path or an fsspec URL.
-    format
+    format : str, optional
         ``zarr`` (format 2), ``zarr3``, ``geotiff``, ``cog`` or ``envi``, and for a table
         ``csv`` or ``tsv``; by default, what the path's ending suggests.
-    overwrite
+    overwrite : bool, default False
         Replace an existing output, once the new one is whole. Never the scene's own files.
+    progress : bool, optional
+        Whether to show a progress bar; by default, in terminals and notebooks only.
+    storage_options : dict, optional
+        Passed to fsspec.
+
+    Raises
+    ------
+    InputError
+        If the output exists and `overwrite` is false, is one of the scene's own files, or
+        has a format that is unknown or cannot hold the scene.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> dbs.write_scene(selection.apply(cube), "reduced.tif")
+    >>> dbs.open_scene("reduced.tif").shape, dbs.Selection.load("reduced.tif").bands
+    ((3, 20, 20), [3, 7, 11])
     """
     with showing(progress):
         write_scenes([scene], [Location.of(path, storage_options)], format, overwrite=overwrite)

@@ -1,6 +1,6 @@
 """Plots along the spectrum."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.optimize import isotonic_regression
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
+from dbs.io.aliases import SceneLike
 from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
 from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
@@ -23,7 +24,34 @@ _TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
 
 
 def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
-    """The mean spectrum and its spread, with the groups and the chosen and excluded bands."""
+    """The mean spectrum and its spread, with the groups and the chosen and excluded bands.
+
+    Parameters
+    ----------
+    selection : Selection
+        From `dbs.select_bands`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If `selection` is not one, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> dbs.plot.spectrum(selection).get_ylabel()
+    'value'
+    """
     along = Along(selection, ax)
     mean, deviation, group = map(along.column, ("mean", "deviation", "group"))
     x, low, high = along.broken(mean - deviation, mean + deviation)
@@ -38,7 +66,34 @@ def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 
 def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
-    """Each band's noise beside its whole spread, both as standard deviations."""
+    """Each band's noise beside its whole spread, both as standard deviations.
+
+    Parameters
+    ----------
+    selection : Selection
+        From `dbs.select_bands`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If `selection` is not one, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> dbs.plot.noise(selection).get_ylabel()
+    'standard deviation'
+    """
     along = Along(selection, ax)
     along.line(along.column("deviation"), SECOND, "spread")
     along.line(along.column("noise"), INK, "noise")
@@ -47,7 +102,34 @@ def noise(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 
 def rebuilt(selection: Selection, ax: "Axes | None" = None) -> "Axes":
-    """How much of each band's variance the chosen bands rebuild, and how much is not noise."""
+    """How much of each band's variance the chosen bands rebuild, and how much is not noise.
+
+    Parameters
+    ----------
+    selection : Selection
+        From `dbs.select_bands`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If `selection` is not one, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> dbs.plot.rebuilt(selection).get_ylabel()
+    "% of the band's variance"
+    """
     along = Along(selection, ax)
     signal = 1 - (along.column("noise") / along.column("deviation")) ** 2
     along.line(100 * signal, SECOND, "not noise")
@@ -55,13 +137,45 @@ def rebuilt(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     return along.finish(100 * along.column("rebuilt"), "% of the band's variance")
 
 
-def correlation(scene: Any, selection: Selection | None = None, ax: "Axes | None" = None) -> "Axes":
-    """The correlation of each pair of bands, from a sample of the scene's tiles."""
-    scene = Scene.of(scene)
+def correlation(
+    scene: SceneLike, selection: Selection | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The correlation of each pair of bands, from a sample of the scene's tiles.
+
+    Parameters
+    ----------
+    scene : DataArray, Dataset or array
+        As for `dbs.select_bands`.
+    selection : Selection, optional
+        Its bands are marked.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If the sampled tiles have no valid pixels, the selection is of other bands, or
+        matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> dbs.plot.correlation(cube, selection).images[0].get_array().shape
+    (12, 12)
+    """
+    source = Scene.of(scene)
     if selection is not None:
-        check_source(selection, scene)
-    ax, numbers = axes_for(ax, (5.6, 4.6)), scene.bands.numbers
-    image = ax.imshow(_sampled_correlation(scene), cmap="RdBu_r", vmin=-1, vmax=1)
+        check_source(selection, source)
+    ax, numbers = axes_for(ax, (5.6, 4.6)), source.bands.numbers
+    image = ax.imshow(_sampled_correlation(source), cmap="RdBu_r", vmin=-1, vmax=1)
     ax.set(xlabel="band", ylabel="band", facecolor="grey")
     ax.figure.colorbar(image, ax=ax, label="correlation")
     for axis in (ax.xaxis, ax.yaxis):

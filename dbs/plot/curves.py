@@ -7,6 +7,8 @@ import xarray as xr
 
 from dbs.errors import InputError, check_choice, check_type
 from dbs.plot.canvas import INK, axes_for, legend_above, literal
+from dbs.selection.decomposition import Decomposition
+from dbs.selection.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,8 +32,35 @@ _JUDGES = ("classifier", "value", "target")
 _BASELINES = {"uniform": "--", "all bands": ":"}
 
 
-def convergence(solved: Any, ax: "Axes | None" = None) -> "Axes":
-    """The solver's history, from a `Selection` or a `Decomposition`."""
+def convergence(solved: Selection | Decomposition, ax: "Axes | None" = None) -> "Axes":
+    """The solver's history, from a `Selection` or a `Decomposition`.
+
+    Parameters
+    ----------
+    solved : Selection or Decomposition
+        A selection must be by ``"thbscur"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If it has no history, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> parts = dbs.decompose(cube, rank=4)
+    >>> dbs.plot.convergence(parts).get_xlabel()
+    'step'
+    """
     history = getattr(solved, "history", None) or (getattr(solved, "solver", None) or {}).get(
         "history"
     )
@@ -56,8 +85,36 @@ def accuracy(
 ) -> "Axes":
     """A measure of `evaluate` against k, with bars of one standard deviation over the repeats.
 
-    By default the first classifier's overall accuracy or, without labels, ``rebuilt_signal``.
-    For values or targets it is ``r2`` or ``average_precision``, and `classifier` names which one.
+    Parameters
+    ----------
+    results : xarray.Dataset
+        From `dbs.evaluate`.
+    measure : str, optional
+        One of its variables. By default ``overall_accuracy`` for classes, ``r2`` for values,
+        ``average_precision`` for targets, and otherwise ``rebuilt_signal``.
+    classifier : str, optional
+        Which classifier, value or target to show; by default the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If the results lack that measure or classifier, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> results = dbs.evaluate(cube, methods="max-info", k=[2, 4])
+    >>> dbs.plot.accuracy(results).get_ylabel()
+    'share of the signal rebuilt'
     """
     check_type("results", results, xr.Dataset)
     available = [name for name in _MEASURES if name in results]

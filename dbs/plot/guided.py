@@ -17,7 +17,34 @@ _LONGEST_TITLE = 80
 
 
 def relevance(selection: Selection, ax: "Axes | None" = None) -> "Axes":
-    """How much each band tells alone for the guide, with the chosen bands and alternatives."""
+    """How much each band tells alone for the guide, with the chosen bands and alternatives.
+
+    Parameters
+    ----------
+    selection : Selection
+        One that was guided by labels, values or a target.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If the selection was not guided, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 2, values=cube[:, :, 4] + cube[:, :, 9])
+    >>> dbs.plot.relevance(selection).get_ylabel()
+    'relevance of the band alone'
+    """
     guide = _guide_of(selection, "a relevance curve")
     along = Along(selection, ax)
     values = along.column("relevance")
@@ -31,7 +58,34 @@ def relevance(selection: Selection, ax: "Axes | None" = None) -> "Axes":
 
 
 def scores(selection: Selection, ax: "Axes | None" = None) -> "Axes":
-    """The cross-validated score against k, with its standard error and the chosen k."""
+    """The cross-validated score against k, with its standard error and the chosen k.
+
+    Parameters
+    ----------
+    selection : Selection
+        One that was guided by labels, values or a target.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If the selection was not guided, or matplotlib is missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 2, values=cube[:, :, 4] + cube[:, :, 9])
+    >>> dbs.plot.scores(selection).get_xlabel()
+    'bands kept, k'
+    """
     guide = _guide_of(selection, "scores against k")
     ax = axes_for(ax)
     style: dict[str, Any] = {"color": INK, "ecolor": SECOND, "linewidth": 1, "marker": "."}

@@ -8,6 +8,7 @@ import numpy as np
 
 from dbs.arrays import Array
 from dbs.errors import InputError, check_type
+from dbs.io.aliases import SceneLike
 from dbs.plot.canvas import axes_for
 from dbs.scene.scene import Scene
 from dbs.scene.validity import measured
@@ -26,33 +27,60 @@ _STRETCH = (2, 98)
 
 
 def false_colour(
-    scene: Any,
+    scene: SceneLike,
     bands: Selection | Sequence[int] | None = None,
     window: Sequence[int] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Three bands as red, green and blue, each stretched between its 2nd and 98th percentile.
 
-    `bands` is three band numbers. From a selection, or from all bands, those nearest to
-    colour infrared are taken. `window` is (column, row, width, height); by default the middle
-    1024 pixels each way.
+    Parameters
+    ----------
+    scene : DataArray, Dataset or array
+        As for `dbs.select_bands`.
+    bands : three int or Selection, optional
+        Band numbers. From a selection, or by default from all bands, those nearest to colour
+        infrared are taken.
+    window : four int, optional
+        (column, row, width, height); by default the middle 1024 pixels each way.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If a band is not in the scene or has no valid pixel in the window, or matplotlib is
+        missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> dbs.plot.false_colour(cube, [9, 5, 2]).get_title()
+    'R 9, G 5, B 2'
     """
-    scene = Scene.of(scene)
-    view = _View(scene.shape, window, _MOST_SIDE)
+    source = Scene.of(scene)
+    view = _View(source.shape, window, _MOST_SIDE)
     if bands is None:
-        bands, layers = _colour_infrared(scene, view, scene.bands.numbers)
+        bands, layers = _colour_infrared(source, view, source.bands.numbers)
     elif isinstance(bands, Selection):
-        check_source(bands, scene)
-        bands, layers = _colour_infrared(scene, view, np.array(bands.bands))
+        check_source(bands, source)
+        bands, layers = _colour_infrared(source, view, np.array(bands.bands))
     elif isinstance(bands, Sequence | np.ndarray) and len(bands) == 3:
-        layers = _read(scene, view, bands)
+        layers = _read(source, view, bands)
     else:
         raise InputError(f"A false-colour view takes three band numbers, not {bands!r}.")
     colours = [np.interp(v, _limits(v, b), (0, 1)) for v, b in zip(layers, bands, strict=True)]
     ax = axes_for(ax, (5.4, 5.2))
     view.show(ax, np.nan_to_num(np.dstack([*colours, np.isfinite(colours).all(axis=0)])))
     ax.set_title(
-        ", ".join(f"{c} {_name(scene, b)}" for c, b in zip("RGB", bands, strict=True)),
+        ", ".join(f"{c} {_name(source, b)}" for c, b in zip("RGB", bands, strict=True)),
         fontsize="small",
     )
     return ax
@@ -64,9 +92,38 @@ def components(
     window: Sequence[int] | None = None,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Sequence[Axes]":
-    """One band's Y, B and S side by side, on three axes; by default the middle band.
+    """One band's Y, B and S side by side.
 
-    `window` is (column, row, width, height); by default the middle 512 pixels each way.
+    Parameters
+    ----------
+    decomposition : Decomposition
+        From `dbs.decompose`.
+    band : int, optional
+        Its number; by default the middle band.
+    window : four int, optional
+        (column, row, width, height); by default the middle 512 pixels each way.
+    axes : three matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The three axes that it drew on.
+
+    Raises
+    ------
+    InputError
+        If the band was left out or has no valid pixel in the window, or matplotlib is
+        missing.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> parts = dbs.decompose(cube, rank=4)
+    >>> [ax.get_title() for ax in dbs.plot.components(parts, band=5)]
+    ['Y, band 5', 'B, smooth and low-rank', 'S, sparse']
     """
     check_type("decomposition", decomposition, Decomposition)
     scenes = [Scene.of(getattr(decomposition, name)) for name in ("observed", "low_rank", "sparse")]

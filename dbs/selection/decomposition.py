@@ -2,12 +2,21 @@
 
 import time
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Never
 
 import xarray as xr
 
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
+from dbs.io.aliases import (
+    BandCount,
+    Patch,
+    Pick,
+    Precision,
+    SceneLike,
+    Thresholds,
+    Transform,
+)
 from dbs.io.storage.location import PathOrUrl
 from dbs.methods.thbscur.components import lazy_components
 from dbs.methods.thbscur.fitting import fit_to_solutions, solve
@@ -20,6 +29,7 @@ from dbs.scene.scene import Scene
 from dbs.selection.checkpoint_folder import open_checkpoints
 from dbs.selection.explanation import solving
 from dbs.selection.gathering import read_statistics
+from dbs.selection.keywords import solver_keywords
 from dbs.selection.request import Request
 from dbs.selection.selection import Selection
 from dbs.selection.selector import Selector
@@ -33,6 +43,24 @@ class Decomposition:
 
     The arrays are lazy, hold the usable bands in the scene's own units, and are NaN at
     invalid pixels. A window of B or S costs only the patches near it.
+
+    Attributes
+    ----------
+    observed : xarray.DataArray
+        Y, the scene as stored, as (band, y, x).
+    low_rank : xarray.DataArray
+        B, the smooth low-rank part.
+    sparse : xarray.DataArray
+        S, the sparse part: impulses, stripes and other outliers.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> parts = dbs.decompose(cube, rank=4)
+    >>> parts.sparse.dims, parts.params["rank"]
+    (('band', 'y', 'x'), 4)
     """
 
     observed: xr.DataArray  #: Y, as stored
@@ -69,8 +97,35 @@ class Decomposition:
         """The solver's parameters, defaults included."""
         return asdict(self._selector.parameters)
 
-    def select(self, k: int | Literal["auto"], *, pick: str | None = None) -> Selection:
-        """Choose k bands from this solve; nothing is read or solved again."""
+    def select(self, k: BandCount, *, pick: Pick | None = None) -> Selection:
+        """Choose k bands from this solve; nothing is read or solved again.
+
+        Parameters
+        ----------
+        k : int or "auto"
+            How many bands to keep.
+        pick : {"informative", "centroid"}, optional
+            Which band stands for its group; by default, as given to `decompose`.
+
+        Returns
+        -------
+        Selection
+            The chosen bands.
+
+        Raises
+        ------
+        InputError
+            If fewer than k bands are usable, or `pick` is unknown.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> parts = dbs.decompose(cube, rank=4)
+        >>> parts.select(3, pick="centroid").k
+        3
+        """
         selector = self._selector
         if pick is not None:
             parameters = replace(selector.parameters, pick=pick)
@@ -94,7 +149,7 @@ class Decomposition:
 
 
 def decompose(
-    scene: Any,
+    scene: SceneLike,
     *,
     seed: int = 0,
     exclude: BandList = None,
@@ -103,20 +158,69 @@ def decompose(
     screen: bool = True,
     checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
-    **parameters: Any,
+    patch: Patch | None = None,
+    transform: Transform | None = None,
+    rank: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    lambda1: float | None = None,
+    smoothness: float | None = None,
+    lambda2: float | None = None,
+    p: int | None = None,
+    beta: float | None = None,
+    tau: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    thresholds: Thresholds | None = None,
+    dtype: Precision | None = None,
+    pick: Pick | None = None,
+    **unknown: Never,
 ) -> Decomposition:
     """Split a scene into a smooth low-rank part B and a sparse part S.
 
-    Takes the arguments of `select_bands`, less ``k`` and ``method``. This call reads the scene once
-    and solves a few patches; the others are solved when B or S is computed.
+    This call reads the scene once and solves a few patches; the others are solved when B or S is
+    computed. ``transform="principal"`` makes B a denoised scene. With ``patch="scene"`` on a
+    cluster the factors of B stay on the workers, so compute B and S before closing the client.
 
-    ``transform="principal"`` makes B a denoised scene. With ``patch="scene"`` on a cluster the
-    factors of B stay on the workers, so compute B and S before closing the client.
+    Parameters
+    ----------
+    scene : DataArray, Dataset or array
+        One cube, as for `dbs.select_bands`.
+    seed, exclude, keep, sample, screen, checkpoint, progress
+        As for `dbs.select_bands`.
+    patch, transform, rank, rows, columns, lambda1, smoothness, lambda2, p, beta
+        The solver's parameters, as for `dbs.select_bands`; None stands for the default.
+    tau, tol, max_iter, thresholds, dtype, pick
+        Likewise.
+    **unknown
+        No other keyword is taken. One that is misspelt gets an error that names the nearest.
+
+    Returns
+    -------
+    Decomposition
+        With B as ``low_rank`` and S as ``sparse``, both lazy.
+
+    Raises
+    ------
+    InputError
+        If the scene or an argument cannot be used.
+    DivergenceError
+        If the solver diverges; lower `tau`.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> parts = dbs.decompose(cube, rank=4)
+    >>> parts.low_rank.shape
+    (12, 20, 20)
     """
+    keywords = solver_keywords(locals()) | unknown
     scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample, screen)
     started = time.perf_counter()
     with showing(progress), open_executor() as outer:
-        checkpoints, parsed = open_checkpoints(outer, scenes, _METHOD, parameters, request)
+        checkpoints, parsed = open_checkpoints(outer, scenes, _METHOD, keywords, request)
         executor, statistics = read_statistics(
             outer, scenes, request, [(_METHOD, parsed)], checkpoints
         )

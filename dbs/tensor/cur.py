@@ -1,12 +1,14 @@
 """The t-CUR decomposition, C * U⁺ * R, with each face of U truncated to a rank."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dbs.arrays import Array
 from dbs.compiling import compiled
-from dbs.tensor.algebra import adjoint, from_faces, reciprocal_above, to_faces
+from dbs.errors import InputError, check_integer
+from dbs.tensor.algebra import adjoint, as_tensor, from_faces, reciprocal_above, to_faces
 
 #: Singular values below this share of U's largest face norm are dropped, not inverted.
 CUT_OFF = 1e-6
@@ -23,12 +25,60 @@ class CoreInverse(NamedTuple):
     of_columns: Array  #: (Q Σ⁻¹)ᵀ, (faces, rank, columns)
 
 
-def t_cur(tensor: Array, rows: Array, columns: Array, rank: int) -> Array:
-    """The approximation of tubal rank `rank` built from the given rows and columns."""
+def t_cur(
+    tensor: Array, rows: Sequence[int] | Array, columns: Sequence[int] | Array, rank: int
+) -> Array:
+    """The t-CUR approximation C * U⁺ * R, from some of a tensor's rows R and columns C.
+
+    U is where they cross. A tensor of tubal rank `rank` is rebuilt exactly if U has that rank too.
+
+    Parameters
+    ----------
+    tensor : numpy.ndarray
+        Real, of shape (n1, n2, n3).
+    rows, columns : list of int
+        Positions along the first and the second axis, from 0.
+    rank : int
+        The tubal rank to which U is truncated.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of the tensor's shape.
+
+    Raises
+    ------
+    InputError
+        If the tensor is not a finite, real array with three axes, a position lies outside
+        it, or `rank` is below 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dbs import tensor
+    >>> a = np.random.default_rng(0).random((4, 3, 5))
+    >>> low_rank = tensor.t_product(a[:, :2], a[:2])
+    >>> np.allclose(tensor.t_cur(low_rank, [0, 3], [1, 2], rank=2), low_rank)
+    True
+    """
+    tensor = as_tensor(tensor)
+    check_integer("rank", rank, 1)
+    rows, columns = (
+        _positions("rows", rows, len(tensor)),
+        _positions("columns", columns, tensor.shape[1]),
+    )
     sampled_rows, sampled_columns = to_faces(tensor[rows]), to_faces(tensor[:, columns])
     inverse = invert_core(sampled_rows[:, :, columns], rank)
     faces = (sampled_columns @ inverse.of_columns.mT) @ (inverse.of_rows @ sampled_rows)
     return from_faces(faces, tensor.shape[2])
+
+
+def _positions(name: str, given: Sequence[int] | Array, size: int) -> Array:
+    at = np.asarray(given)
+    is_list = at.ndim == 1 and at.size and at.dtype.kind in "iu"
+    if not (is_list and at.min() >= -size and at.max() < size):
+        raise InputError(f"{name} must list at least one position, each from 0 to {size - 1}.")
+    return at
 
 
 def invert_core(faces: Array, rank: int, previous: CoreInverse | None = None) -> CoreInverse:

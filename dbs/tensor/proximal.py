@@ -22,11 +22,6 @@ def soft_threshold(values: Array, threshold: float) -> Array:
     return values - np.clip(values, -threshold, threshold)
 
 
-def prox_l1_power(values: Array, weight: float, p: int) -> Array:
-    """argmin ½‖x − values‖² + weight·‖x‖₁ᵖ."""
-    return soft_threshold(values, find_threshold(tail_of(np.abs(values)), weight, p))
-
-
 def tail_of(magnitudes: Array) -> Tail:
     """The `Tail` of magnitudes that are in memory."""
 

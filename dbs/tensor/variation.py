@@ -1,4 +1,4 @@
-"""Finite differences and the generalized 3D total variation (G3DTV)."""
+"""Finite differences of a whole cube, for the baseline in ``pipelines/whole_cube.py``."""
 
 import numpy as np
 
@@ -20,10 +20,3 @@ def difference_adjoint(tensor: Array, axis: int) -> Array:
     target[1:] = source[:-1]
     target[:-1] -= source[:-1]
     return result
-
-
-def g3dtv(tensor: Array, p: int) -> float:
-    """Σᵢ ‖∇ᵢ tensor‖₁ᵖ over the three axes."""
-    return sum(
-        float(np.abs(difference(tensor, axis)).sum(dtype=np.float64)) ** p for axis in range(3)
-    )

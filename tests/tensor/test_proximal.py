@@ -4,7 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from dbs.tensor.proximal import find_threshold, prox_l1_power, tail_of
+from dbs.tensor.proximal import find_threshold, soft_threshold, tail_of
+
+
+def prox_l1_power(values, weight, p):
+    return soft_threshold(values, find_threshold(tail_of(np.abs(values)), weight, p))
 
 
 @pytest.mark.parametrize("p", [1, 2, 3, 4])

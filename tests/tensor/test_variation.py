@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dbs.tensor.variation import difference, difference_adjoint, g3dtv
+from dbs.tensor.variation import difference, difference_adjoint
+from tests.methods.thbscur.reference import g3dtv
 
 
 @given(st.tuples(*[st.integers(1, 6)] * 3), st.integers(0, 2), st.integers(0, 99))

@@ -12,6 +12,10 @@ def grad_t(v, axis):
     return -np.diff(np.delete(v, -1, axis), axis=axis, prepend=0, append=0)
 
 
+def g3dtv(u, p, valid=...):
+    return sum(np.abs(grad(u, axis)[valid]).sum() ** p for axis in range(3))
+
+
 def soft(v, theta):
     return np.sign(v) * np.maximum(np.abs(v) - theta, 0)
 
@@ -58,7 +62,7 @@ def solve(y, valid, rows, columns, *, rank, lambda1, lambda2, beta, tau, p, step
 
         fit = (b + s - y)[valid]
         objective = (fit**2).sum() / 2 + lambda1 * np.abs(s[valid]).sum()
-        objective += lambda2 * sum(np.abs(grad(b, i)[valid]).sum() ** p for i in range(3))
+        objective += lambda2 * g3dtv(b, p, valid)
         history.append(
             {
                 "objective": objective / fit.size,
