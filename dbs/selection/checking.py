@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dbs.execution import Executor
 from dbs.execution.progress import showing
 from dbs.scene.band_lists import BandList
 from dbs.scene.scene import Scene
@@ -12,9 +13,8 @@ from dbs.selection.band_check import BandCheck
 from dbs.selection.gathering import gathering_statistics
 from dbs.selection.request import Request
 from dbs.statistics.faulty_bands import find_every_fault
-from dbs.statistics.pooled import Statistics
+from dbs.statistics.pooled import COMPUTED, Statistics
 from dbs.statistics.sampled_texture import sample_texture
-from dbs.statistics.texture import Texture
 
 __all__ = ["BandCheck", "check"]
 
@@ -84,17 +84,33 @@ def check(
     given = scene if isinstance(scene, list | tuple) and scene else [scene]
     scenes = list(map(Scene.of, given))
     with showing(progress), gathering_statistics(scenes, request) as (executor, statistics):
-        texture = sample_texture(executor, statistics)
+        bands = _judge_bands(executor, statistics)
     return BandCheck(
-        bands=_describe_bands(statistics, statistics.excluded | _faults(statistics, texture)),
+        bands=bands,
         pixels=statistics.pixel_counts,
         params={"seed": statistics.seed} | statistics.options.stated,
         _overview=getattr(statistics, "overview", None),
     )
 
 
-def _faults(statistics: Statistics, texture: Texture) -> dict[int, str]:
+def _judge_bands(executor: Executor, statistics: Statistics) -> list[dict[str, Any]]:
+    faults = _faults(executor, statistics)
+    entries = _describe_bands(statistics, statistics.excluded | faults)
+    computed = {number for number, why in statistics.excluded.items() if why == COMPUTED}
+    if not (computed and faults):
+        return entries
+    # Among faulty bands a sound one is so quiet that it seems computed; so ask again without them.
+    others = {n: why for n, why in statistics.excluded.items() if n not in computed} | faults
+    rest = Statistics.of(statistics.source, statistics.per_scene, others, [], statistics.options)
+    if not (cleared := computed - set(rest.excluded)):
+        return entries
+    again = _describe_bands(rest, _faults(executor, rest))
+    return [new if new["band"] in cleared else old for old, new in zip(entries, again, strict=True)]
+
+
+def _faults(executor: Executor, statistics: Statistics) -> dict[int, str]:
     """Reasons by band number. `Statistics.faults` would stop at half of the bands."""
+    texture = sample_texture(executor, statistics)
     variance, noise = np.array([np.diag(statistics.covariance), statistics.noise])
     scale = statistics.extent**2
     faults = find_every_fault(
