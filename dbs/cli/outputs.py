@@ -13,6 +13,7 @@ from dbs.io.writing import check_scene_output, write_scene
 from dbs.scene.scene import Scene
 
 if TYPE_CHECKING:
+    from dbs.selection.band_check import BandCheck
     from dbs.selection.selection import Selection
 
 
@@ -39,9 +40,9 @@ def check_page(path: PathOrUrl, arguments: Namespace, inputs: Iterable[str] = ()
 
 
 def write_page(
-    selection: "Selection", path: PathOrUrl, scene: PathOrUrl, arguments: Namespace
+    result: "Selection | BandCheck", path: PathOrUrl, scene: PathOrUrl, arguments: Namespace
 ) -> None:
     from dbs.report.page import write_report
 
-    write_report(selection, path, title=Location.of(scene).name, overwrite=arguments.overwrite)
+    write_report(result, path, title=Location.of(scene).name, overwrite=arguments.overwrite)
     note(f"Wrote {path}")
