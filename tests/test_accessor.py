@@ -17,6 +17,8 @@ def test_it_is_there_in_either_order_of_import(imports):
     assert subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code]).returncode == 0
 
 
+# rioxarray itself hands xarray a tuple for chunks=True.
+@pytest.mark.filterwarnings("ignore:Supplying chunks as dimension-order tuples::rioxarray._io")
 @pytest.mark.parametrize(
     "options",
     [
@@ -58,7 +60,9 @@ def test_rioxarrays_envi_wavelengths_come_out_in_nm(tmp_path, cube):
 def test_rioxarrays_scales_follow_their_bands(tmp_path, cube, bands):
     scales, offsets = np.linspace(1, 3, 24), np.arange(24.0)
     path = write_geotiff(tmp_path / "a.tif", cube, scales=scales, offsets=offsets)
-    selection = rioxarray.open_rasterio(path)[bands].dbs.select(3, method="uniform")
+    with pytest.warns(UserWarning, match="(Scales|Offsets) differ across bands"):
+        scene = rioxarray.open_rasterio(path)
+    selection = scene[bands].dbs.select(3, method="uniform")
     means = cube.mean(axis=(0, 1)) * scales + offsets
     assert selection.spectrum["mean"] == pytest.approx(means[bands], rel=1e-5)
 

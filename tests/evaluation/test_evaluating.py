@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import dask.array as da
 import numpy as np
@@ -171,6 +172,11 @@ def test_the_command_gives_one_result_as_table_json_and_csv(
     assert f"{rows[0]['overall_accuracy']:.1f} ± {rows[0]['overall_accuracy_std']:.1f}" in shown
     written = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert [float(row["kappa"]) for row in written] == [row["kappa"] for row in rows]
+    for line, row in zip(written, rows, strict=True):
+        assert list(line) == list(row)
+        numbers = {name: value for name, value in row.items() if isinstance(value, int | float)}
+        assert {name: float(line[name]) for name in numbers} == numbers
+        assert list(map(int, re.findall(r"\d+", line["bands"]))) == row["bands"]
     assert written[4]["method"] == "'=1+1.json"
     assert "exists" in run(*command, "-o", "out.csv").refusal()
     assert "input" in run(*command, "-o", "=1+1.json", "--overwrite").refusal()

@@ -80,7 +80,7 @@ def test_gdal_reads_the_same(tmp_path, cube, kind, transform):
     scene = Scene(values, bands, Grid(CRS.from_epsg(32633), transform), np.int16(-5)).to_dataarray()
     dbs.write_scene(scene, tmp_path / FORMATS[kind], format=kind)
     with rasterio.open(tmp_path / FORMATS[kind]) as dataset:
-        assert np.array_equal(dataset.read(), values)
+        assert np.array_equal(dataset.read(), np.moveaxis(cube, 2, 0))
         assert (dataset.crs, dataset.nodata) == ("EPSG:32633", -5)
         assert dataset.transform.almost_equals(transform, 1e-6)
         assert dataset.scales == pytest.approx(bands.scale)

@@ -19,7 +19,8 @@ def assert_agrees_with_gdal(path):
     for tile in (None, 7, 32):
         scene = dbs.open_scene(path, tile=tile)
         assert np.array_equal(scene.values, expected)
-        assert np.array_equal(Scene.of(scene).take(np.array([0, 2])).values, expected[[0, 2]])
+        taken = Scene.of(scene).take(np.array([0, 2]))
+        assert np.array_equal(taken.values.compute(), expected[[0, 2]])
     assert np.array_equal(
         dbs.open_scene(path, window=(3, 5, 60, 30)).values, expected[:, 5:35, 3:63]
     )
