@@ -32,6 +32,13 @@ def check_pages(job: Job, names: list[str]) -> None:
             check_report(page, overwrite=job.overwrite or bool(stamp_of(page)))
 
 
+def write_page(job: Job, name: str, title: str, selection: Selection) -> None:
+    """Once the selection is saved. Only one that was just made has pictures of its scene."""
+    if job.report is not None:
+        text = render_report(selection, title, digest(document_of(job, name).stamp()))
+        write_text(_page_of(job, name).url, text, overwrite=True)
+
+
 def write_pages(job: Job, outcomes: list[Outcome]) -> None:
     if job.report is None:
         return
@@ -39,9 +46,8 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
 
     def linked(name: str, title: str) -> str:
         page, saved = _page_of(job, name), document_of(job, name)
-        if stamp_of(page) != (stamp := digest(saved.stamp())):
-            text = render_report(Selection.load(saved.url), title, stamp)
-            write_text(page.url, text, overwrite=True)
+        if stamp_of(page) != digest(saved.stamp()):
+            write_page(job, name, title, Selection.load(saved.url))
         return _link(index, page)
 
     shared, links = None, {}

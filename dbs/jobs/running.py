@@ -16,7 +16,7 @@ from dbs.io.writing import check_scene_output, write_scenes
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
 from dbs.jobs.planning import SHARED_NAME, Item, document_of, fingerprint, plan
-from dbs.jobs.reporting import check_pages, write_pages
+from dbs.jobs.reporting import check_pages, write_page, write_pages
 from dbs.scene.bands import check_same_bands
 from dbs.scene.scene import Scene
 from dbs.selection.digests import digest
@@ -151,6 +151,8 @@ class _Run:
             )
         _write_documents(selection, item.documents)
         seconds = round(time.perf_counter() - started, 2)
+        if not self.job.shared:
+            write_page(self.job, item.previous.name, item.location.name, selection)
         self.update(
             item,
             status="done",
@@ -184,6 +186,7 @@ class _Run:
             return None, []
         used = self.unfailed(items)
         _write_documents(selection, files)
+        write_page(self.job, SHARED_NAME, f"{len(used)} scenes", selection)
         finished = fingerprint(self.job, _collection(used), files)
         self.manifest.record(
             shared=replace(shared, status="done", bands=selection.bands, fingerprint=finished)

@@ -1,1 +1,1 @@
-"""Self-contained HTML pages: one per selection, and an index for a batch job."""
+"""Self-contained HTML pages: one per selection or check, and an index for a batch job."""

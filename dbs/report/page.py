@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
-from dbs.errors import InputError, check_type
+from dbs.errors import InputError
 from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.storage.staging import check_output
 from dbs.io.storage.text_files import write_text
@@ -13,19 +13,75 @@ from dbs.io.truth import LABELS
 from dbs.methods.interface import find_method, method_names
 from dbs.pages import reasons, render
 from dbs.report.charts import draw_charts
+from dbs.report.check_page import render_check
+from dbs.report.pictures import draw_pictures
 from dbs.selection import explanation
+from dbs.selection.band_check import BandCheck
 from dbs.selection.selection import Selection
 
 _WEAKEST_SHOWN = 3
 
 
 def write_report(
-    selection: Selection, path: PathOrUrl, *, title: str = "Band selection", overwrite: bool = False
+    selection: Selection | BandCheck,
+    path: PathOrUrl,
+    *,
+    title: str | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Write one self-contained HTML page on a selection. Its charts need the extra ``plot``."""
-    check_type("selection", selection, Selection)
+    """Write one self-contained HTML page on a selection, or on a check of the bands.
+
+    The page shows the scene in false colour, a map of the pixels that counted, and thumbnails of
+    up to 15 faulty bands. These come from what was read already, so a table of spectra and a
+    selection that was loaded from a file have none. Charts and pictures need the extra ``plot``.
+
+    Parameters
+    ----------
+    selection : Selection or BandCheck
+        What `select_bands` or `check` returned, or `Selection.load` read.
+    path : str or path-like
+        A file name or URL that ends in ``.html``.
+    title : str, optional
+        The page's heading; by default "Band selection" or "Band check".
+    overwrite : bool, default False
+        Whether to replace a file that exists.
+
+    Raises
+    ------
+    InputError
+        If `selection` is neither of these, or `path` does not end in ``.html``, lies in a folder
+        that is missing, or exists while `overwrite` is False.
+
+    Warns
+    -----
+    DbsWarning
+        If matplotlib is missing. The page is then written without charts and pictures.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np, dbs
+    >>> random = np.random.default_rng(0)
+    >>> cube = random.random((20, 20, 2)) @ random.random((2, 6))
+    >>> cube += random.normal(0, 0.005, cube.shape)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pathlib.Path(folder, "report.html")
+    ...     dbs.write_report(selection, page, title="My scene")
+    ...     "3 of 6 bands" in page.read_text(encoding="utf-8")
+    True
+    """
+    if not isinstance(selection, Selection | BandCheck):
+        raise InputError(
+            f"selection must be a Selection, not {type(selection).__name__}; "
+            "a BandCheck has a report too."
+        )
     check_report(Location.of(path), overwrite=overwrite)
-    write_text(path, render_report(selection, title), overwrite=overwrite)
+    if isinstance(selection, BandCheck):
+        text = render_check(selection, "Band check" if title is None else title)
+    else:
+        text = render_report(selection, "Band selection" if title is None else title)
+    write_text(path, text, overwrite=overwrite)
 
 
 def check_report(target: Location, *, overwrite: bool, inputs: Iterable[str] = ()) -> None:
@@ -42,6 +98,7 @@ def render_report(selection: Selection, title: str, stamp: str = "") -> str:
     """`stamp` is for `stamp_of` to find."""
     record, solver = selection.to_dict(), selection.solver
     is_known = selection.method in method_names()
+    charts = draw_charts(selection)
     return render(
         "report",
         title=title,
@@ -57,7 +114,8 @@ def render_report(selection: Selection, title: str, stamp: str = "") -> str:
         omissions=explanation.omissions(record),
         weakest=_weakest(selection),
         solving=solver and explanation.solving(solver["converged"], solver["iterations"]),
-        charts=draw_charts(selection),
+        charts=charts,
+        pictures=_pictures(selection) if charts else None,
         params=_parameters_used(selection),
         versions=selection.versions,
         timings={stage: f"{seconds:.2f} s" for stage, seconds in selection.timings.items()},
@@ -68,6 +126,18 @@ def stamp_of(page: Location) -> str:
     """Empty unless a job wrote this page."""
     found = re.search(rb'<meta name="dbs-report" content="(\w*)">', page.head(256))
     return "" if found is None else found[1].decode()
+
+
+def _pictures(selection: Selection) -> dict[str, Any] | None:
+    if selection._overview is None:
+        return None
+    spectrum = selection.spectrum
+    faults = {
+        band: why for band, why in zip(spectrum["band"], spectrum["fault"], strict=True) if why
+    }
+    faults |= {entry["band"]: entry["reason"] for entry in selection.excluded}
+    wavelengths = dict(zip(spectrum["band"], spectrum["wavelength_nm"], strict=True))
+    return draw_pictures(selection._overview, wavelengths, selection.bands, faults)
 
 
 def _parameters_used(selection: Selection) -> dict[str, Any]:

@@ -3,11 +3,12 @@
 import json
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dbs.errors import InputError, check_type
+from dbs.io.aliases import SceneLike
 from dbs.io.opening import open_scene
 from dbs.io.storage.location import Location
 from dbs.io.storage.text_files import decode, parse_json, read_text, write_text
@@ -16,6 +17,7 @@ from dbs.scene.bands import BandTable, check_same_bands
 from dbs.scene.frames import is_bare_table, take_columns
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.selection import explanation
+from dbs.statistics.overview import Overview
 
 FORMAT_VERSION = 1
 
@@ -25,7 +27,42 @@ _OPTIONAL_COLUMNS = ("name", "mean", "deviation", "noise", "rebuilt", "group", "
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Selection:
-    """Bands chosen by `select_bands`, or read by `Selection.load`."""
+    """Bands chosen by `select_bands`, or read by `Selection.load`.
+
+    Attributes
+    ----------
+    method : str
+        The method that chose them, or ``"guided"``.
+    bands : list of int
+        The chosen bands' numbers in the source, from 1 and rising.
+    excluded : list of dict
+        The ``band`` and ``reason`` of each band that could not be chosen.
+    pixels : dict
+        How many were ``used``, ``mended`` and, by reason, ``left_out``.
+    alternatives : list of dict
+        For each chosen ``band``, the ``bands`` that would serve nearly as well.
+    guide : dict or None
+        Of a guided selection: what guided it, and its cross-validated ``score`` per ``k``.
+    params : dict
+        The method's parameters, defaults included.
+    timings : dict
+        Seconds per stage.
+    solver : dict or None
+        ``iterations``, ``converged``, ``resumed_from`` and ``history``.
+    spectrum : dict of list
+        Per band of the source: its wavelength, mean, noise, group, fault and more.
+    versions : dict
+        Of the software that made it.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> selection = dbs.select_bands(cube, 3, method="uniform")
+    >>> selection.bands, selection.indices
+    ([3, 7, 11], [2, 6, 10])
+    """
 
     method: str
     #: 1-based band numbers of the source, rising.
@@ -50,9 +87,16 @@ class Selection:
     #: A guided selection also has ``relevance``.
     spectrum: dict[str, list[Any]]
     versions: dict[str, str] = field(default_factory=dict, compare=False)
+    # For the report's pictures; set on a new selection. No field, so it is never saved or compared.
+    _overview: ClassVar[Overview | None] = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickled model should not carry megabytes of the scene.
+        return {name: value for name, value in vars(self).items() if name != "_overview"}
 
     @property
     def k(self) -> int:
+        """How many bands were chosen."""
         return len(self.bands)
 
     @property
@@ -66,20 +110,58 @@ class Selection:
         known = self.spectrum["wavelength_nm"]
         return [known[at] for at in self.indices] if any(known) else None
 
-    def apply(self, scene: Any) -> Any:
-        """The chosen bands of `scene`, lazily. It must have the same bands as the source.
+    def apply(self, scene: SceneLike) -> Any:
+        """The chosen bands of a scene, lazily.
 
-        A DataFrame, with its other columns, or a 2-D array stays one; all else is a DataArray.
+        Parameters
+        ----------
+        scene : DataArray, Dataset, array or DataFrame
+            Any scene with the same bands as the one that the selection was made from.
+
+        Returns
+        -------
+        DataArray, DataFrame or array
+            A DataFrame, with its other columns, or a 2-D array stays one. All else becomes a
+            (band, y, x) DataArray that carries the selection in its attributes.
+
+        Raises
+        ------
+        InputError
+            If the scene has other bands.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> selection = dbs.select_bands(cube, 3, method="uniform")
+        >>> selection.apply(cube).shape
+        (3, 20, 20)
         """
-        given, scene = scene, Scene.of(scene)
-        check_source(self, scene)
-        if scene.table is not None and is_bare_table(given):
-            return take_columns(given, scene.table, np.array(self.indices))
-        attributes = scene.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
-        return replace(scene.take(np.array(self.indices)), attributes=attributes).to_dataarray()
+        source = Scene.of(scene)
+        check_source(self, source)
+        if source.table is not None and is_bare_table(scene):
+            return take_columns(scene, source.table, np.array(self.indices))
+        attributes = source.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
+        return replace(source.take(np.array(self.indices)), attributes=attributes).to_dataarray()
 
     def to_dict(self) -> dict[str, Any]:
-        """The saved form, as plain JSON values."""
+        """The saved form, as plain JSON values.
+
+        Returns
+        -------
+        dict
+            The attributes, with ``format_version``, ``k`` and ``wavelengths_nm``.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> selection = dbs.select_bands(cube, 3, method="uniform")
+        >>> selection.to_dict()["bands"]
+        [3, 7, 11]
+        """
         head = {
             "format_version": FORMAT_VERSION,
             "method": self.method,
@@ -91,12 +173,59 @@ class Selection:
         return json.loads(json.dumps(stored, default=np.generic.item))
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the selection as JSON."""
+        """Write the selection as JSON.
+
+        Parameters
+        ----------
+        path : path or URL
+            The file to write.
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+
+        Raises
+        ------
+        InputError
+            If the file exists and `overwrite` is false, or it cannot be written.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> selection = dbs.select_bands(cube, 3, method="uniform")
+        >>> selection.save("bands.json")
+        """
         write_text(path, json.dumps(self.to_dict(), indent=1) + "\n", overwrite=overwrite)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read a saved selection, or the one in a reduced scene that dbs wrote."""
+        """Read a saved selection, or the one in a reduced scene that dbs wrote.
+
+        Parameters
+        ----------
+        path : path or URL
+            A JSON file from `save`, or a reduced scene.
+
+        Returns
+        -------
+        Selection
+            As it was saved.
+
+        Raises
+        ------
+        InputError
+            If the file holds no selection, or one from a later release of dbs.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> selection = dbs.select_bands(cube, 3, method="uniform")
+        >>> selection.save("bands.json")
+        >>> dbs.Selection.load("bands.json").bands
+        [3, 7, 11]
+        """
         stored = parse_json(_saved_text(path), path)
         version = stored.get("format_version") if isinstance(stored, dict) else None
         if isinstance(version, int) and version > FORMAT_VERSION:

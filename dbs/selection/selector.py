@@ -62,7 +62,7 @@ class Selector:
             guide = self.guidance.record(len(statistics.kept_unusable)) if self.guidance else None
             relevance = None if self.guidance is None else self.guidance.search.relevance()
         left_out = sorted(set(statistics.excluded) - set(statistics.kept))
-        return Selection(
+        selection = Selection(
             method=self.name,
             bands=sorted(
                 statistics.bands.numbers[choice.chosen].tolist() + statistics.kept_unusable
@@ -80,6 +80,8 @@ class Selector:
             timings=self.timings | {"choose": time.perf_counter() - started},
             versions={"dbs": __version__, "numpy": np.__version__, "dask": dask.__version__},
         )
+        object.__setattr__(selection, "_overview", statistics.overview)
+        return selection
 
     def _choose(self, k: int) -> Choice:
         statistics = self.statistics

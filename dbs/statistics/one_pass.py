@@ -19,6 +19,7 @@ from dbs.scene.windows import Window
 from dbs.statistics import lines
 from dbs.statistics.first_look import Look
 from dbs.statistics.moments import Moments
+from dbs.statistics.overview import Lattice, Overview, with_dead_lines, with_rim
 from dbs.statistics.sampling import Specimens, draw_blocks
 from dbs.statistics.screening.leads import Leads
 from dbs.statistics.screening.rims import without_rim
@@ -40,6 +41,7 @@ class PassOptions:
     sample: float | None = None  #: the share of the file's blocks to read
     screen: bool = True
     every_pixel: bool = False  #: whether the covariance must come from all pixels that are read
+    overview: bool = True  #: whether to keep one; a table has none
 
     @property
     def stated(self) -> dict[str, Any]:
@@ -59,6 +61,7 @@ class SceneStatistics:
     excluded: dict[int, str]  #: the reason, by band number
     screen: Screen | None  #: to be applied wherever the scene is read again
     census: Census
+    overview: Overview | None = None
     checkpoints: RecordFolder | None = None  #: where a method may save its work on this scene
 
 
@@ -71,6 +74,7 @@ class _Findings(NamedTuple):
     dead_lines: Array
     specimens: Specimens
     leads: Leads
+    overview: Overview | None = None
 
 
 class _Pass(NamedTuple):
@@ -96,8 +100,13 @@ def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) ->
         "every block" if blocks is None else f"{len(blocks)} blocks",
     )
     excluded: dict[int, str] = {}
+    lattice, overview = None, None
+    if options.overview and scene.table is None:
+        lattice = Lattice.of(scene.shape, len(scene.bands) * scene.values.dtype.itemsize)
     while True:
-        summariser, outcome = _look_and_read(executor, scene, blocks, options)
+        summariser, outcome = _look_and_read(executor, scene, blocks, options, lattice)
+        if outcome.found and outcome.found.overview:
+            overview = outcome.found.overview.with_bands_of(overview)
         reasons = _find_unusable(outcome.present, outcome.found)
         excluded |= {int(scene.bands.numbers[at]): reason for at, reason in reasons.items()}
         if not any(0 < outcome.present[at] < outcome.present.max() for at in reasons):
@@ -117,12 +126,16 @@ def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) ->
         )
     moments = moments.calibrated(scene.bands.gains, scene.bands.biases)
     return SceneStatistics(
-        outcome.scene, blocks, moments, *found[2:5], excluded, screen, outcome.census
+        outcome.scene, blocks, moments, *found[2:5], excluded, screen, outcome.census, overview
     )
 
 
 def _look_and_read(
-    executor: Executor, scene: Scene, blocks: list[Window] | None, options: PassOptions
+    executor: Executor,
+    scene: Scene,
+    blocks: list[Window] | None,
+    options: PassOptions,
+    lattice: Lattice | None,
 ) -> tuple[Summariser, _Pass]:
     look, read = (
         Look(executor, scene, blocks, options.seed),
@@ -139,6 +152,7 @@ def _look_and_read(
             np.float64 if look.area <= _PIXELS_IN_FLOAT64 else np.float32,
             screen if options.screen else None,
             seeks_leads=not look.is_whole,
+            lattice=lattice,
         )
 
     summariser = summariser_for(*look.settle())
@@ -166,27 +180,40 @@ def _look_and_read(
 def _read(
     executor: Executor, scene: Scene, blocks: list[Window] | None, summariser: Summariser
 ) -> _Pass:
+    has_mask = scene.mask is not None
     scene, blended = without_rim(executor, scene, blocks, summariser.screen)
     graph = Graph()
     summary = graph.reduce(
         merge_summaries, map_parts(graph, scene, blocks, summariser, "summarise")
     )
-    conclusion = graph.call(partial(_conclude, scene.shape), summary, name="conclude")
+    conclude = partial(_conclude, summariser, scene.bands.numbers)
+    conclusion = graph.call(conclude, summary, name="conclude")
     present, census, found = executor.compute(graph, conclusion, "Reading")
+    if blended and found and found.overview:
+        found = found._replace(overview=with_rim(found.overview, has_mask))
     left_out = census.left_out + Counter({BLENDED: blended, MASKED: -blended})
     return _Pass(scene, present, census._replace(left_out=left_out), found)
 
 
-def _conclude(shape: tuple[int, int], summary: Summary) -> tuple[Array, Census, _Findings | None]:
+def _conclude(
+    summariser: Summariser, bands: Array, summary: Summary
+) -> tuple[Array, Census, _Findings | None]:
     if summary.content is None:
         return summary.present, summary.census, None
     low, high, table, drawn, specimens, leads = summary.content
-    rows, columns = (lines.count_valid(table, axis, size) for axis, size in enumerate(shape))
+    rows, columns = (
+        lines.count_valid(table, axis, size) for axis, size in enumerate(summariser.shape)
+    )
     pixels = int(rows.sum())
     scatter = drawn.scatter * (pixels / max(drawn.pixels, 1))
     moments = Moments(pixels, drawn.mean, scatter, low.astype(float), high.astype(float))
     dead = lines.count_dead(table, low < high)
-    found = _Findings(moments, drawn, (rows, columns), dead, specimens, leads)
+    overview = None
+    if lattice := summariser.lattice:
+        present = int(np.count_nonzero(summary.present))
+        overview = lattice.assemble(summary.glimpses, bands, summariser.nodata, present)
+        overview = with_dead_lines(overview, table, dead > 0)
+    found = _Findings(moments, drawn, (rows, columns), dead, specimens, leads, overview)
     return summary.present, summary.census.completed(pixels), found
 
 

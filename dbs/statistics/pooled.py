@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from dbs.statistics.moments import Moments
 from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
 from dbs.statistics.normaliser import Normaliser
 from dbs.statistics.one_pass import PassOptions, SceneStatistics
+from dbs.statistics.overview import Overview
 from dbs.statistics.rebuilding import Ground, find_ground, rebuilt_share, rebuilt_signal
 from dbs.statistics.texture import Texture
 
@@ -46,6 +47,7 @@ class Statistics:
         used = [at for at, own in enumerate(found) if own is not None]
         if not (per_scene := [own for own in found if own is not None]):
             raise InputError("No scene of the collection can be used.")
+        per_scene[1:] = [replace(own, overview=None) for own in per_scene[1:]]
         for own in per_scene:
             excluded = own.excluded | excluded
         numbers = np.array([n for n in source.numbers if n not in excluded])
@@ -71,6 +73,12 @@ class Statistics:
     @property
     def seed(self) -> int:
         return self.options.seed
+
+    @property
+    def overview(self) -> Overview | None:
+        """Of the first scene. A table has none, nor has an older checkpoint."""
+        first = self.per_scene[0].overview
+        return None if first is None else first._replace(scenes=len(self.per_scene))
 
     @cached_property
     def bands(self) -> BandTable:

@@ -13,6 +13,7 @@ from dbs.io.storage.records import DamagedRecordError, RecordFolder
 from dbs.scene.scene import Scene
 from dbs.statistics.moments import Moments
 from dbs.statistics.one_pass import PassOptions, SceneStatistics, gather_statistics
+from dbs.statistics.overview import Overview
 from dbs.statistics.sampling import Specimens, draw_blocks
 from dbs.statistics.screening.holes import Mender
 from dbs.statistics.screening.rims import without_rim
@@ -21,6 +22,7 @@ from dbs.statistics.summaries import Census
 
 _NAME, _NAME_IN_VERSION_1 = "statistics", "survey"
 _RULES: dict[str, Any] = {"fills": Fills, "rim": Rim, "fence": Fence, "mender": Mender}
+_OVERVIEW = ("bands", "values", "is_read", "fates", "dead_bands")
 
 
 def resume_statistics(
@@ -59,6 +61,8 @@ def _flatten(found: SceneStatistics) -> tuple[dict[str, Any], dict[str, Array]]:
         for name in _RULES:
             if rule := getattr(screen, name):
                 arrays |= {f"{name}.{key}": array for key, array in rule._asdict().items()}
+    if found.overview is not None:
+        arrays |= {f"overview.{key}": getattr(found.overview, key) for key in _OVERVIEW}
     return header, arrays
 
 
@@ -67,6 +71,10 @@ def _restore(
 ) -> SceneStatistics:
     scene = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, arrays["bands"])))
     pixels, left_out, holes, mended = header.get("census", (0, {}, 0, 0))
+    overview = None
+    if options.overview and "overview.values" in arrays:
+        members: dict[str, Any] = {key: arrays[f"overview.{key}"] for key in _OVERVIEW}
+        overview = Overview(shape=scene.shape, nodata=scene.nodata, **members)
     return SceneStatistics(
         scene,
         draw_blocks(scene, options.sample, options.seed),
@@ -77,6 +85,7 @@ def _restore(
         dict(header["excluded"]),
         _restore_screen(scene.nodata, header["screen"], arrays) if "screen" in header else None,
         Census(pixels, Counter(left_out), np.array(holes), mended),
+        overview,
     )
 
 

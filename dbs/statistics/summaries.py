@@ -14,6 +14,7 @@ from dbs.scene.windows import Window
 from dbs.statistics import lines
 from dbs.statistics.lines import COLUMNS, ROWS
 from dbs.statistics.moments import Moments, moments_of
+from dbs.statistics.overview import COUNTED, MENDED, Glimpse, Lattice
 from dbs.statistics.sampling import Specimens, merge_specimens, on_lattice
 from dbs.statistics.screening.leads import Leads, find_leads, merge_leads
 from dbs.statistics.screening.rules import INCOMPLETE, MASKED, NODATA, Screen, Screened
@@ -53,6 +54,7 @@ class Summary(NamedTuple):
     present: Array  #: measured values per band
     census: Census
     content: Content | None  #: None without a valid pixel
+    glimpses: list[Glimpse]
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Summariser:
     precision: Any
     screen: Screen | None
     seeks_leads: bool
+    lattice: Lattice | None  #: None if no overview is wanted
 
     def __call__(self, tile: Array, mask: Array | None, corner: tuple[int, int]) -> Summary:
         is_drawn = on_lattice(Window.at(corner, tile.shape[1:]), self.stride, self.seed)
@@ -78,16 +81,24 @@ class Summariser:
         census = Census(area, left_out, screened.holes, screened.mended)
         if screened.values is not tile:
             ranges = [lines.ranges_of(screened.values, COLUMNS)]
-        tile, mask = screened.values, screened.mask
+        fates = ({} if mask is None else {MASKED: ~mask}) | screened.left_out
+        stored, tile, mask = tile, screened.values, screened.mask
+
+        def summary(present: Array, content: Content | None) -> Summary:
+            if self.lattice is None:
+                return Summary(present, census, content, [])
+            glimpse = self.lattice.glimpse(stored, corner, fates, int(np.count_nonzero(present)))
+            return Summary(present, census, content, [glimpse])
 
         present, valid = np.full(len(tile), area), np.ones(tile.shape[1:], bool)
         if mask is not None and not mask.any():
-            return Summary(0 * present, census, None)
+            return summary(0 * present, None)
         if (mask is not None and not mask.all()) or self._may_have_gaps(*ranges[0]):
-            present, valid, empty = self._find_gaps(tile, mask)
-            census.left_out[NODATA] += empty
+            present, valid, is_empty = self._find_gaps(tile, mask)
+            census.left_out[NODATA] += int(np.count_nonzero(is_empty))
+            fates[NODATA] = is_empty | fates.get(NODATA, False)
             if not valid.any():
-                return Summary(present, census, None)
+                return summary(present, None)
             if not present.all():
                 tile = np.where(present[:, None, None] > 0, tile, tile.dtype.type(0))
             ranges = lines.valid_ranges_of(tile, valid)
@@ -113,7 +124,10 @@ class Summariser:
             if self.screen and self.seeks_leads
             else {},
         )
-        return Summary(present, census, content)
+        if self.lattice and self.screen and screened.values is not stored:
+            fates[MENDED] = valid & (screened.values != stored)[self.screen.bands].any(axis=0)
+        fates[COUNTED] = valid
+        return summary(present, content)
 
     def _may_have_gaps(self, low: Array, high: Array) -> bool:
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
@@ -122,27 +136,27 @@ class Summariser:
             ((low <= self.nodata) & (self.nodata <= high)).any()
         )
 
-    def _find_gaps(self, tile: Array, mask: Array | None) -> tuple[Array, Array, int]:
-        """Values per band, the valid pixels, and how many unmasked ones have no value at all."""
+    def _find_gaps(self, tile: Array, mask: Array | None) -> tuple[Array, Array, Array]:
+        """Values per band, the valid pixels, and the unmasked ones that have no value at all."""
         is_present = measured(tile, self.nodata)
         if mask is not None:
             is_present &= mask
         present = is_present.sum(axis=(1, 2), dtype=np.int32).astype(np.int64)
-        unmasked = tile[0].size if mask is None else np.count_nonzero(mask)
-        empty = unmasked - np.count_nonzero(is_present.any(axis=0))
+        is_empty: Any = ~is_present.any(axis=0) & (True if mask is None else mask)
         is_present[present == 0] = True
-        return present, is_present.all(axis=0) & present.any(), int(empty)
+        return present, is_present.all(axis=0) & present.any(), is_empty
 
 
 def merge_summaries(parts: list[Summary]) -> Summary:
     present = np.sum([part.present for part in parts], axis=0)
     census = reduce(Census.merged, (part.census for part in parts))
+    glimpses = [glimpse for part in parts for glimpse in part.glimpses]
     # A part that lacks a band which another part has holds no valid pixel after all.
     contents = [
         p.content for p in parts if p.content and np.array_equal(p.present > 0, present > 0)
     ]
     if not contents:
-        return Summary(present, census, None)
+        return Summary(present, census, None, glimpses)
     lows, highs, tables, moments, specimens, leads = map(list, zip(*contents, strict=True))
     content = Content(
         np.min(lows, axis=0),
@@ -152,7 +166,7 @@ def merge_summaries(parts: list[Summary]) -> Summary:
         merge_specimens(specimens),
         merge_leads(leads),
     )
-    return Summary(present, census, content)
+    return Summary(present, census, content, glimpses)
 
 
 def _spectra_at(tile: Array, is_drawn: Array) -> Array:

@@ -38,7 +38,9 @@ def test_a_report_is_whole_and_self_contained(run, geotiff, tmp_path):
         "select", geotiff, "-k", 4, "--exclude", "1-3", "--json", "--report", tmp_path / "r.html"
     ).json()
     page = Page(tmp_path / "r.html")
-    assert [source[:26] for source in page.sources] == ["data:image/svg+xml;base64,"] * 4
+    chart, picture = "data:image/svg+xml;base64", "data:image/png;base64"
+    kinds = [source.split(",")[0] for source in page.sources]
+    assert kinds == [chart, picture, picture, chart, chart, chart]
     assert not page.links
     assert not page.tags & {"script", "link"}
     assert {f"{nm:.1f}" for nm in chosen["wavelengths_nm"]} <= set(page.texts)

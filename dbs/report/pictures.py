@@ -1,0 +1,149 @@
+"""A report's pictures of the scene, as PNG to embed. They read nothing."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dbs.arrays import Array
+from dbs.scene.band_lists import format_bands
+from dbs.statistics.faulty_bands import DEAD_LINES
+from dbs.statistics.overview import (
+    COUNTED,
+    FATES,
+    MASKED_OR_BLENDED,
+    MENDED,
+    MOST_ELONGATION,
+    UNREAD,
+    Overview,
+)
+from dbs.statistics.screening import rules
+
+MOST_THUMBNAILS, MOST_THUMBNAIL_BYTES = 15, 500_000
+
+# From Okabe and Ito's palette, which suits colour-blind readers.
+_COLOURS = {
+    UNREAD: "#FFFFFF",
+    COUNTED: "#D4D4D4",
+    MENDED: "#009E73",
+    rules.MASKED: "#777777",
+    rules.NODATA: "#222222",
+    rules.INCOMPLETE: "#E69F00",
+    rules.FILL: "#0072B2",
+    rules.BLENDED: "#56B4E9",
+    rules.SATURATED: "#D55E00",
+    rules.OUTLYING: "#CC79A7",
+    MASKED_OR_BLENDED: "#777777",
+}
+_WORDS = {
+    UNREAD: "not read",
+    MENDED: "counted, with holes estimated",
+    rules.INCOMPLETE: "lacks bands",
+    rules.FILL: "undeclared fill",
+    rules.BLENDED: "blended at an edge",
+    rules.OUTLYING: "far out",
+}
+_COLOUR_INFRARED_NM = (850, 660, 560)
+_STRETCH = (2, 98)
+# Fewer than 256 shades look the same, and pack far smaller.
+_SHADES = 64
+
+
+class Picture(NamedTuple):
+    png: str  #: in base64
+    caption: str
+
+
+def draw_pictures(
+    overview: Overview,
+    wavelengths: Mapping[int, float | None],
+    sound: Sequence[int],
+    faults: Mapping[int, str],
+) -> dict[str, Any]:
+    """The false-colour view is from the `sound` bands. All go by band number."""
+
+    def name(band: int) -> str:
+        return f"band {band}" + ("" if (nm := wavelengths[band]) is None else f" ({nm:.0f} nm)")
+
+    # Not every method seeks faults, but the pass always finds these.
+    faults = dict.fromkeys(overview.dead_bands.tolist(), DEAD_LINES) | dict(faults)
+    rows, columns = overview.shape
+    view = None
+    if candidates := _with_values(overview, sound):
+        three = _three_of(candidates, wavelengths)
+        pairs = zip(("red", "green", "blue"), three, strict=True)
+        caption = ", ".join(f"{name(band)} as {colour}" for colour, band in pairs)
+        if any(np.isnan(overview.image(band)).any() for band in three):
+            caption += ". Hatching shows where there is no value"
+        view = Picture(_png_of(overview, three), caption)
+    visible = _with_values(overview, sorted(faults))
+    thumbnails, spent = {}, 0
+    for band in _varied_first({band: faults[band] for band in visible})[:MOST_THUMBNAILS]:
+        png = _png_of(overview, [band] * 3)
+        if (spent := spent + len(png)) > MOST_THUMBNAIL_BYTES:
+            break
+        thumbnails[band] = Picture(png, f"{name(band)}: {faults[band]}")
+    palette = np.array([list(bytes.fromhex(_COLOURS[fate][1:])) for fate in FATES], np.uint8)
+    shown = [FATES[at] for at in np.unique(overview.fates)]
+    aspect = float(np.clip(columns / rows, 1 / MOST_ELONGATION, MOST_ELONGATION))
+    return {
+        "size": f"{rows:,} rows and {columns:,} columns",
+        "scenes": overview.scenes,
+        "aspect": round(aspect, 3),
+        "is_squeezed": aspect != columns / rows,
+        "view": view,
+        "map": _encode(palette[overview.fates]),
+        "legend": [(_COLOURS[fate], _WORDS.get(fate, fate)) for fate in shown],
+        "thumbnails": [thumbnails[band] for band in sorted(thumbnails)],
+        "not_shown": format_bands([band for band in visible if band not in thumbnails]),
+    }
+
+
+def _with_values(overview: Overview, bands: Sequence[int]) -> list[int]:
+    return [b for b in bands if b in overview.bands and np.isfinite(overview.image(b)).any()]
+
+
+def _three_of(bands: list[int], wavelengths: Mapping[int, float | None]) -> list[int]:
+    """Those nearest to colour infrared, or else three far apart."""
+    centres = np.array([wavelengths[band] for band in bands], float)
+    distances = np.nan_to_num(np.abs(np.subtract.outer(_COLOUR_INFRARED_NM, centres)), nan=np.inf)
+    if len(set(places := distances.argmin(axis=1))) < 3:
+        places = np.array([5, 3, 1]) * len(bands) // 6
+    return [bands[at] for at in places]
+
+
+def _varied_first(faults: Mapping[int, str]) -> list[int]:
+    """Each kind of fault takes its turn, so that many noisy bands hide no dead line."""
+    kinds = {band: reason.rstrip("0123456789") for band, reason in faults.items()}
+    turns = {b: sum(kinds[other] == kinds[b] for other in kinds if other < b) for b in kinds}
+    return sorted(faults, key=turns.__getitem__)
+
+
+def _png_of(overview: Overview, three: list[int]) -> str:
+    layers = np.array([_stretched(overview.image(band), overview.counted()) for band in three])
+    has_value = np.isfinite(layers).all(axis=0)
+    shades = np.round(np.nan_to_num(np.dstack([*layers, has_value])) * (_SHADES - 1))
+    return _encode((shades * 255 / (_SHADES - 1)).astype(np.uint8))
+
+
+def _stretched(image: Array, counted: Array) -> Array:
+    """To [0, 1] by the pixels that counted, as a fill would take over the range."""
+    is_known = np.isfinite(image)
+    usual = image[is_known & counted if (is_known & counted).any() else is_known]
+    # So would dead lines, which mostly hold the least or the greatest value.
+    inner = usual[(usual > usual.min()) & (usual < usual.max())]
+    low, high = np.percentile(inner if inner.size else usual, _STRETCH)
+    if low == high:
+        return (np.sign(image - low) + 1) / 2
+    # Room at both ends, so that a dead line differs from dark or bright ground.
+    margin = (high - low) / 10
+    return np.interp(image, (low - margin, high + margin), (0, 1))
+
+
+def _encode(colours: Array) -> str:
+    from matplotlib.image import imsave
+
+    imsave(file := io.BytesIO(), colours, format="png", origin="upper")
+    return base64.b64encode(file.getvalue()).decode()
