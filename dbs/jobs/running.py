@@ -12,6 +12,7 @@ from dbs.execution.clusters import connect_cluster, open_executor
 from dbs.execution.side_by_side import check_not_stopped, side_by_side
 from dbs.io.storage.location import Location
 from dbs.io.storage.staging import check_output
+from dbs.io.writers.interface import find_writer
 from dbs.io.writing import check_scene_output, write_scenes
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import Manifest, Outcome
@@ -116,6 +117,9 @@ class _Run:
         if item.previous.fingerprint == item.fingerprint(collection):
             self.update(item, status="skipped", warnings=item.previous.warnings)
             return False
+        if item.scene_files:
+            target = item.scene_files[0]
+            find_writer(target, self.job.format).check(Scene.of(item.scene), target)
         self.check_outputs([*item.scene_files, *item.documents], item.previous, item.inputs)
         if item.scene_files and self.job.folder.is_local and self.job.folder.exists():
             check_scene_output(

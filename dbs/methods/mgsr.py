@@ -24,7 +24,7 @@ _MOST_PIXELS_PER_REGION = 4096
 
 @dataclass(frozen=True)
 class Parameters:
-    """The released program's noise=0.9, penalty=100 choose runs of adjacent bands."""
+    """With the released program's noise=0.9 and penalty=100, the chosen bands lie side by side."""
 
     noise: float = 1e-6  #: the chance that a value is dropped
     penalty: float = 0.3  #: λ, the weight of row sparsity

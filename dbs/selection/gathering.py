@@ -48,10 +48,11 @@ def read_statistics(
     executor = executor.with_room_for(max((each.state_bytes for each in needs), default=0))
 
     def read(at: int) -> SceneStatistics | None:
+        own = replace(options, overview=at == 0)
         try:
             if checkpoints:
-                return resume_statistics(executor, scenes[at], options, checkpoints[at])
-            return gather_statistics(executor, scenes[at], options)
+                return resume_statistics(executor, scenes[at], own, checkpoints[at])
+            return gather_statistics(executor, scenes[at], own)
         except InputError as error:
             if request.on_bad_scene is None:
                 raise

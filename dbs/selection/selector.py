@@ -16,9 +16,8 @@ from dbs.guides.guidance import Guidance
 from dbs.methods.interface import NO_GROUP, Choice, Fit, find_method
 from dbs.methods.shared.kept_bands import with_kept
 from dbs.selection.selection import Selection
-from dbs.statistics.noise import correlation_of
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.rebuilding import rebuilt_share, stand_ins
+from dbs.statistics.rebuilding import look_alikes, rebuilt_share
 from dbs.version import __version__
 
 #: The k that stands for the fewest bands which rebuild `ENOUGH` of the scene's signal.
@@ -95,11 +94,8 @@ class Selector:
         if self.guidance and len(chosen):
             found = self.guidance.search.alternatives(chosen)
         else:
-            correlation = correlation_of(self.statistics.covariance) + 1e-9 * np.eye(len(numbers))
             is_sound = ~np.isin(np.arange(len(numbers)), list(self.fit.faults))
-            # What a band adds is the signal that it rebuilds, which its own noise is no part of.
-            noise_share = self.statistics.noise / np.diag(self.statistics.covariance)
-            found = stand_ins(correlation, correlation - np.diag(noise_share), chosen, is_sound)
+            found = look_alikes(self.statistics.covariance, self.statistics.noise, chosen, is_sound)
         return [
             {"band": int(numbers[at]), "bands": numbers[others].tolist()}
             for at, others in zip(chosen, found, strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 from dbs.arrays import Array
 from dbs.statistics.noise import correlation_of
 
-_LEAST_SIGNAL = 0.9
+_LEAST_SIGNAL, _RIDGE = 0.9, 1e-9
 _NEARLY, _MOST_STAND_INS, _DIRECTIONS_PER_BATCH, _TINY = 0.8, 4, 64, 1e-12
 # Pixels this many robust deviations brighter than the median glare, if they raise the typical
 # band's variance by this factor.
@@ -58,6 +58,19 @@ def stand_ins(
         return []
     batches = np.array_split(directions, -(-directions.shape[1] // _DIRECTIONS_PER_BATCH), axis=1)
     gains = np.sum([gains_in_place_of(covariance, d, chosen)[1].sum(axis=2) for d in batches], 0)
+    return _best_of(gains, chosen, allowed, share)
+
+
+def look_alikes(covariance: Array, noise: Array, chosen: Array, allowed: Array) -> list[list[int]]:
+    """As `stand_ins`, for no stated purpose: bands that hold the signal which only that one has."""
+    correlation, slots = correlation_of(covariance), np.arange(len(chosen))
+    signals = (correlation - np.diag(noise / np.diag(covariance)))[:, chosen]
+    correlation += _RIDGE * np.eye(len(noise))
+    gains = [gains_in_place_of(correlation, signals[:, [s]], chosen)[1][:, s, 0] for s in slots]
+    return _best_of(np.transpose(gains), chosen, allowed, _NEARLY) if gains else []
+
+
+def _best_of(gains: Array, chosen: Array, allowed: Array, share: float) -> list[list[int]]:
     least = share * gains[chosen, np.arange(len(chosen))]
     gains[chosen] = gains[~allowed] = -1
     best = np.argsort(-gains, axis=0, kind="stable")[:_MOST_STAND_INS].T

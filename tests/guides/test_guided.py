@@ -122,9 +122,9 @@ def test_an_alternative_serves_nearly_as_well(secret, random, is_guided):
     cube = np.dstack([secret[0], secret[0] + random.normal(0, 12, secret[0].shape)])
     guide = {"values": secret[1]} if is_guided else {}
     selection, spectra = dbs.select_bands(cube, 3, method="max-info", **guide), cube.reshape(-1, 48)
-    wanted = secret[1].ravel() if is_guided else spectra
     assert [entry["band"] for entry in selection.alternatives] == selection.bands
     for entry in selection.alternatives:
+        wanted = secret[1].ravel() if is_guided else spectra[:, entry["band"] - 1]
         rest = [band - 1 for band in selection.bands if band != entry["band"]]
         without = r_squared(spectra, wanted, rest)
         own, *others = (
