@@ -5,12 +5,16 @@ UV_LOWEST := VIRTUAL_ENV=.venv-lowest .venv-lowest/bin/uv --quiet pip
 # Packages are installed uncompiled, which is quicker as long as their first use is cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-lowest lint clean
+.PHONY: demo docs test test-all test-lowest lint clean
 
 demo: .venv/.demo
 	$(BIN)/dbs demo --overwrite
 
 test: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+# Also most notebooks, the experiments, and more ways to kill a worker.
+test-all: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # The oldest versions that pyproject.toml allows. TESTS="tests/cli -x" narrows the run.

@@ -85,3 +85,13 @@ def s3():
 def bucket(s3):
     s3.mkdir(name := f"s3://b{uuid.uuid4().hex}")
     return name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("slow_but_first"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.slow)
+            seen.add(item.function)

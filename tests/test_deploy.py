@@ -40,6 +40,7 @@ def test_compose_publishes_on_loopback_only():
     assert {port.split(":")[0] for port in ports} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_the_compose_commands_run_a_job_as_separate_processes(tmp_path, geotiff, cube):
     shutil.copy(ROOT / "pipelines" / "jobs" / "per_scene.toml", tmp_path / "job.toml")
     (tmp_path / "scenes").mkdir()

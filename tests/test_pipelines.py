@@ -53,6 +53,7 @@ def parse_table(text):
 
 
 @pytest.mark.parametrize("name", SAVED)
+@pytest.mark.slow
 def test_printed_accuracies_are_the_means_of_those_saved(tables_of, tmp_path, name):
     tables = tables_of(name)
     for file, (table, column) in SAVED[name].items():
@@ -63,6 +64,7 @@ def test_printed_accuracies_are_the_means_of_those_saved(tables_of, tmp_path, na
         assert (saved["kappa"] > 0).all()  # Better than chance.
 
 
+@pytest.mark.slow
 def test_denoising_improves_on_its_input(tables_of):
     psnr, errors = tables_of("denoising")
     assert (psnr["principal"] > psnr["noisy"]).all()
@@ -72,6 +74,7 @@ def test_denoising_improves_on_its_input(tables_of):
     assert 0 < errors.loc["Indian Pines", "principal"] < 1
 
 
+@pytest.mark.slow
 def test_every_method_is_timed(tables_of):
     (seconds,) = tables_of("timing")
     assert list(seconds.index) == sys.modules["protocol"].METHODS

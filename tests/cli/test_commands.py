@@ -86,6 +86,7 @@ def test_a_missing_file_is_named_as_text(run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path, pines):
     assert run("demo", "-o", tmp_path).status == 0
     reduced = xr.open_zarr(tmp_path / "indian_pines_15.zarr")["data"]

@@ -72,6 +72,7 @@ def after_each_step(monkeypatch, action):
 
 
 @pytest.mark.parametrize(("task", "nth"), [("patch", 1), ("solve_round", 2)])
+@pytest.mark.slow_but_first
 def test_a_killed_workers_patches_are_replayed(client, scene, expected, tmp_path, task, nth):
     client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
     selection = dbs.select_bands(scene, 6, **PATCHES)
@@ -123,6 +124,7 @@ def test_b_outlives_a_worker(client, scene, expected, tmp_path):
     ("task", "nth"),
     [("summarise", 3), ("advance", 3), ("advance", 18), ("products", 1), ("write", 2)],
 )
+@pytest.mark.slow_but_first
 def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task, nth):
     client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
     selection = dbs.select_bands(scene, 6, **WHOLE)
@@ -135,6 +137,7 @@ def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task
     )
 
 
+@pytest.mark.slow
 def test_a_worker_killed_between_checkpoints_changes_nothing(
     client, scene, expected, tmp_path, monkeypatch
 ):
@@ -148,6 +151,7 @@ def test_a_worker_killed_between_checkpoints_changes_nothing(
     assert steps.count(1) == 1
 
 
+@pytest.mark.slow
 def test_workers_may_join_and_leave_and_the_last_may_die(scene, expected, monkeypatch, tmp_path):
     sizes = set()
 

@@ -90,6 +90,7 @@ def test_a_killed_job_resumes_with_the_same_bands(scene, tmp_path, run):
     ],
     ids=["ctrl-c", "sigterm", "sigterm on threads"],
 )
+@pytest.mark.slow_but_first
 def test_an_interrupted_write_leaves_nothing(scene, tmp_path, send, number, options):
     (tmp_path / "slow.py").write_text(SLOW_WRITES)
     before, out = snapshot(scene.parent), scene.with_name("out.zarr")

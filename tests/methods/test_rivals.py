@@ -54,6 +54,7 @@ def test_mgsr_at_its_released_settings_overlaps_the_recorded_bands(recorded):
 
 
 @pytest.mark.parametrize(("method", "margin"), [("mgsr", 5), ("mhbscur", -2.5)])
+@pytest.mark.slow_but_first
 def test_default_settings_classify_as_well_as_the_recorded_bands(pines, method, margin):
     sets = [[at + 1 for at in RECORDED["indian_pines"][method][k]] for k in ("6", "15")]
     results = dbs.evaluate(

@@ -104,6 +104,7 @@ def test_defaults_converge_on_salinas_a():
 @pytest.mark.parametrize(
     "model", [{"patch": "scene", "tol": 0}, {"transform": "principal"}], ids=str
 )
+@pytest.mark.slow_but_first
 def test_low_rank_part_sheds_stripes_and_impulses(pines, model):
     noisy, _ = damaged(pines)
     low_rank = pixels(dbs.decompose(noisy, max_iter=20, **model).low_rank)
