@@ -24,6 +24,7 @@ def write_bare_tiff(path, planes):
 
 @pytest.mark.parametrize("cut", CUTS)
 @pytest.mark.parametrize("covers", ["scene", "window"])
+@pytest.mark.slow_but_first
 def test_labels_may_cover_the_scene_or_the_window(run, geotiff, cube, tmp_path, cut, covers):
     labels = 1 + (cube[:, :, 7] > np.median(cube[:, :, 7]))
     np.save(tmp_path / "l.npy", labels if covers == "scene" else labels[ROWS, COLUMNS])

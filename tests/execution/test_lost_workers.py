@@ -90,7 +90,7 @@ def test_scores_outlive_every_worker(client, cube, tmp_path, monkeypatch):
     client.wait_for_workers(2)
     # Each worker dies once, so that no copy of the pixels is left.
     for at, address in enumerate(client.nthreads()):
-        plugin = DieOnce("fit_and_score", 1, tmp_path / f"died-{at}")
+        plugin = DieOnce("score", 1, tmp_path / f"died-{at}")
         client.run(add_plugin, plugin, workers=[address])
     assert dbs.evaluate(cube, labels, **options).identical(on_threads)
     assert len(list(tmp_path.glob("died-*"))) == 2

@@ -16,6 +16,7 @@ from tests.support import braced, pixels, wavelengths, write_envi, write_geotiff
 @pytest.mark.parametrize(
     "name", ["a.tif", "bsq.hdr", "bil.dat", "bip.dat", "a.h5", "a.npy", "a.zarr"]
 )
+@pytest.mark.slow_but_first
 def test_reads(s3, bucket, tmp_path, cube, name):
     extra = f"wavelength units = nm\nwavelength = {braced(wavelengths(24))}"
     for interleave in ("bsq", "bil", "bip"):

@@ -1,6 +1,7 @@
 """Each request of a write fails in turn, or is the last that the process makes."""
 
 import asyncio
+import gc
 import threading
 from contextlib import suppress
 from functools import wraps
@@ -129,10 +130,19 @@ def settle():
     sync(others())
 
 
+# zarr drops the rest of a batch of writes when one fails, and remarks on a half-copied store.
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:Object at .dbs-unfinished")
 @pytest.mark.parametrize("cut", [False, True], ids=["failed", "cut off"])
 @pytest.mark.parametrize("overwrite", [False, True], ids=["write", "overwrite"])
 @pytest.mark.parametrize(
-    ("kind", "suffix"), [("zarr", "zarr"), ("zarr3", "zarr"), ("geotiff", "tif"), ("envi", "bsq")]
+    ("kind", "suffix"),
+    [
+        ("zarr", "zarr"),
+        pytest.param("zarr3", "zarr", marks=pytest.mark.slow),
+        ("geotiff", "tif"),
+        ("envi", "bsq"),
+    ],
 )
 def test_the_old_or_the_new_output_can_be_had_whole(random, kind, suffix, overwrite, cut):
     cubes = random.integers(1, 999, (2, 4, 4, 3), dtype="int16")
@@ -172,6 +182,7 @@ def test_the_old_or_the_new_output_can_be_had_whole(random, kind, suffix, overwr
             seen.append(visible.keys())
             write(overwrite=overwrite or bool(in_place))
             assert output_in("/b", objects()) == new
+    gc.collect()  # While those warnings are expected.
 
 
 @pytest.mark.parametrize("cut", [False, True], ids=["failed", "cut off"])

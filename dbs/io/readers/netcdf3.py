@@ -1,5 +1,6 @@
 """Classic NetCDF."""
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -28,7 +29,15 @@ def read(location: Location, hints: Hints) -> StoredScene:
 def _open(location: Location) -> Any:
     from scipy.io import netcdf_file
 
-    return netcdf_file(location.url if location.is_local else location.open())
+    file = netcdf_file.__new__(netcdf_file)
+    try:
+        file.__init__(location.url if location.is_local else location.open())
+    except Exception as error:
+        # A half-read file can be unmapped only once the traceback has let go of its arrays.
+        traceback.clear_frames(error.__traceback__)
+        file.close()
+        raise
+    return file
 
 
 @contextmanager

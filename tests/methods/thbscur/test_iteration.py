@@ -83,6 +83,7 @@ def test_masks_and_history_match_the_reference(layout, random):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("p", "smoothness"), [(2, 0.1), (3, 3.0), (4, 100.0)])
+@pytest.mark.slow_but_first
 def test_estimated_thresholds_stay_within_half_a_per_cent(pines, p, smoothness, dtype):
     cube = pines[:80, :70, ::5].astype("float64")
     sampling = {"rank": 8, "rows": 20, "columns": 20, "steps": 15, "dtype": dtype}
