@@ -1,5 +1,6 @@
 """Scenes on servers that fail, are slow or want a token."""
 
+import gc
 import itertools
 import logging
 import threading
@@ -75,6 +76,15 @@ def test_an_outage_may_start_at_any_request(server, name):
             continue
     assert first > 0
     assert np.array_equal(values, CUBE)
+
+
+def test_no_garbage_is_collected_while_h5py_waits_for_the_server(server, monkeypatch):
+    import h5py
+
+    states, real = [], h5py.File
+    monkeypatch.setattr(h5py, "File", lambda *a: states.append(gc.isenabled()) or real(*a))
+    assert np.array_equal(pixels(open_at(server, "c.h5")), CUBE)
+    assert (set(states), gc.isenabled()) == ({False}, True)
 
 
 def test_a_failure_inside_gdal_does_not_abort(server):

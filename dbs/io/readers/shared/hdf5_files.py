@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dbs.errors import require
+from dbs.io.readers.shared.collector import collector_paused
 from dbs.io.readers.shared.variables import Opener, ReadWindow, read_window
 from dbs.io.storage.location import Location
 from dbs.scene.coding import default_fill
@@ -29,7 +30,7 @@ def open_file(location: Location) -> Iterator[Any]:
         with h5py.File(location.url, "r") as file:
             yield file
     else:
-        with location.open() as stream, h5py.File(stream, "r") as file:
+        with collector_paused(), location.open() as stream, h5py.File(stream, "r") as file:
             yield file
 
 
