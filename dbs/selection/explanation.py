@@ -76,22 +76,21 @@ def omissions(record: Record) -> list[str]:
     return (
         [f"Left out ({why}): {bands}" for why, bands in excluded.items()]
         + [f"Passed over ({why}): {bands}" for why, bands in avoided.items()]
-        + _pixels(record.get("pixels") or {})
-        + _unread(record["params"].get("sample"))
+        + pixel_remarks(record.get("pixels") or {}, record["params"].get("sample"))
     )
 
 
-def _pixels(counts: Record) -> list[str]:
+def pixel_remarks(counts: Record, sample: float | None, *, if_none: str = "") -> list[str]:
+    """`if_none` stands for an empty list of pixels left out; without it, nothing is said then."""
     left_out = counts.get("left_out", {})
     listed = ", ".join(f"{n:,} {DESCRIPTIONS.get(why, why)}" for why, n in left_out.items())
+    listed = listed or if_none
     remarks = [f"{counts['used']:,} pixels counted. Left out: {listed}."] if listed else []
     if counts.get("mended"):
         remarks.append(f"Holes in {counts['mended']:,} pixels were estimated from other bands.")
+    if sample:
+        remarks.append(f"Only a sample of the file's blocks was read: {100 * sample:g}%.")
     return remarks
-
-
-def _unread(share: float | None) -> list[str]:
-    return [f"Only a sample of the file's blocks was read: {100 * share:g}%."] if share else []
 
 
 def rebuilding(record: Record) -> str:

@@ -20,7 +20,7 @@ from dbs.scene.band_lists import format_bands
 from dbs.scene.scene import Scene
 from dbs.selection import checking
 from dbs.selection.band_check import BandCheck
-from dbs.statistics.doubts import DESCRIPTIONS
+from dbs.selection.explanation import pixel_remarks
 
 # GDAL stops reading a header at a line of 10,000 characters.
 _LONGEST_HEADER_LINE = 8000
@@ -62,9 +62,10 @@ def _check_outputs(arguments: Namespace, scene: xr.DataArray) -> None:
 
 def summary_of(result: BandCheck) -> str:
     bbl = "bbl = {" + ", ".join(map(str, result.bbl)) + "}"
+    pixels = pixel_remarks(result.pixels, result.params.get("sample"), if_none="none")
     parts = [
         table(_columns(result)),
-        "\n".join([*_verdicts(result), *_pixels(result)]),
+        "\n".join([*_verdicts(result), *pixels]),
         "For an ENVI header:\n" + textwrap.fill(bbl, _LONGEST_HEADER_LINE),
     ]
     if result.exclude:
@@ -97,16 +98,3 @@ def _verdicts(result: BandCheck) -> list[str]:
         f"Good: {sum(result.bbl)} of {len(result.bands)} bands.",
         *(f"Bad ({why}): {format_bands(bands)}" for why, bands in by_reason.items()),
     ]
-
-
-def _pixels(result: BandCheck) -> list[str]:
-    counts = result.pixels
-    listed = ", ".join(
-        f"{n:,} {DESCRIPTIONS.get(why, why)}" for why, n in counts["left_out"].items()
-    )
-    remarks = [f"{counts['used']:,} pixels counted. Left out: {listed or 'none'}."]
-    if counts["mended"]:
-        remarks.append(f"Holes in {counts['mended']:,} pixels were estimated from other bands.")
-    if share := result.params.get("sample"):
-        remarks.append(f"Only a sample of the file's blocks was read: {100 * share:g}%.")
-    return remarks
