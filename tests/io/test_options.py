@@ -123,8 +123,9 @@ def test_a_mask_on_another_grid_is_aligned(tmp_path, geotiff, random, crs):
     expected = np.zeros((30, 26), bool)
     expected[:16, 4:] = coarse[1:, :11, 0].repeat(2, axis=0).repeat(2, axis=1)
     if crs == "EPSG:4326":
+        # Not 0, which the mask holds: a newer GDAL would turn its zeros into ones.
         fine = rioxarray.open_rasterio(path).rio.reproject(
-            crs, resolution=2e-5, resampling=Resampling.nearest, nodata=0
+            crs, resolution=2e-5, resampling=Resampling.nearest, nodata=255
         )
         fine.rio.to_raster(path := tmp_path / "degrees.tif")
     assert np.array_equal(dbs.open_scene(geotiff, mask=path, tile=7)["valid"], expected)
