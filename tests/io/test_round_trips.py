@@ -119,3 +119,11 @@ def test_half_floats_are_widened_only_where_the_format_lacks_them(tmp_path, cube
     assert np.array_equal(pixels(found), values)
     means = dbs.select_bands(found, 3, method="max-info").spectrum["mean"]
     assert means == pytest.approx(values[2:].mean((0, 1), float), 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["geotiff", "cog"])
+def test_four_bands_of_bytes_are_no_colours_and_transparency(tmp_path, random, kind):
+    dbs.write_scene(random.integers(0, 9, (9, 9, 4), "uint8"), tmp_path / "a.tif", format=kind)
+    with rasterio.open(tmp_path / "a.tif") as dataset:
+        assert {each.name for each in dataset.colorinterp} <= {"gray", "undefined"}
+        assert dataset.read_masks().all()

@@ -41,6 +41,8 @@ def open_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
         "transform": scene.grid.transform,
     }
     layout = {"tiled": True, "interleave": "band", "zlevel": 1}
+    # Left to itself, GDAL takes four 8-bit bands for colours and transparency.
+    layout |= {"photometric": "minisblack"}
     layout |= {"blockysize": block[0], "blockxsize": block[1]}
     with quietly():
         opened = rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS)
