@@ -3,14 +3,14 @@
 from . import demo, plot, tensor
 from .errors import DbsError, DbsWarning, DivergenceError, InputError
 from .estimator import BandSelector
-from .evaluation.evaluating import evaluate
-from .evaluation.tuning import tune
+from .evaluation.evaluate import evaluate
+from .evaluation.tune import tune
 from .io.opening import open_scene
 from .io.writing import write_scene
 from .report.page import write_report
-from .selection.checking import BandCheck, check
-from .selection.decomposition import Decomposition, decompose
-from .selection.selecting import select_bands
+from .selection.band_check import BandCheck, check
+from .selection.decompose import Decomposition, decompose
+from .selection.select import select_bands
 from .selection.selection import Selection
 from .version import __version__
 

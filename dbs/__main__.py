@@ -4,7 +4,7 @@ import gc
 import sys
 
 from dbs.cli import main
-from dbs.cli.process import prepare_process
+from dbs.process import prepare_process
 
 
 def run() -> None:

@@ -11,19 +11,19 @@ from wrapt import register_post_import_hook
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dbs.io.aliases import (
+    from dbs.aliases import (
         BandCount,
         Columns,
         Patch,
+        PathOrUrl,
         Pick,
         Precision,
         Thresholds,
         Transform,
         Truth,
     )
-    from dbs.io.storage.location import PathOrUrl
-    from dbs.scene.band_lists import BandList
-    from dbs.selection.decomposition import Decomposition
+    from dbs.scene.bands import BandList
+    from dbs.selection.decompose import Decomposition
     from dbs.selection.selection import Selection
 
 
@@ -193,7 +193,7 @@ class Accessor:
         (3, 20, 20)
         """
         keywords = _keywords(locals(), parameters)
-        from dbs.selection.selecting import select_bands
+        from dbs.selection.select import select_bands
 
         return select_bands(self._scene, **keywords)
 
@@ -261,7 +261,7 @@ class Accessor:
         (12, 20, 20)
         """
         keywords = _keywords(locals(), unknown)
-        from dbs.selection.decomposition import decompose
+        from dbs.selection.decompose import decompose
 
         return decompose(self._scene, **keywords)
 

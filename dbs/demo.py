@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from affine import Affine
+from numpy.typing import NDArray
 from rasterio.crs import CRS
 
-from dbs.arrays import Array
 from dbs.errors import require
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
@@ -50,7 +50,7 @@ def indian_pines() -> xr.DataArray:
     )
 
 
-def indian_pines_labels() -> Array:
+def indian_pines_labels() -> NDArray:
     """The 16 land-cover classes of Indian Pines.
 
     Returns

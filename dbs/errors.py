@@ -1,6 +1,7 @@
-"""Expected failures: each message names the cause and, where there is one, the mend."""
+"""Errors, warnings and checks. Each message names the cause and the mend, and holds no secret."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,10 @@ from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+# Before Azure's @ stands a container, unless it has the colon of a password.
+_USER = re.compile(r"(\babfss?://[^/:@\s]*@)|(?<=://)[^/?\s]*@")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s\"]*?(?=['\"),.:]*(?:\s|$))")
 
 
 class DbsError(Exception):
@@ -152,3 +157,8 @@ def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> None:
     if not (is_real and (0 < value < float("inf") or (zero_allowed and value == 0))):
         wanted = "zero or a positive number" if zero_allowed else "a positive number"
         raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def without_secrets(text: str) -> str:
+    """A library's message, without the users, passwords and queries of the URLs in it."""
+    return _QUERY.sub(r"\1", _USER.sub(lambda match: match[1] or "", text))

@@ -6,18 +6,18 @@ from typing import Any, Literal, Self, TypeAlias, TypeGuard
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dbs.arrays import Array
+from dbs.aliases import AnyArray, BandCount, SceneLike, Truth
 from dbs.errors import InputError, check_choice, check_type
-from dbs.io.aliases import AnyArray, BandCount, SceneLike, Truth
-from dbs.methods.interface import parse_parameters
+from dbs.methods.base import parse_parameters
 from dbs.scene.axes import DIMENSIONS, identify_axes
-from dbs.scene.band_lists import BandList
-from dbs.scene.dimensions import masked_as_nan
-from dbs.selection.selecting import select_bands
+from dbs.scene.bands import BandList
+from dbs.scene.from_xarray import masked_as_nan
+from dbs.selection.select import select_bands
 
 Samples: TypeAlias = SceneLike | Sequence[Sequence[float]]
 
@@ -170,11 +170,11 @@ class BandSelector(SelectorMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _get_support_mask(self) -> Array:
+    def _get_support_mask(self) -> NDArray:
         check_is_fitted(self)
         return np.isin(np.arange(self.n_features_in_), self.selection_.indices)
 
-    def _as_table(self, table: Any) -> Array:
+    def _as_table(self, table: Any) -> NDArray:
         table = validate_data(self, table, ensure_all_finite="allow-nan", ensure_min_samples=2)
         if isinstance(self.k, int) and self.k > table.shape[1]:
             raise InputError(f"k={self.k} is more than the table's {table.shape[1]} feature(s).")

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.tensor.proximal import find_threshold, tail_of
-from dbs.tensor.variation import difference, difference_adjoint
 
 
 def low_rank_part(
@@ -33,3 +33,20 @@ def low_rank_part(
         if np.abs(b - last).max() < 0:  # The stopping test's cost, at dbs's tol=0.
             break
     return b
+
+
+def difference(tensor: NDArray, axis: int) -> NDArray:
+    """∇: the forward difference along `axis`, zero at the last index."""
+    result = np.zeros_like(tensor)
+    source, target = np.moveaxis(tensor, axis, 0), np.moveaxis(result, axis, 0)
+    np.subtract(source[1:], source[:-1], out=target[:-1])
+    return result
+
+
+def difference_adjoint(tensor: NDArray, axis: int) -> NDArray:
+    """∇ᵀ: the exact adjoint of `difference`."""
+    result = np.zeros_like(tensor)
+    source, target = np.moveaxis(tensor, axis, 0), np.moveaxis(result, axis, 0)
+    target[1:] = source[:-1]
+    target[:-1] -= source[:-1]
+    return result

@@ -16,7 +16,7 @@ import scipy.io
 import yaml
 
 import dbs
-from dbs.compiling import compiled
+from dbs.tensor.compiling import compiled
 
 ROOT = Path(__file__).parents[1]
 SERVICES = yaml.safe_load((ROOT / "deploy" / "compose.yaml").read_text())["services"]

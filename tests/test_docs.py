@@ -14,8 +14,9 @@ from matplotlib import pyplot
 
 import dbs
 from dbs import methods
-from dbs.io import readers
-from dbs.methods.interface import method_names
+from dbs.io import formats
+from dbs.io.formats.base import READERS
+from dbs.methods.base import METHODS, method_names
 from tests.support import make_cube, pixels, wavelengths, write_geotiff
 
 ROOT = Path(__file__).parents[1]
@@ -97,12 +98,14 @@ def test_the_job_file(workplace, run):
 
 def test_a_method_and_a_format_are_one_file_each(tmp_path, monkeypatch, cube):
     for package, code in zip(
-        (methods, readers), examples(ROOT / "CONTRIBUTING.md", "python"), strict=True
+        (methods, formats), examples(ROOT / "CONTRIBUTING.md", "python"), strict=True
     ):
         file = tmp_path / code.splitlines()[0].removeprefix("# ")
         file.parent.mkdir(parents=True)
         file.write_text(code)
         monkeypatch.setattr(package, "__path__", [*package.__path__, str(file.parent)])
+    monkeypatch.setitem(METHODS, "top-variance", "top_variance:METHOD")
+    monkeypatch.setattr("dbs.io.formats.base.READERS", ["toy:READER", *READERS])
     values = np.moveaxis(cube, 2, 0).astype("<f4")
     (tmp_path / "a.toy").write_bytes(
         struct.pack("<4s3I", b"TOY1", *values.shape) + values.tobytes()
@@ -112,7 +115,7 @@ def test_a_method_and_a_format_are_one_file_each(tmp_path, monkeypatch, cube):
     assert dbs.select_bands(scene, 1, method="top-variance").indices == [
         cube.var(axis=(0, 1)).argmax()
     ]
-    del sys.modules["dbs.methods.top_variance"], sys.modules["dbs.io.readers.toy"]
+    del sys.modules["dbs.methods.top_variance"], sys.modules["dbs.io.formats.toy"]
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda p: p.stem)

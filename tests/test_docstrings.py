@@ -11,7 +11,7 @@ import pytest
 
 import dbs
 from dbs.accessor import Accessor
-from dbs.methods.interface import find_method, method_names
+from dbs.methods.base import find_method, method_names
 from dbs.methods.thbscur.parameters import Parameters
 
 # They take no argument, and cannot fail.

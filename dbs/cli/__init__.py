@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
-from dbs.cli.arguments import build_parser
+from dbs.cli.parser import build_parser
 from dbs.cli.text import printable
 from dbs.errors import DbsError, DbsWarning, InputError
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from dbs.aliases import PathOrUrl
 from dbs.cli.text import note
 from dbs.errors import InputError
-from dbs.io.storage.location import Location, PathOrUrl
 from dbs.io.writing import check_scene_output, write_scene
 from dbs.scene.scene import Scene
+from dbs.storage.location import Location
 
 if TYPE_CHECKING:
     from dbs.selection.band_check import BandCheck

@@ -9,12 +9,12 @@ import xarray as xr
 
 from dbs.cli.options import scene_of
 from dbs.errors import InputError
-from dbs.io.layers import holds_array, open_layer, open_measurements
-from dbs.io.metadata.envi_header import find_data
-from dbs.io.storage.gdal_datasets import open_dataset
-from dbs.io.storage.location import Location
+from dbs.io.aligned import holds_array, open_layer, open_measurements
+from dbs.io.envi_header import find_data
 from dbs.scene.scene import Scene
-from dbs.scene.windows import find_extent
+from dbs.scene.tiles import find_extent
+from dbs.storage.gdal import open_dataset
+from dbs.storage.location import Location
 
 
 def whole_scene(arguments: Namespace) -> tuple[Scene, range, range]:

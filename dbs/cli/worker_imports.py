@@ -6,9 +6,9 @@ from importlib import import_module
 _MODULES = (
     "distributed",
     "dbs.io.opening",
-    "dbs.io.readers.gdal",
+    "dbs.io.formats.gdal",
     "dbs.io.writing",
-    "dbs.methods.thbscur",
+    "dbs.methods.thbscur.algorithm",
     "zarr",
 )
 

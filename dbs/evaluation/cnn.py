@@ -3,10 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dbs.arrays import Array
 from dbs.errors import check_integer, check_number, require
 
 # Longer feature maps are pooled to this length, so that the dense layer stays small.
@@ -60,18 +60,18 @@ class SpectralCNN(ClassifierMixin, BaseEstimator):
         self.weights_ = [each.detach().numpy() for each in weights]
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any) -> NDArray:
         check_is_fitted(self)
         weights = list(map(import_torch().tensor, self.weights_))
         parts = self._standardised(validate_data(self, X, reset=False)).split(_PREDICTED_AT_ONCE)
         logits = np.concatenate([_logits(weights, part).numpy() for part in parts])
         return self.classes_[logits.argmax(axis=1)]
 
-    def _standardised(self, X: Array) -> Any:
+    def _standardised(self, X: NDArray) -> Any:
         scores = (X - self.mean_) / self.scale_
         return import_torch().from_numpy(scores.astype(np.float32)[:, None])
 
-    def _initial(self, random: np.random.Generator) -> list[Array]:
+    def _initial(self, random: np.random.Generator) -> list[NDArray]:
         """Each layer's weights, by He's rule, and its biases."""
         flat = self.filters * min(len(self.mean_), _MOST_POSITIONS)
         convolutions = (self.filters, 1, 3), (self.filters, self.filters, 3)

@@ -1,20 +1,25 @@
-"""Fit and score models on sets of bands, side by side on dask."""
+"""Fit and score models, given by name or as objects, on sets of bands."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import accuracy_score, cohen_kappa_score, recall_score
-from sklearn.pipeline import make_pipeline
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+from sklearn.utils import all_estimators
 
-from dbs.arrays import Array
-from dbs.errors import InputError
-from dbs.evaluation.labelled import Labelled
-from dbs.evaluation.splits import Split
-from dbs.execution import Executor, Graph
+from dbs.assignments import parse_assignment
+from dbs.errors import InputError, check_choice
+from dbs.evaluation.cnn import SpectralCNN, import_torch
+from dbs.evaluation.labelled import Labelled, Split
+from dbs.execution.executors import Executor
+from dbs.execution.graph import Graph
 
 #: By the dimension of the results that has an entry per judge.
 MEASURES = {
@@ -26,7 +31,7 @@ _RIDGES = np.logspace(-6, 3, 19)
 
 Bands = tuple[int, ...]
 #: From spectra, answers, which bands are chosen, and a split, to its measures.
-Judge = Callable[[Array, Array, Array, Split], Array]
+Judge = Callable[[NDArray, NDArray, NDArray, Split], NDArray]
 
 
 def score_band_sets(
@@ -35,7 +40,7 @@ def score_band_sets(
     band_sets: Sequence[Bands],
     judges: Sequence[Judge],
     splits: Sequence[Split],
-) -> dict[Bands, Array]:
+) -> dict[Bands, NDArray]:
     """Per distinct set, its scores as (judge, split, measure)."""
     distinct, graph = list(dict.fromkeys(band_sets)), Graph()
     spectra, answers = executor.share(pixels.spectra), executor.share(pixels.answers)
@@ -52,7 +57,7 @@ def score_band_sets(
     return dict(zip(distinct, scores.reshape(shape), strict=True))
 
 
-def agreement(truth: Array, predicted: Array) -> Array:
+def agreement(truth: NDArray, predicted: NDArray) -> NDArray:
     """Two accuracies in per cent, and Cohen's kappa. Only tested classes are averaged."""
     average = recall_score(truth, predicted, labels=np.unique(truth), average="macro")
     # With a single class, chance agrees every time, and kappa is 0 / 0.
@@ -62,8 +67,8 @@ def agreement(truth: Array, predicted: Array) -> Array:
 
 
 def classify(
-    classifier: Any, spectra: Array, classes: Array, is_chosen: Array, split: Split
-) -> Array:
+    classifier: Any, spectra: NDArray, classes: NDArray, is_chosen: NDArray, split: Split
+) -> NDArray:
     features, (train, test) = spectra[:, is_chosen], split
     try:
         model = clone(classifier).fit(features[train], classes[train])
@@ -73,8 +78,8 @@ def classify(
 
 
 def regress(
-    name: str, at: int, spectra: Array, answers: Array, is_chosen: Array, split: Split
-) -> Array:
+    name: str, at: int, spectra: NDArray, answers: NDArray, is_chosen: NDArray, split: Split
+) -> NDArray:
     """R² and RMSE of one value, where it is measured."""
     features, values = spectra[:, is_chosen], answers[:, at]
     train, test = (part[np.isfinite(values[part])] for part in split)
@@ -91,6 +96,59 @@ def regress(
 
 
 def _score(
-    judge: Judge, spectra: Array, answers: Array, is_chosen: Array, train: Array, test: Array
-) -> Array:
+    judge: Judge,
+    spectra: NDArray,
+    answers: NDArray,
+    is_chosen: NDArray,
+    train: NDArray,
+    test: NDArray,
+) -> NDArray:
     return judge(spectra, answers, is_chosen, Split(train, test))
+
+
+def _cnn() -> SpectralCNN:
+    import_torch()  # so that a missing extra is named before the scene is read
+    return SpectralCNN()
+
+
+_PRESETS = {
+    "svm": lambda: make_pipeline(StandardScaler(), SVC(C=100)),
+    "knn": lambda: KNeighborsClassifier(3),
+    "cnn": _cnn,
+}
+
+
+def named_classifiers(given: Any, seed: int) -> dict[str, BaseEstimator]:
+    """From one classifier, a list of them, or a mapping from the names to show."""
+    if not isinstance(given, Mapping):
+        items = given if isinstance(given, list | tuple) else [given]
+        given = {item if isinstance(item, str) else type(item).__name__: item for item in items}
+        if len(given) < len(items):
+            raise InputError("Two classifiers have one name; give a dict that names each.")
+    if not given:
+        raise InputError("Give at least one classifier.")
+    return {str(name): _seeded(_classifier(item), seed) for name, item in given.items()}
+
+
+def _classifier(item: Any) -> BaseEstimator:
+    if isinstance(item, BaseEstimator) and is_classifier(item):
+        return clone(item)
+    if not isinstance(item, str):
+        raise InputError(f"{item!r} is not a scikit-learn classifier.")
+    name, _, settings = item.partition(":")
+    makers = _PRESETS if name in _PRESETS else _PRESETS | dict(all_estimators("classifier"))
+    check_choice("classifier", name, makers)
+    try:
+        model = makers[name]()
+    except TypeError:
+        raise InputError(f"{name} wraps other estimators; build it in Python.") from None
+    last = model[-1] if isinstance(model, Pipeline) else model
+    for key, value in map(parse_assignment, filter(None, settings.split(","))):
+        check_choice(f"{name} parameter", key, last.get_params())
+        last.set_params(**{key: value})
+    return model
+
+
+def _seeded(model: BaseEstimator, seed: int) -> BaseEstimator:
+    unset = [n for n, v in model.get_params().items() if n.endswith("random_state") and v is None]
+    return model.set_params(**dict.fromkeys(unset, seed % 2**32))

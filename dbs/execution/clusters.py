@@ -1,8 +1,11 @@
-"""Where the work runs: an active client, a scheduler, local workers, SLURM, or threads."""
+"""Start, join and check a cluster: an active client, a scheduler, local workers or SLURM."""
 
 import logging
+import math
+import pkgutil
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -14,12 +17,14 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
-from dbs.allocator import MALLOC_SETTINGS
 from dbs.errors import DbsError, InputError, check_integer, check_number
-from dbs.execution import ClusterExecutor, Executor, current_executor
 from dbs.execution.blas import one_blas_thread, one_blas_thread_on_workers
-from dbs.execution.readiness import WAIT_KEY, check_cluster, configured_wait, wait_for_a_worker
+from dbs.execution.dask_internals import expects_workers
+from dbs.execution.executors import ClusterExecutor, Executor, current_executor
 from dbs.execution.slurm import start_slurm
+from dbs.execution.stopping import SECONDS_BETWEEN_LOOKS, check_not_stopped
+from dbs.process import MALLOC_SETTINGS
+from dbs.version import __version__
 
 _LOOPBACK = "127.0.0.1"
 # Threads cannot spill to disk, so they get work that needs at most this share of memory.
@@ -41,6 +46,18 @@ _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _CONFIGURING = threading.Lock()
 
 _log = logging.getLogger("dbs")
+
+
+WAIT_KEY = "dbs.wait"
+_DEFAULT_WAIT_SECONDS = 10
+
+
+def configured_wait(default: float = _DEFAULT_WAIT_SECONDS) -> float:
+    """The seconds that dask's configuration allows for a first worker."""
+    if (seconds := dask.config.get(WAIT_KEY, None)) is None:
+        return default
+    check_number(f"dask's setting {WAIT_KEY}", seconds)
+    return seconds
 
 
 @dataclass(frozen=True)
@@ -267,3 +284,40 @@ def _plain_failures() -> Iterator[None]:
         ) from error
     except (CancelledError, ClosedClientError, CommClosedError) as error:
         raise DbsError(f"The connection to the scheduler was lost ({error}).") from error
+
+
+def check_cluster(client: Any) -> None:
+    # A cluster object that has asked for workers, or adapts, may rightly take long to get them.
+    is_patient = expects_workers(client.cluster)
+    wait_for_a_worker(client, configured_wait(math.inf) if is_patient else configured_wait())
+    # Asked through the standard library, as a process without dbs could load no function of ours.
+    question = pkgutil.resolve_name, "dbs.version:__version__"
+    answers = {f"worker {a}": v for a, v in client.run(*question, on_error="return").items()}
+    try:
+        answers["scheduler"] = client.run_on_scheduler(*question)
+    except ImportError as error:
+        answers["scheduler"] = error
+    for name, answer in answers.items():
+        if isinstance(answer, ImportError | str) and answer != __version__:
+            has = f"dbs {answer}" if isinstance(answer, str) else "no dbs"
+            raise InputError(f"The {name} has {has}; install dbs {__version__} on every node.")
+
+
+def wait_for_a_worker(client: Any, seconds: float) -> None:
+    if client.nthreads():
+        return
+    address, deadline = client.scheduler.address, time.monotonic() + seconds
+    _log.info("Waiting for a first worker at %s", address)
+    # An adaptive cluster starts a worker only for a task that waits.
+    demand = client.submit(int, pure=False)
+    try:
+        while not client.nthreads():
+            check_not_stopped()
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"The scheduler at {address} has no workers after {seconds:g} s; "
+                    f"start some, or raise --wait (in Python, dask's setting {WAIT_KEY})."
+                )
+            time.sleep(SECONDS_BETWEEN_LOOKS)
+    finally:
+        demand.release()

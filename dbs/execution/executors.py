@@ -11,15 +11,13 @@ import dask.threaded
 import numpy as np
 from dask.system import CPU_COUNT
 from dask.task_spec import TaskRef
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.execution import progress
-from dbs.execution.abandoning import abandon
 from dbs.execution.dask_internals import local_callbacks
 from dbs.execution.graph import Graph, Handle
-from dbs.execution.side_by_side import check_not_stopped
-from dbs.execution.waiting import as_finished, gather
+from dbs.execution.stopping import abandon, as_finished, check_not_stopped, gather
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -73,7 +71,7 @@ class Executor:
         """Wait for a persisted value and bring it here."""
         return handle
 
-    def share(self, array: Array) -> Handle:
+    def share(self, array: NDArray) -> Handle:
         """Send an array that many tasks need to the workers once, and not with each task."""
         return array
 
@@ -134,7 +132,7 @@ class ClusterExecutor(Executor):
     def fetch(self, handle: Handle) -> Any:
         return gather(self.client, [handle])[0]
 
-    def share(self, array: Array) -> Handle:
+    def share(self, array: NDArray) -> Handle:
         # As tasks, which the scheduler can replay: scattered data dies with its workers.
         pieces = np.array_split(array, 1 + array.nbytes // _PIECE_BYTES)
         sent = [self.client.submit(np.asarray, piece, pure=False) for piece in pieces]

@@ -20,10 +20,8 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 from dask.typing import Key
 
-from dbs.execution.abandoning import abandon
 from dbs.execution.executors import ClusterExecutor, Executor
-from dbs.execution.side_by_side import check_not_stopped
-from dbs.execution.waiting import gather
+from dbs.execution.stopping import abandon, check_not_stopped, gather
 
 _BATCH_BYTES_PER_THREAD = 32 * 2**20
 _MOST_CHUNKS_PER_THREAD = 32

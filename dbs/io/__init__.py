@@ -1,1 +1,1 @@
-"""Reading and writing scenes: one file per format under `readers` and `writers`."""
+"""From files to scenes and back."""

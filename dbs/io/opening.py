@@ -11,25 +11,23 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
+from dbs.aliases import AnyArray, PathOrUrl
 from dbs.errors import InputError
 from dbs.execution.executors import current_memory_per_thread
-from dbs.io.aliases import AnyArray
-from dbs.io.layers import open_layer
-from dbs.io.metadata.claims import Claims, band_table
-from dbs.io.metadata.wavelength_lists import read_wavelengths
-from dbs.io.readers import archive
-from dbs.io.readers.envi import SPECTRA_NAMES
-from dbs.io.readers.interface import Hints, StoredScene, opening_errors, read_stored
-from dbs.io.readers.shared.variables import as_stored
-from dbs.io.storage.location import Location, PathOrUrl
-from dbs.scene.description import PROVENANCE_ENCODING
-from dbs.scene.scene import Scene
+from dbs.io.aligned import open_layer
+from dbs.io.band_metadata import Claims, band_table
+from dbs.io.formats import archive
+from dbs.io.formats.base import Hints, StoredScene, opening_errors, read_stored
+from dbs.io.formats.containers import as_stored
+from dbs.io.formats.envi import SPECTRA_NAMES
+from dbs.io.wavelength_lists import read_wavelengths
+from dbs.scene.nodata import storable_nodata
+from dbs.scene.scene import PROVENANCE_ENCODING, Scene
 from dbs.scene.source import Origin, lazy_array
-from dbs.scene.tiling import spans, tile_shape
-from dbs.scene.validity import storable_nodata
-from dbs.scene.windows import find_extent
+from dbs.scene.tiles import find_extent, spans, tile_shape
+from dbs.storage.location import Location
 
 # A format that loads whole is in memory twice for a moment: as decoded, and as tiles.
 _MEMORY_SHARE_FOR_WHOLE_FILES = 0.4
@@ -196,7 +194,7 @@ def _with_wavelengths(
         )
     table = band_table(len(claims.wavelength), [claims])
 
-    def per_band(column: Array | None) -> Array | None:
+    def per_band(column: NDArray | None) -> NDArray | None:
         if column is None or len(column) == count:
             return column
         full = np.full(count, np.nan)
@@ -219,7 +217,7 @@ def _listed(file: Location, spectral_count: int, count: int) -> Claims:
     return read_wavelengths(file, spectral_count)
 
 
-def _as_numbers(given: Any) -> Array:
+def _as_numbers(given: Any) -> NDArray:
     numbers = []
     for place, value in enumerate(given, 1):
         try:

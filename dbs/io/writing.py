@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
+from dbs.aliases import PathOrUrl, SceneLike
 from dbs.errors import InputError
-from dbs.execution import Executor
 from dbs.execution.clusters import open_executor
+from dbs.execution.executors import Executor
 from dbs.execution.progress import bar, showing
 from dbs.execution.streaming import Chunk, stream
-from dbs.io.aliases import SceneLike
-from dbs.io.storage.location import Location, PathOrUrl
-from dbs.io.storage.staging import check_output, overlaps, staged
-from dbs.io.writers.interface import Sink, Writer, find_writer
+from dbs.io.formats.base import Sink, Writer, find_writer
 from dbs.scene.scene import Scene
+from dbs.storage.location import Location
+from dbs.storage.publish import check_output, overlaps, staged
 
 
 class _Tile(NamedTuple):
@@ -196,7 +196,7 @@ class _WriteTile:
     def __init__(self, write: Callable[..., None], tops: list[int], lefts: list[int]) -> None:
         self.write, self.tops, self.lefts = write, tops, lefts
 
-    def __call__(self, tile: Array, block_id: Any = None) -> None:
+    def __call__(self, tile: NDArray, block_id: Any = None) -> None:
         self.write(np.asarray(tile), (self.tops[block_id[1]], self.lefts[block_id[2]]))
 
 

@@ -1,20 +1,23 @@
-"""The job file."""
+"""The job file: its keys and their types, and what to say when a file breaks them."""
 
 import re
 import tomllib
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
+import msgspec
+
+from dbs.aliases import PathOrUrl
 from dbs.errors import InputError, check_choice, check_integer
 from dbs.execution.clusters import ClusterOptions
-from dbs.guides.gathering import Guide
-from dbs.io.storage.location import Location, PathOrUrl
-from dbs.io.storage.text_files import read_text
-from dbs.io.writers.interface import writer_names
-from dbs.jobs.schema import check_document
-from dbs.methods.interface import DEFAULT_METHOD, parse_parameters
-from dbs.selection.request import Request
-from dbs.selection.selector import AUTO
+from dbs.guides.guide import Guide
+from dbs.io.formats.base import writer_names
+from dbs.methods.base import DEFAULT_METHOD, parse_parameters
+from dbs.selection.options import Request
+from dbs.selection.pipeline import AUTO
+from dbs.storage.location import Location
+from dbs.storage.text import read_text
 
 FORMAT_VERSION = 1
 
@@ -22,6 +25,16 @@ _PATHS = {
     "reading": ("wavelengths", "mask"),
     "output": ("folder", "checkpoint", "report"),
     "cluster": ("tls_ca_file", "tls_cert", "tls_key"),
+}
+
+
+_TYPE_NAMES = {
+    "int": "a whole number",
+    "float": "a number",
+    "str": "text",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
 }
 
 
@@ -135,3 +148,93 @@ def _resolve(file: Location, path: str) -> Location:
     path = path.replace("\\", "/")
     is_absolute = path.startswith(("/", "~", "file://")) or re.match("[A-Za-z]:/", path)
     return Location.of(path if is_absolute else file.sibling(path).url)
+
+
+class _Table(msgspec.Struct, forbid_unknown_fields=True):
+    """None marks a key that may be left out; `Job` has the defaults."""
+
+
+class _Reading(_Table):
+    variable: str | None = None
+    wavelengths: str | None = None
+    mask: str | None = None
+    band_axis: int | None = None
+    tile: int | None = None
+    window: list[Any] | None = None
+    bbox: list[Any] | None = None
+    nodata: float | None = None
+
+
+class _Output(_Table):
+    folder: str
+    format: str | None = None
+    overwrite: bool | None = None
+    checkpoint: str | None = None
+    report: str | None = None
+
+
+class _Cluster(_Table):
+    scheduler: str | None = None
+    memory_limit: str | None = None
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    workers: int | None = None
+    scenes_at_once: int | None = None
+    wait: float | None = None
+    slurm: dict[str, Any] | None = None
+
+
+class _JobFile(_Table):
+    scenes: str | list[Any]
+    k: int | str
+    output: _Output
+    format_version: int | None = None
+    shared: bool | None = None
+    method: str | None = None
+    seed: int | None = None
+    sample: float | None = None
+    screen: bool | None = None
+    labels: str | None = None
+    values: str | None = None
+    target: str | None = None
+    column: str | list[Any] | None = None
+    exclude: str | list[Any] | int | None = None
+    keep: str | list[Any] | int | None = None
+    parameters: dict[str, Any] | None = None
+    reading: _Reading | None = None
+    cluster: _Cluster | None = None
+
+
+_TABLES: dict[str, type[_Table]] = {
+    "": _JobFile,
+    "reading": _Reading,
+    "output": _Output,
+    "cluster": _Cluster,
+}
+
+
+def check_document(document: dict[str, Any]) -> None:
+    """Only checks: fingerprints hash the values as they were written, so 0 must not become 0.0."""
+    try:
+        # A file without [output] is told which of its keys it needs.
+        msgspec.convert(document | {"output": document.get("output", {})}, _JobFile)
+    except msgspec.ValidationError as error:
+        raise InputError(_in_plain_words(str(error), document)) from error
+
+
+def _in_plain_words(message: str, document: dict[str, Any]) -> str:
+    place = re.search(r" - at `\$\.([\w.]+)`$", message)
+    problem, path = (message[: place.start()], place[1]) if place else (message, "")
+    prefix = f"{path}." if path else ""
+    if found := re.fullmatch(r"(?s)Object contains unknown field `(.*)`", problem):
+        check_choice(
+            "key", prefix + found[1], [prefix + n for n in _TABLES[path].__struct_fields__]
+        )
+    if found := re.fullmatch(r"Object missing required field `(\w+)`", problem):
+        return f"{prefix}{found[1]} is missing."
+    if found := re.match(r"Expected `(.+?)`", problem):
+        kinds = [_TYPE_NAMES.get(kind, kind) for kind in found[1].split(" | ") if kind != "null"]
+        value = reduce(dict.__getitem__, path.split("."), document)
+        return f"{path} must be {' or '.join(kinds)}, not {value!r}."
+    return f"{message}."

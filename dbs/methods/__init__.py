@@ -1,1 +1,1 @@
-"""The interface, and a module per selection method."""
+"""The label-free methods. `base` lists them."""

@@ -4,9 +4,9 @@ Jia, Tang, Zhu and Li, "A novel ranking-based clustering approach for hyperspect
 selection", IEEE TGRS 54(1), 2016.
 """
 
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method, NoParameters
-from dbs.methods.shared.ranking import rank_density_peaks
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method, NoParameters
+from dbs.methods.density_peaks import rank_density_peaks
 from dbs.statistics.pooled import Statistics
 
 

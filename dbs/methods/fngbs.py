@@ -9,15 +9,15 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import entr
 
-from dbs.arrays import Array
 from dbs.errors import check_integer
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method
-from dbs.methods.shared.ranking import unit
-from dbs.statistics.further_passes import sum_over_tiles
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method
+from dbs.methods.density_peaks import unit
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.rereading import sum_over_tiles
 
 _LEVELS = 256
 _MOST_ROUNDS = 5
@@ -51,7 +51,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
     return Fit(choose)
 
 
-def _histograms(low: Array, high: Array, values: Array, valid: Array) -> Array:
+def _histograms(low: NDArray, high: NDArray, values: NDArray, valid: NDArray) -> NDArray:
     counts = np.empty((len(values), _LEVELS), int)
     for band, image in enumerate(values):
         levels = np.ceil(
@@ -61,7 +61,7 @@ def _histograms(low: Array, high: Array, values: Array, valid: Array) -> Array:
     return counts
 
 
-def _best(distances: Array, entropy: Array, parameters: Parameters) -> int:
+def _best(distances: NDArray, entropy: NDArray, parameters: Parameters) -> int:
     """The member that stands for a group."""
     if len(entropy) <= parameters.neighbours:
         return int(entropy.argmax())
@@ -77,7 +77,7 @@ def _best(distances: Array, entropy: Array, parameters: Parameters) -> int:
 class _Grouping:
     """The released program's coarse-to-fine grouping. Bands and groups count from 1, as there."""
 
-    def __init__(self, distances: Array, k: int) -> None:
+    def __init__(self, distances: NDArray, k: int) -> None:
         self.k, self.count = k, len(distances)
         self.distances = np.pad(distances, (1, 0))
         self.ends = 1 + np.arange(k + 1) * (self.count - 1) // k
@@ -109,7 +109,7 @@ class _Grouping:
             self._claim(group, centre[group], np.arange(low, centre[group]), late=group > 1)
             self._claim(group, centre[group], np.arange(centre[group] + 1, high + 1), late=False)
 
-    def _claim(self, group: int, centre: int, bands: Array, *, late: bool) -> None:
+    def _claim(self, group: int, centre: int, bands: NDArray, *, late: bool) -> None:
         won = bands[self.distances[centre, bands] < self.record[bands]]
         self.record[won + late], self.label[won + late] = self.distances[centre, won], group
 

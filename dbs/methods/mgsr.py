@@ -1,25 +1,32 @@
 """MGSR: the bands that weigh most when the scene, smoothed within superpixels, rebuilds itself.
 
 Zhang et al., "Marginalized graph self-representation for unsupervised hyperspectral band
-selection", IEEE TGRS, 2022.
+selection", IEEE TGRS, 2022. The superpixels are those of Liu, Tuzel, Ramalingam and Chellappa,
+"Entropy rate superpixel segmentation", CVPR 2011.
 """
 
+import heapq
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError, check_integer, check_number
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method
-from dbs.methods.shared.ranking import falling, unit
-from dbs.methods.shared.superpixels import segment
-from dbs.statistics.further_passes import sample_lattices
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method
+from dbs.methods.density_peaks import falling, unit
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.rereading import sample_lattices
+from dbs.tensor.compiling import compiled
 
 _REWEIGHTINGS = 20
 # A region's graph has an entry per pair of its pixels; a larger one is cut into parts.
 _MOST_PIXELS_PER_REGION = 4096
+
+
+_GREY_WIDTH = 5.0
+_BALANCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
     return Fit(lambda k: Choice(ranking[:k]))
 
 
-def _regions(values: Array, valid: Array, count: int) -> list[Array]:
+def _regions(values: NDArray, valid: NDArray, count: int) -> list[NDArray]:
     """The (pixel, band) spectra of each superpixel."""
     if not valid.any():
         return []
@@ -68,7 +75,7 @@ def _regions(values: Array, valid: Array, count: int) -> list[Array]:
     ]
 
 
-def _smoothed(spectra: Array) -> Array:
+def _smoothed(spectra: NDArray) -> NDArray:
     """One step of graph convolution among a superpixel's spectra."""
     from sklearn.metrics.pairwise import euclidean_distances
 
@@ -81,7 +88,7 @@ def _smoothed(spectra: Array) -> Array:
     return scale * (weights @ (scale * spectra))
 
 
-def _band_weights(with_observed: Array, with_itself: Array, parameters: Parameters) -> Array:
+def _band_weights(with_observed: NDArray, with_itself: NDArray, parameters: Parameters) -> NDArray:
     """Row norms of the ℓ2,1-penalised regression, with dropout marginalised out."""
     kept = 1 - parameters.noise
     system = kept**2 * with_itself + np.diag((kept - kept**2) * np.diag(with_itself))
@@ -91,6 +98,93 @@ def _band_weights(with_observed: Array, with_itself: Array, parameters: Paramete
         squares = (np.linalg.solve(penalised, kept * with_observed) ** 2).sum(axis=1)
         reweighting = 0.5 / np.sqrt(squares + np.finfo(float).eps)
     return np.sqrt(squares)
+
+
+def segment(grey: NDArray, valid: NDArray, count: int) -> NDArray:
+    """A region label per valid pixel of an 8-bit image; more than `count` if gaps force it."""
+    ends, weights = _edges(grey, valid)
+    pixels = int(valid.sum())
+    if not weights.any():
+        return np.arange(pixels)
+    weights = weights / (2 * weights.sum())
+    budgets = np.bincount(ends.ravel(), weights.repeat(2), pixels)
+    return _merge_regions(ends, weights, budgets, count)
+
+
+def _edges(grey: NDArray, valid: NDArray) -> tuple[NDArray, NDArray]:
+    """Pairs of 8-neighbours, numbered among the valid pixels, and their weights."""
+    numbers = np.pad(
+        np.where(valid, valid.cumsum().reshape(valid.shape) - 1, -1), 1, constant_values=-1
+    )
+    levels, ends, weights = grey[valid], [], []
+    for step in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        pairs = np.stack([numbers, np.roll(numbers, step, (0, 1))], axis=-1).reshape(-1, 2)
+        pairs = pairs[(pairs >= 0).all(axis=1)]
+        distance = (levels[pairs[:, 0]] - levels[pairs[:, 1]]) * math.hypot(*step)
+        ends.append(pairs)
+        weights.append(np.exp(-((distance / _GREY_WIDTH) ** 2) / 2))
+    return np.concatenate(ends), np.concatenate(weights)
+
+
+@compiled()
+def _merge_regions(ends: NDArray, weights: NDArray, budgets: NDArray, count: int) -> NDArray:
+    """Merge greedily. Gains only shrink, so a stale one in the heap is an upper bound."""
+    pixels = len(budgets)
+    parent, share = np.arange(pixels), np.full(pixels, 1 / pixels)
+    first = [_entropy_gain(weights[e], budgets[a], budgets[b]) for e, (a, b) in enumerate(ends)]
+    first_balance = _balance_gain(1 / pixels, 1 / pixels)
+    mu = _BALANCE * count * max(first) / max(first_balance, 1e-12)
+    heap = [(-(gain + mu * first_balance), edge) for edge, gain in enumerate(first)]
+    heapq.heapify(heap)
+    regions = pixels
+    while regions > count and heap:
+        edge = heapq.heappop(heap)[1]
+        a, b = ends[edge]
+        root_a, root_b = _root(parent, a), _root(parent, b)
+        if root_a == root_b:
+            continue
+        gain = _entropy_gain(weights[edge], budgets[a], budgets[b])
+        gain += mu * _balance_gain(share[root_a], share[root_b])
+        if heap and gain < -heap[0][0]:
+            heapq.heappush(heap, (-gain, edge))
+            continue
+        parent[root_b] = root_a
+        share[root_a] += share[root_b]
+        budgets[a] -= weights[edge]
+        budgets[b] -= weights[edge]
+        regions -= 1
+    return np.array([_root(parent, pixel) for pixel in range(pixels)])
+
+
+@compiled()
+def _root(parent: NDArray, pixel: int) -> int:
+    while parent[pixel] != pixel:
+        parent[pixel] = parent[parent[pixel]]
+        pixel = parent[pixel]
+    return pixel
+
+
+@compiled()
+def _entropy_gain(weight: float, one: float, other: float) -> float:
+    if min(weight, one - weight, other - weight) <= 0:
+        return 0.0
+    return (
+        _x_log_x(one)
+        - _x_log_x(one - weight)
+        + _x_log_x(other)
+        - _x_log_x(other - weight)
+        - 2 * _x_log_x(weight)
+    )
+
+
+@compiled()
+def _balance_gain(one: float, other: float) -> float:
+    return 1 - _x_log_x(one + other) + _x_log_x(one) + _x_log_x(other)
+
+
+@compiled()
+def _x_log_x(x: float) -> float:
+    return x * math.log2(x)
 
 
 METHOD = Method(

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from dbs.arrays import Array
 from dbs.errors import DivergenceError, check_integer, check_number
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method
-from dbs.methods.thbscur.grouping import embed, group_bands
-from dbs.statistics.further_passes import sample_lattices
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method
+from dbs.methods.thbscur.clustering import embed, group_bands
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.rereading import sample_lattices
 from dbs.tensor.algebra import reciprocal_above
 from dbs.tensor.proximal import soft_threshold
 
@@ -58,7 +58,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
     return Fit(choose)
 
 
-def _laplacian(points: Array, width: float) -> Any:
+def _laplacian(points: NDArray, width: float) -> Any:
     """The normalised Laplacian of the nearest-neighbour graph."""
     from sklearn.neighbors import kneighbors_graph
 
@@ -75,19 +75,19 @@ def _laplacian(points: Array, width: float) -> Any:
 
 
 def _decompose(
-    y: Array,
-    graphs: tuple[Any, Array],
+    y: NDArray,
+    graphs: tuple[Any, NDArray],
     rank: int,
     parameters: Parameters,
     random: np.random.Generator,
-) -> Array:
+) -> NDArray:
     """B of Y = B + S + Z, by the released program's ADMM at β = 1."""
     rows, columns = (
         random.choice(size, np.clip(round(rank * math.log(scale)), 1, size), replace=False)
         for size, scale in zip(y.shape, (y.size, y.shape[1]), strict=True)
     )
 
-    def cur(c: Array, r: Array) -> Array:
+    def cur(c: NDArray, r: NDArray) -> NDArray:
         p, values, qt = np.linalg.svd((c[rows] + r[:, columns]) / 2, full_matrices=False)
         inverse = reciprocal_above(values[:rank], values[0] * 1e-14)
         return (c @ qt[:rank].T * inverse) @ (p[:, :rank].T @ r)

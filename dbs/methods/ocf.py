@@ -5,11 +5,11 @@ IEEE TGRS 56(10), 2018.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method, NoParameters
-from dbs.methods.shared.ranking import rank_density_peaks
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method, NoParameters
+from dbs.methods.density_peaks import rank_density_peaks
 from dbs.statistics.pooled import Statistics
 
 # The distance to this neighbour sets a band's local scale.
@@ -29,7 +29,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) ->
     return Fit(choose)
 
 
-def _interval_costs(distances: Array, ranking: Array) -> Array:
+def _interval_costs(distances: NDArray, ranking: NDArray) -> NDArray:
     """[first, last]: how much the interval's pivot is like the bands outside it."""
     count = len(distances)
     scale = np.sort(distances, axis=1)[:, min(_SCALE_NEIGHBOUR, count - 1)]
@@ -44,7 +44,7 @@ def _interval_costs(distances: Array, ranking: Array) -> Array:
     return costs
 
 
-def _cuts(costs: Array, k: int) -> list[int]:
+def _cuts(costs: NDArray, k: int) -> list[int]:
     """Where intervals 2 to k start, so that the largest cost is least."""
     worst, starts = costs[0], []
     for _ in range(1, k):

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.compiling import compiled
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method, NoParameters
-from dbs.statistics.noise import correlation_of
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method, NoParameters
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.regression import correlation_of
+from dbs.tensor.compiling import compiled
 
 _CAPS = 99
 _SHARE_REBUILT = 0.95
@@ -39,7 +39,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) ->
     return Fit(choose)
 
 
-def _is_noisy(least_errors: Array) -> Array:
+def _is_noisy(least_errors: NDArray) -> NDArray:
     bins = int(_BINS_PER_BAND * len(least_errors))
     if bins >= _BINS_PER_WINDOW:
         counts, edges = np.histogram(least_errors, bins)
@@ -49,7 +49,7 @@ def _is_noisy(least_errors: Array) -> Array:
     return np.arange(len(least_errors)) == least_errors.argmax()
 
 
-def _best_subset(cosines: Array, k: int, cap: float) -> Array:
+def _best_subset(cosines: NDArray, k: int, cap: float) -> NDArray:
     """The least sum of capped errors, by dynamic programming over the last band chosen."""
     alone = np.minimum(np.sqrt(np.maximum(1 - cosines**2, 0)), cap)
     between, count = _gap_costs(cosines, cap), len(cosines)
@@ -65,7 +65,7 @@ def _best_subset(cosines: Array, k: int, cap: float) -> Array:
     return np.array(chosen[::-1])
 
 
-def _errors(cosines: Array, chosen: Array) -> Array:
+def _errors(cosines: NDArray, chosen: NDArray) -> NDArray:
     """Of each band, rebuilt from the nearest chosen band on each side that has one."""
     errors = np.zeros(len(cosines))
     for band in np.setdiff1d(np.arange(len(cosines)), chosen):
@@ -76,7 +76,7 @@ def _errors(cosines: Array, chosen: Array) -> Array:
 
 
 @compiled()
-def _gap_costs(cosines: Array, cap: float) -> Array:
+def _gap_costs(cosines: NDArray, cap: float) -> NDArray:
     """[left, right]: the capped errors of the bands between two that are chosen in a row."""
     costs = np.full(cosines.shape, np.inf)
     for left in range(len(cosines)):
@@ -89,7 +89,7 @@ def _gap_costs(cosines: Array, cap: float) -> Array:
 
 
 @compiled()
-def _least_errors(cosines: Array) -> Array:
+def _least_errors(cosines: NDArray) -> NDArray:
     least = np.ones(len(cosines))
     for left in range(len(cosines)):
         for band in range(len(cosines)):
@@ -101,7 +101,7 @@ def _least_errors(cosines: Array) -> Array:
 
 
 @compiled()
-def _error(cosines: Array, left: int, band: int, right: int) -> float:
+def _error(cosines: NDArray, left: int, band: int, right: int) -> float:
     """The sine of the angle between a band and the span of two others, or of one given twice."""
     a, b, c = cosines[left, band], cosines[right, band], cosines[left, right]
     is_one = left == right or c * c >= 1

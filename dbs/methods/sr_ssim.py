@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.compiling import compiled
 from dbs.errors import InputError, check_integer
-from dbs.execution import Executor
-from dbs.methods.interface import Choice, Fit, Method
-from dbs.methods.shared.ranking import falling, separation, unit
-from dbs.statistics.further_passes import sum_over_tiles
+from dbs.execution.executors import Executor
+from dbs.methods.base import Choice, Fit, Method
+from dbs.methods.density_peaks import falling, separation, unit
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.rereading import sum_over_tiles
+from dbs.tensor.compiling import compiled
 
 _C1, _C2 = 1e-4, 9e-4
 
@@ -35,7 +35,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
     return Fit(lambda k: Choice(ranking[:k]))
 
 
-def mean_similarity(executor: Executor, statistics: Statistics, side: int) -> Array:
+def mean_similarity(executor: Executor, statistics: Statistics, side: int) -> NDArray:
     """SSIM of each pair of bands over the windows of valid pixels; zero on the diagonal."""
     height, width = np.min(
         [(side, side), *(s.scene.shape for s in statistics.per_scene)], axis=0
@@ -51,7 +51,7 @@ def mean_similarity(executor: Executor, statistics: Statistics, side: int) -> Ar
     return upper + upper.T
 
 
-def _rank(similarity: Array) -> Array:
+def _rank(similarity: NDArray) -> NDArray:
     pairs = -np.sort(-similarity[np.triu_indices(len(similarity), 1)])
     if not len(pairs):
         return np.zeros(1, int)
@@ -62,7 +62,7 @@ def _rank(similarity: Array) -> Array:
     return falling(unit(density) * unit(separation(distances, density)))
 
 
-def _similarity_sums(window: tuple[int, int], values: Array, valid: Array) -> Array:
+def _similarity_sums(window: tuple[int, int], values: NDArray, valid: NDArray) -> NDArray:
     sums = np.zeros((len(values), len(values)))
     if any(np.less(valid.shape, window)):
         return sums
@@ -79,7 +79,9 @@ def _similarity_sums(window: tuple[int, int], values: Array, valid: Array) -> Ar
 
 
 @compiled(fastmath=True, error_model="numpy")
-def _add_similarities(means: Array, deviations: Array, variances: Array, sums: Array) -> None:
+def _add_similarities(
+    means: NDArray, deviations: NDArray, variances: NDArray, sums: NDArray
+) -> None:
     """To the upper triangle; `deviations` is (band, pixel of the window, window)."""
     bands, pixels, windows = deviations.shape
     covariance = np.empty(windows)

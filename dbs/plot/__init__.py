@@ -2,8 +2,7 @@
 returns them."""
 
 from dbs.plot.bands import correlation, noise, rebuilt, spectrum
-from dbs.plot.curves import accuracy, convergence
-from dbs.plot.guided import relevance, scores
+from dbs.plot.curves import accuracy, convergence, relevance, scores
 from dbs.plot.images import components, false_colour
 
 __all__ = [

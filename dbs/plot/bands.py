@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from dbs.arrays import Array
+from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
-from dbs.io.aliases import SceneLike
 from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
+from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
-from dbs.scene.validity import measured
 from dbs.selection.selection import Selection, check_source
 
 if TYPE_CHECKING:
@@ -199,19 +199,19 @@ class Along:
         steps = np.diff(np.unique(self.x))
         self.spacing = np.median(steps) if len(steps) else 1.0
 
-    def column(self, name: str) -> Array:
+    def column(self, name: str) -> NDArray:
         return np.array(self.selection.spectrum[name], float)
 
-    def broken(self, *columns: Array) -> list[Array]:
+    def broken(self, *columns: NDArray) -> list[NDArray]:
         """x and the columns in rising order of x, with NaN in the gaps."""
         order = np.argsort(self.x, kind="stable")
         gaps = np.flatnonzero(np.diff(self.x[order]) > _WIDEST_STEP * self.spacing) + 1
         return [np.insert(values[order], gaps, np.nan) for values in (self.x, *columns)]
 
-    def line(self, values: Array, colour: str, label: str) -> None:
+    def line(self, values: NDArray, colour: str, label: str) -> None:
         self.ax.plot(*self.broken(values), color=colour, linewidth=1, label=label)
 
-    def number_chosen(self, values: Array) -> None:
+    def number_chosen(self, values: NDArray) -> None:
         """In a row along the top, each moved aside as far as the last one's width demands."""
         places = [at for at in self.selection.indices if not np.isnan(values[at])]
         if not 0 < len(places) <= _MOST_NUMBERED:
@@ -235,7 +235,7 @@ class Along:
         low, high = self.ax.get_ylim()
         self.ax.set_ylim(low, high + 0.12 * (high - low))
 
-    def finish(self, values: Array, quantity: str) -> "Axes":
+    def finish(self, values: NDArray, quantity: str) -> "Axes":
         """Mark the chosen, faulty and excluded bands on `values`, and label the axes."""
         ax, selection, x = self.ax, self.selection, self.x
         at = selection.indices
@@ -264,7 +264,7 @@ class Along:
         return ax
 
 
-def _sampled_correlation(scene: Scene) -> Array:
+def _sampled_correlation(scene: Scene) -> NDArray:
     """NaN for bands that are empty or constant in the sample."""
     tiles = list(np.ndindex(scene.values.numblocks[1:]))
     drawn = np.random.default_rng(0).permutation(len(tiles))[:_TILES_SAMPLED]

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
+from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
-from dbs.io.aliases import SceneLike
 from dbs.plot.canvas import axes_for
+from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
-from dbs.scene.validity import measured
-from dbs.scene.windows import pixel_window
-from dbs.selection.decomposition import Decomposition
+from dbs.scene.tiles import pixel_window
+from dbs.selection.decompose import Decomposition
 from dbs.selection.selection import Selection, check_source
 
 if TYPE_CHECKING:
@@ -166,18 +166,18 @@ class _View:
         physical = stored * scene.bands.gains[:, None, None] + scene.bands.biases[:, None, None]
         return np.where(is_present, physical, np.nan)
 
-    def show(self, ax: "Axes", image: Array, **style: Any) -> Any:
+    def show(self, ax: "Axes", image: NDArray, **style: Any) -> Any:
         ax.set(xlabel="column", ylabel="row")
         extent = self.columns.start, self.columns.stop, self.rows.stop, self.rows.start
         return ax.imshow(image, extent=extent, interpolation="nearest", **style)
 
 
-def _read(scene: Scene, view: _View, bands: Sequence[int]) -> Array:
+def _read(scene: Scene, view: _View, bands: Sequence[int]) -> NDArray:
     needed, order = np.unique([_position(scene, band) for band in bands], return_inverse=True)
     return view.of(scene.take(needed)).compute()[order]
 
 
-def _colour_infrared(scene: Scene, view: _View, numbers: Array) -> tuple[list[int], Array]:
+def _colour_infrared(scene: Scene, view: _View, numbers: NDArray) -> tuple[list[int], NDArray]:
     """Three of these bands and their images, passing over bands that turn out to be empty."""
     while True:
         bands = _three_of(scene, numbers)
@@ -188,7 +188,7 @@ def _colour_infrared(scene: Scene, view: _View, numbers: Array) -> tuple[list[in
         numbers = np.setdiff1d(numbers, np.array(bands)[is_empty])
 
 
-def _three_of(scene: Scene, numbers: Array) -> list[int]:
+def _three_of(scene: Scene, numbers: NDArray) -> list[int]:
     table = scene.bands.take(np.flatnonzero(np.isin(scene.bands.numbers, numbers)))
     if table.wavelength is not None:
         distances = np.nan_to_num(
@@ -211,7 +211,7 @@ def _name(scene: Scene, band: int) -> str:
     return str(band) if np.isnan(centre) else f"{band} ({centre:.0f} nm)"
 
 
-def _limits(image: Array, band: int) -> tuple[float, float]:
+def _limits(image: NDArray, band: int) -> tuple[float, float]:
     if not np.isfinite(image).any():
         raise InputError(
             f"Band {band} has no valid pixel in this window; give other bands or a window."

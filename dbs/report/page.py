@@ -1,25 +1,28 @@
-"""`write_report`."""
+"""`write_report`: the page on a selection or on a check."""
 
 import re
+import textwrap
 from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
+from dbs.aliases import PathOrUrl
 from dbs.errors import InputError
-from dbs.io.storage.location import Location, PathOrUrl
-from dbs.io.storage.staging import check_output
-from dbs.io.storage.text_files import write_text
-from dbs.io.truth import LABELS
-from dbs.methods.interface import find_method, method_names
+from dbs.io.truth.samples import LABELS
+from dbs.methods.base import find_method, method_names
 from dbs.pages import reasons, render
-from dbs.report.charts import draw_charts
-from dbs.report.check_page import render_check
-from dbs.report.pictures import draw_pictures
-from dbs.selection import explanation
+from dbs.report.figures import draw_charts, draw_check_charts, draw_pictures
+from dbs.selection import summary
 from dbs.selection.band_check import BandCheck
 from dbs.selection.selection import Selection
+from dbs.storage.location import Location
+from dbs.storage.publish import check_output
+from dbs.storage.text import write_text
 
 _WEAKEST_SHOWN = 3
+
+
+_HEADER_WIDTH = 80
 
 
 def write_report(
@@ -103,17 +106,17 @@ def render_report(selection: Selection, title: str, stamp: str = "") -> str:
         "report",
         title=title,
         stamp=stamp,
-        headline=explanation.headline(record),
-        rebuilding=explanation.rebuilding(record),
+        headline=summary.headline(record),
+        rebuilding=summary.rebuilding(record),
         reasoning=find_method(selection.method).summary if is_known else "",
         guidance=reasons.guidance(record),
-        scoring=explanation.scoring(record),
+        scoring=summary.scoring(record),
         # They have a table of their own, with wavelengths.
-        columns=explanation.chosen_columns(record) | {"nearly as good": []},
+        columns=summary.chosen_columns(record) | {"nearly as good": []},
         alternatives=reasons.alternatives(record),
-        omissions=explanation.omissions(record),
+        omissions=summary.omissions(record),
         weakest=_weakest(selection),
-        solving=solver and explanation.solving(solver["converged"], solver["iterations"]),
+        solving=solver and summary.solving(solver["converged"], solver["iterations"]),
         charts=charts,
         pictures=_pictures(selection) if charts else None,
         params=_parameters_used(selection),
@@ -152,3 +155,50 @@ def _weakest(selection: Selection) -> str:
     pairs = zip(selection.spectrum["rebuilt"], selection.spectrum["band"], strict=True)
     known = sorted(pair for pair in pairs if pair[0] is not None and pair[1] not in selection.bands)
     return ", ".join(f"band {band} ({share:.1%})" for share, band in known[:_WEAKEST_SHOWN])
+
+
+def render_check(check: BandCheck, title: str) -> str:
+    record = check.to_dict()
+    bands = record["bands"]
+    faults = {entry["band"]: entry["reason"] for entry in bands if not entry["good"]}
+    charts, pictures = draw_check_charts(bands), None
+    if charts and check._overview is not None:
+        wavelengths = {entry["band"]: entry["wavelength_nm"] for entry in bands}
+        good = [band for band in wavelengths if band not in faults]
+        pictures = draw_pictures(check._overview, wavelengths, good or list(faults), faults)
+
+    def column(name: str, style: str = "") -> list[Any]:
+        return [None if entry[name] is None else format(entry[name], style) for entry in bands]
+
+    return render(
+        "check",
+        title=title,
+        stamp="",
+        headline=f"{len(bands) - len(faults)} of {len(bands)} bands are good.",
+        charts=charts,
+        pictures=pictures,
+        remarks=_check_remarks(check, faults),
+        exclude=record["exclude"],
+        bbl=textwrap.fill("bbl = {" + ", ".join(map(str, record["bbl"])) + "}", _HEADER_WIDTH),
+        columns={
+            "band": column("band"),
+            "nm": column("wavelength_nm", ".1f"),
+            "name": column("name"),
+            "mean": column("mean", ".5g"),
+            "noise": column("noise", ".3g"),
+            "SNR": column("snr", ".1f"),
+            "verdict": [f"bad: {e['reason']}" if e["band"] in faults else "good" for e in bands],
+        },
+    )
+
+
+def _check_remarks(check: BandCheck, faults: dict[int, str]) -> list[str]:
+    """In the words that a selection has for the same."""
+    return summary.omissions(
+        {
+            "excluded": [{"band": band, "reason": why} for band, why in faults.items()],
+            "spectrum": {"band": [], "fault": []},
+            "pixels": check.pixels,
+            "params": check.params,
+        }
+    )

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-
-from dbs.arrays import Array
+from numpy.typing import NDArray
 
 Axes = tuple[int, int, int]  #: the stored positions of band, y and x
 #: The band axis of an array that is one band and has no axis for it.
@@ -80,7 +79,7 @@ def looks_band_last(shape: Sequence[int]) -> bool:
     return is_band_count and last / long > (long / short) ** 1.5
 
 
-def varies_most_along_last(values: Array) -> bool:
+def varies_most_along_last(values: NDArray) -> bool:
     """Whether the last axis shows a spectrum: typical values differ far more along it."""
     picks = (np.unique(np.linspace(0, n - 1, _SAMPLED_SIDE).astype(int)) for n in values.shape)
     sample = np.nan_to_num(values[np.ix_(*picks)].astype(float), posinf=0, neginf=0)

@@ -1,13 +1,18 @@
-"""The band table: what is known of each band, and how a DataArray carries it."""
+"""The band table, and lists of its bands as text: ``1-5, 104, 1340-1450nm``."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from itertools import groupby
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError
+from dbs.scene.wavelengths import nanometres_per
 
 #: The band covariance and its inverse are dense, and cost the square and cube of this.
 MOST_BANDS = 4096
@@ -17,17 +22,23 @@ _CALIBRATION = {"scale": ("scales", "scale_factor", 1.0), "offset": ("offsets", 
 CALIBRATION_ATTRIBUTES = ("scales", "scale_factor", "offsets", "add_offset")
 
 
+BandList = str | int | Iterable[int | str] | None
+
+_VALUE, _UNIT = r"([0-9]{1,9}(?:\.[0-9]*)?|\.[0-9]+)", r"\s*(nm|[uµμ]m)?"
+_ITEM = re.compile(rf"{_VALUE}{_UNIT}(?:\s*[-–:]\s*{_VALUE}{_UNIT})?", re.IGNORECASE)
+
+
 @dataclass(frozen=True)
 class BandTable:
     """One entry per band, in source order; None where the source does not say."""
 
-    numbers: Array  #: 1-based numbers in the source
-    wavelength: Array | None = None  #: nm; NaN for a band that has none
-    fwhm: Array | None = None  #: nm
-    good: Array | None = None  #: False where the source flags a band as bad
-    scale: Array | None = None  #: physical value = stored value × scale + offset
-    offset: Array | None = None
-    band_name: Array | None = None
+    numbers: NDArray  #: 1-based numbers in the source
+    wavelength: NDArray | None = None  #: nm; NaN for a band that has none
+    fwhm: NDArray | None = None  #: nm
+    good: NDArray | None = None  #: False where the source flags a band as bad
+    scale: NDArray | None = None  #: physical value = stored value × scale + offset
+    offset: NDArray | None = None
+    band_name: NDArray | None = None
 
     def __post_init__(self) -> None:
         count = len(self.numbers)
@@ -71,14 +82,14 @@ class BandTable:
         return len(self.numbers)
 
     @property
-    def gains(self) -> Array:
+    def gains(self) -> NDArray:
         return np.ones(len(self)) if self.scale is None else self.scale
 
     @property
-    def biases(self) -> Array:
+    def biases(self) -> NDArray:
         return np.zeros(len(self)) if self.offset is None else self.offset
 
-    def take(self, positions: Array) -> Self:
+    def take(self, positions: NDArray) -> Self:
         columns = {name: column[positions] for name, column in self._columns().items()}
         return type(self)(self.numbers[positions], **columns)
 
@@ -95,7 +106,7 @@ class BandTable:
             coordinates[name] = ("band", column, units)
         return coordinates, attributes
 
-    def _columns(self) -> dict[str, Array]:
+    def _columns(self) -> dict[str, NDArray]:
         columns = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
         return {name: column for name, column in columns.items() if column is not None}
 
@@ -126,3 +137,68 @@ def check_same_bands(expected: BandTable, found: BandTable, subject: str) -> Non
             f"Band {found.numbers[first]} of the scene is at {found.wavelength[first]:g} nm, "
             f"but at {expected.wavelength[first]:g} nm in {subject}."
         )
+
+
+def parse_bands(listed: BandList, table: BandTable, option: str) -> set[int]:
+    """The source numbers that a list names; `option` is its name in messages."""
+    if listed is None:
+        return set()
+    parts: list[Any] = (
+        list(listed) if np.iterable(listed) and not isinstance(listed, str) else [listed]
+    )
+    if not all(isinstance(part, str | Integral) and not isinstance(part, bool) for part in parts):
+        raise InputError(f"{option} takes band numbers, or text such as '1-5, 1340-1450nm'.")
+    items = [item.strip() for part in parts for item in re.split("[,;]", str(part))]
+    return {int(number) for item in items if item for number in _resolve(item, table, option)}
+
+
+def format_bands(numbers: Iterable[int], most: int | None = None) -> str:
+    """Runs of numbers as ranges; beyond `most` of them, dots."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(parts if most is None or len(parts) <= most else [*parts[:most], "..."])
+
+
+def _resolve(item: str, table: BandTable, option: str) -> NDArray:
+    found, subject = _ITEM.fullmatch(item), f"{item[:40]!r} in {option}"
+    if found is None:
+        raise InputError(f"{subject} is not a band number or a range such as 1-5 or 1340-1450nm.")
+    first, first_unit, last, last_unit = found.groups()
+    units = first_unit or last_unit, last_unit or first_unit
+    low, high = (
+        round(float(value) * (nanometres_per(unit) or 1), 9)
+        for value, unit in zip((first, last or first), units, strict=True)
+    )
+    if low > high:
+        raise InputError(f"{subject} runs backwards.")
+    if units[0]:
+        return _by_wavelength(low, high, last is None, table, subject)
+    least, most = table.numbers.min(), table.numbers.max()
+    numbers = table.numbers[(low <= table.numbers) & (table.numbers <= high)]
+    if not (
+        low.is_integer() and high.is_integer() and least <= low and high <= most and len(numbers)
+    ):
+        raise InputError(
+            f"{subject} is not among the band numbers {least} to {most}; for a wavelength, add nm."
+        )
+    return numbers
+
+
+def _by_wavelength(
+    low: float, high: float, is_single: bool, table: BandTable, subject: str
+) -> NDArray:
+    centres = table.wavelength
+    if centres is None:
+        raise InputError(
+            f"{subject} needs wavelengths, and the scene has none; give --wavelengths."
+        )
+    if not is_single:
+        # It may be empty: one list of water windows should serve every sensor.
+        return table.numbers[(low <= centres) & (centres <= high)]
+    nearest, known = (
+        int(np.nanargmin(np.abs(centres - low))),
+        np.unique(centres[~np.isnan(centres)]),
+    )
+    if abs(centres[nearest] - low) > (np.median(np.diff(known)) if len(known) > 1 else 1):
+        raise InputError(f"{subject} is near no band; the nearest is at {centres[nearest]:g} nm.")
+    return table.numbers[[nearest]]

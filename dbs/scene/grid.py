@@ -7,9 +7,8 @@ import numpy as np
 import rioxarray  # noqa: F401 - registers the .rio accessor
 import xarray as xr
 from affine import Affine
+from numpy.typing import NDArray
 from rasterio.crs import CRS
-
-from dbs.arrays import Array
 
 GRID_MAPPING = "spatial_ref"
 # Coordinates may stray this share of a pixel from a regular grid, as float32 ones do.
@@ -100,7 +99,7 @@ def _transform_of(scene: xr.DataArray, stated: Affine | None) -> Affine | None:
     return None if x is None or y is None else Affine(x[1], 0, x[0], 0, y[1], y[0])
 
 
-def _axis_of(centres: Array, stated: tuple[float, float] | None) -> tuple[float, float] | None:
+def _axis_of(centres: NDArray, stated: tuple[float, float] | None) -> tuple[float, float] | None:
     """(edge, step) of evenly spaced centres; the stated pair, to the bit, where it fits."""
     if centres.dtype.kind not in "iuf":
         return None

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError, warn
 from dbs.scene.bands import BandTable
-from dbs.scene.units import to_nanometres
+from dbs.scene.wavelengths import to_nanometres
 
 _HEADING = re.compile(
     r"(?P<prefix>(?:[^\W\d]|[ .(\[:])*?)(?P<number>\d+(?:[.,]\d+)?(?:e[-+]\d+)?)[\s_.(\[]*"
@@ -77,7 +77,7 @@ def _warn_of_others(
             return
 
 
-def _check_order(numbers: Array, name: str) -> None:
+def _check_order(numbers: NDArray, name: str) -> None:
     steps = np.diff(numbers)
     if min((steps >= 0).sum(), (steps <= 0).sum()) > _MOST_STEPS_BACK:
         raise InputError(
@@ -86,7 +86,7 @@ def _check_order(numbers: Array, name: str) -> None:
         )
 
 
-def _wavelengths(numbers: Array, unit: str, name: str) -> Array | None:
+def _wavelengths(numbers: NDArray, unit: str, name: str) -> NDArray | None:
     if unit:
         return to_nanometres(numbers, None, unit)[0]
     if numbers.min() < _SHORTEST_NM and np.array_equal(numbers, numbers.round()):

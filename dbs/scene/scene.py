@@ -1,5 +1,7 @@
-"""A scene taken apart into plain values, and put together again as a DataArray."""
+"""A scene taken apart into plain values, and put together again as a DataArray or as JSON."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -7,18 +9,17 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError
 from dbs.scene.axes import DIMENSIONS
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
-from dbs.scene.coding import CODING_ATTRIBUTES, decode_lazily, finish_decoding
-from dbs.scene.dimensions import standardise
-from dbs.scene.frames import is_bare_table, table_as_dataarray
+from dbs.scene.from_xarray import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
+from dbs.scene.nodata import CODING_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.source import files_behind, take_bands
-from dbs.scene.table import TABLE_ATTRIBUTE, Table
-from dbs.scene.tiling import spans_of, tile_shape
+from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
+from dbs.scene.tiles import spans_of, tile_shape
 
 #: The attribute in which a reduced scene keeps its selection, as JSON.
 SELECTION_ATTRIBUTE = "dbs_selection"
@@ -31,6 +32,10 @@ _NOT_CARRIED = {
     TABLE_ATTRIBUTE,
     *("grid_mapping", "coordinates", "_CRS", "long_name", "wavelength", "fwhm", "bbl"),
 }
+
+
+#: Where `open_scene` notes the provenance: in the encoding, which no writer stores.
+PROVENANCE_ENCODING = "dbs_provenance"
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ class Scene:
         """The rows of each row of tiles, and the columns of each column."""
         return spans_of(self.values.chunks[1]), spans_of(self.values.chunks[2])
 
-    def take(self, positions: Array) -> Self:
+    def take(self, positions: NDArray) -> Self:
         """The bands at these zero-based positions."""
         return replace(
             self, values=take_bands(self.values, positions), bands=self.bands.take(positions)
@@ -141,3 +146,41 @@ def _tiled(scene: xr.DataArray) -> da.Array:
         # A random name: hashing the pixels would take longer than a small solve.
         return da.from_array(scene.values, (-1, *tile), name=False)
     return scene.chunk(dict(zip(DIMENSIONS, (-1, *tile), strict=True))).data
+
+
+def describe(scene: Scene, provenance: Mapping[str, str]) -> dict[str, Any]:
+    bands, grid = scene.bands, scene.grid
+    nodata = None if scene.nodata is None else scene.nodata.item()
+    is_stated = {
+        "wavelengths": bands.wavelength is not None,
+        "scale": (bands.gains != 1).any() or bands.biases.any(),
+        "nodata": nodata is not None,
+    }
+    return {
+        "height": scene.shape[0],
+        "width": scene.shape[1],
+        "band_count": len(bands),
+        "dtype": str(scene.values.dtype),
+        "crs": None if grid.crs is None else grid.crs.to_string(),
+        "transform": None if grid.transform is None else list(grid.transform)[:6],
+        # JSON has no NaN or infinity.
+        "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
+        "wavelengths_nm": _listed(bands.wavelength),
+        "fwhm_nm": _listed(bands.fwhm),
+        "bands": bands.numbers.tolist(),
+        "bad_bands": [] if bands.good is None else bands.numbers[~bands.good].tolist(),
+        "scale": _shared_or_listed(bands.gains),
+        "offset": _shared_or_listed(bands.biases),
+        "provenance": {
+            name: (provenance.get(name) or "the file") if stated else None
+            for name, stated in is_stated.items()
+        },
+    }
+
+
+def _listed(column: NDArray | None) -> list[float | None] | None:
+    return None if column is None else [v if math.isfinite(v) else None for v in column.tolist()]
+
+
+def _shared_or_listed(column: NDArray) -> float | list[float]:
+    return float(column[0]) if len(set(column)) == 1 else column.tolist()

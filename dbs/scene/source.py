@@ -10,11 +10,10 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.errors import DbsError, InputError
-from dbs.redaction import without_secrets
-from dbs.scene.windows import Window
+from dbs.errors import DbsError, InputError, without_secrets
+from dbs.scene.tiles import Window
 
 
 class Source(Protocol):
@@ -32,7 +31,7 @@ class Source(Protocol):
     def block(self) -> tuple[int, int]:
         """The (rows, columns) that are stored together."""
 
-    def read(self, bands: Array, rows: range, columns: range) -> Array:
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         """Zero-based, rising `bands` of a window, as (band, y, x) in any memory order."""
 
 
@@ -48,7 +47,7 @@ class Reads(NamedTuple):
 
     source: Source
     origin: Origin
-    bands: Array
+    bands: NDArray
     rows: list[range]
     columns: list[range]
 
@@ -57,7 +56,7 @@ class Reads(NamedTuple):
         """Where the array starts in the file."""
         return self.rows[0].start, self.columns[0].start
 
-    def reader(self, window: Window) -> Callable[[], Array]:
+    def reader(self, window: Window) -> Callable[[], NDArray]:
         """Reads just this window of the array, whatever its tiles."""
         spans = (range(s.start + c, s.stop + c) for s, c in zip(window, self.corner, strict=True))
         return partial(_read, self.source, self.origin.files[0], self.bands, *spans)
@@ -68,7 +67,7 @@ class _ReadLayer(MaterializedLayer):
 
 
 def lazy_array(
-    source: Source, origin: Origin, bands: Array, rows: list[range], columns: list[range]
+    source: Source, origin: Origin, bands: NDArray, rows: list[range], columns: list[range]
 ) -> da.Array:
     """A (band, y, x) array with one chunk per window."""
     name = f"read-{tokenize(origin, bands, rows, columns)}"
@@ -92,7 +91,7 @@ def reads_of(values: da.Array) -> Reads | None:
     return layer.reads if isinstance(layer, _ReadLayer) else None
 
 
-def take_bands(values: da.Array, positions: Array) -> da.Array:
+def take_bands(values: da.Array, positions: NDArray) -> da.Array:
     """``values[positions]``, reading only those bands where `values` comes straight from a file."""
     if np.array_equal(positions, np.arange(len(values))):
         return values
@@ -107,7 +106,7 @@ def files_behind(values: da.Array) -> set[str]:
     return {file for layer in layers for file in layer.reads.origin.files}
 
 
-def _read(source: Source, name: str, bands: Array, rows: range, columns: range) -> Array:
+def _read(source: Source, name: str, bands: NDArray, rows: range, columns: range) -> NDArray:
     try:
         return source.read(bands, rows, columns)
     except FileNotFoundError:

@@ -1,17 +1,34 @@
-"""What a table of spectra has beside its spectra, and how a DataArray carries that."""
+"""Tables of spectra: what they hold beside the spectra, and how a DataArray carries that."""
 
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from dbs.errors import InputError
+from dbs.scene.axes import DIMENSIONS
+from dbs.scene.bands import BandTable
+from dbs.scene.from_xarray import masked_as_nan
+from dbs.scene.headings import find_bands
 
 #: Marks a DataArray as a table, and holds its headings and dialect as JSON.
 TABLE_ATTRIBUTE = "dbs_table"
 
 _DIALECT = ("delimiter", "decimal", "has_mark", "has_headings")
+
+
+_NAME = "the DataFrame"
+
+
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "?"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +102,80 @@ def beside(bands: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]
     """The positions of the columns that are not these bands, and their `Table.places`."""
     others = sorted(set(range(width)) - set(bands))
     return others, tuple(position - count for count, position in enumerate(others))
+
+
+def is_bare_table(given: Any) -> bool:
+    is_array = isinstance(given, np.ndarray | da.Array)
+    return isinstance(given, pd.DataFrame) or (is_array and given.ndim == 2)
+
+
+def table_as_dataarray(given: Any) -> xr.DataArray:
+    if 0 in given.shape:
+        raise InputError(f"The table is empty: its shape is {given.shape}.")
+    if isinstance(given, pd.DataFrame):
+        positions, bands = find_bands(list(given.columns), _NAME)
+        values = _spectra(given.iloc[:, positions])
+        others, places = beside(positions, given.shape[1])
+        table = Table(given.iloc[:, others].reset_index(drop=True), places)
+    else:
+        values = masked_as_nan(np.asarray(given) if isinstance(given, np.matrix) else given)
+        bands, table = BandTable.numbered(given.shape[1]), Table.bare(len(given))
+    coordinates = bands.coordinates_and_attributes()[0] | table.coordinates()
+    attributes = {TABLE_ATTRIBUTE: table.description()}
+    return xr.DataArray(values.T[:, :, None], coordinates, DIMENSIONS, attrs=attributes)
+
+
+def take_columns(given: Any, table: Table, positions: NDArray) -> Any:
+    """A bare table with only the bands at these positions, and all its other columns."""
+    if not isinstance(given, pd.DataFrame):
+        return given[:, positions]
+    others = np.array(table.places, int) + np.arange(len(table.places))
+    bands = np.setdiff1d(np.arange(given.shape[1]), others)
+    return given.iloc[:, np.union1d(others, bands[positions])].copy()
+
+
+def _spectra(frame: pd.DataFrame) -> NDArray:
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
+        return frame.to_numpy()
+    return np.column_stack([_numbers(column) for _, column in frame.items()])
+
+
+def _numbers(column: pd.Series) -> NDArray:
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    return to_numbers(
+        ["" if gap else str(cell) for cell, gap in zip(column, column.isna(), strict=True)],
+        ".",
+        lambda row: f"Row {column.index[row]} of {_NAME}, under {column.name!r},",
+    )
+
+
+def to_numbers(cells: Sequence[str], decimal: str, place: Callable[[int], str]) -> NDArray:
+    """Empty cells are NaN. `place` says in words where the cell at a position is."""
+    joined = "".join(cells)
+    if "_" not in joined and (decimal == "." or "." not in joined):
+        with suppress(ValueError):
+            plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+            return np.array(plain, np.float64)
+    numbers = np.empty(len(cells))
+    for position, cell in enumerate(cells):
+        number = _number(cell.strip().replace("\N{MINUS SIGN}", "-"), decimal)
+        if number is None:
+            raise InputError(
+                f"{place(position)} holds {cell[:40]!r}, which is not a number like "
+                f"1234{decimal}5. Correct the cell, or empty it."
+            )
+        numbers[position] = number
+    return numbers
+
+
+def _number(text: str, decimal: str) -> float | None:
+    if text.lower() in _MISSING:
+        return math.nan
+    # Python reads 1_0 as ten; and beside decimal commas, a point groups thousands.
+    if "_" in text or (decimal == "," and "." in text):
+        return None
+    try:
+        return float(text.replace(decimal, "."))
+    except ValueError:
+        return None

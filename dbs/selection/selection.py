@@ -7,17 +7,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
-from dbs.io.aliases import SceneLike
 from dbs.io.opening import open_scene
-from dbs.io.storage.location import Location
-from dbs.io.storage.text_files import decode, parse_json, read_text, write_text
 from dbs.pages import render
 from dbs.scene.bands import BandTable, check_same_bands
-from dbs.scene.frames import is_bare_table, take_columns
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
-from dbs.selection import explanation
+from dbs.scene.table import is_bare_table, take_columns
+from dbs.selection import summary
 from dbs.statistics.overview import Overview
+from dbs.storage.location import Location
+from dbs.storage.text import decode, parse_json, read_text, write_text
 
 FORMAT_VERSION = 1
 
@@ -246,10 +246,10 @@ class Selection:
             "selection_card",
             record=record,
             bands=self.bands,
-            headline=explanation.headline(record),
-            curve=explanation.sketch(record),
-            columns=explanation.chosen_columns(record),
-            remarks=explanation.remarks(record),
+            headline=summary.headline(record),
+            curve=summary.sketch(record),
+            columns=summary.chosen_columns(record),
+            remarks=summary.remarks(record),
         )
 
 

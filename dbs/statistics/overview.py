@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.scene.validity import measured
-from dbs.statistics.lines import ROWS, LineTable
+from dbs.scene.nodata import measured
+from dbs.statistics.dead_lines import ROWS, LineTable
 from dbs.statistics.screening.rules import (
     BLENDED,
     FILL,
@@ -40,22 +40,22 @@ MOST_ELONGATION = 2
 
 class Overview(NamedTuple):
     shape: tuple[int, int]  #: of the scene
-    bands: Array  #: numbers
+    bands: NDArray  #: numbers
     #: (band, y, x) stored values at the cells' centres. A dead line fills the cells it crosses.
-    values: Array
-    is_read: Array  #: (y, x), for `values`
+    values: NDArray
+    is_read: NDArray  #: (y, x), for `values`
     #: A finer (y, x) grid of places in `FATES`. Of those in a cell, the rarest in the scene shows.
-    fates: Array
+    fates: NDArray
     nodata: Any
-    dead_bands: Array  #: numbers of those with dead lines
+    dead_bands: NDArray  #: numbers of those with dead lines
     scenes: int = 1  #: in the collection, of which this is the first
 
-    def image(self, band: int) -> Array:
+    def image(self, band: int) -> NDArray:
         """NaN where it has no value, or was not read."""
         stored = self.values[self.bands.tolist().index(band)]
         return np.where(measured(stored, self.nodata) & self.is_read, stored.astype(float), np.nan)
 
-    def counted(self) -> Array:
+    def counted(self) -> NDArray:
         """The pixels of `values` that surely counted."""
         rows, columns = (
             _cells_of(_centres(size, own), size, finer)
@@ -76,13 +76,13 @@ class Overview(NamedTuple):
         return self._replace(bands=earlier.bands, values=values)
 
 
-class Glimpse(NamedTuple):
+class OverviewTile(NamedTuple):
     """One tile's part of an overview."""
 
     lattice_cells: tuple[slice, slice]
-    values: Array
+    values: NDArray
     map_cells: tuple[slice, slice]
-    bits: Array  #: per cell, one for each fate that occurs in it
+    bits: NDArray  #: per cell, one for each fate that occurs in it
     bands_present: int
 
 
@@ -106,8 +106,12 @@ class Lattice(NamedTuple):
         return cls(shape, cells(min(_LATTICE_SIDE, affordable)), cells(_MAP_SIDE))
 
     def glimpse(
-        self, tile: Array, corner: tuple[int, int], fates: Mapping[str, Array], bands_present: int
-    ) -> Glimpse:
+        self,
+        tile: NDArray,
+        corner: tuple[int, int],
+        fates: Mapping[str, NDArray],
+        bands_present: int,
+    ) -> OverviewTile:
         """`fates` has (y, x) flags. A pixel has the first that holds, or else is incomplete."""
         bits = np.full(tile.shape[1:], _BIT[INCOMPLETE])
         for fate, pixels in reversed(list(fates.items())):
@@ -121,12 +125,12 @@ class Lattice(NamedTuple):
             on_map.append(slice(cells[0], cells[-1] + 1))
             bits = np.bitwise_or.reduceat(bits, np.flatnonzero(np.diff(cells, prepend=-1)), axis)
         values = tile[:, own[0][:, None], own[1]]
-        return Glimpse(
+        return OverviewTile(
             (on_lattice[0], on_lattice[1]), values, (on_map[0], on_map[1]), bits, bands_present
         )
 
     def assemble(
-        self, glimpses: list[Glimpse], bands: Array, nodata: Any, bands_present: int
+        self, glimpses: list[OverviewTile], bands: NDArray, nodata: Any, bands_present: int
     ) -> Overview:
         values = np.zeros((len(bands), *self.cells), glimpses[0].values.dtype)
         is_read, bits = np.zeros(self.cells, bool), np.zeros(self.map_cells, np.uint16)
@@ -141,7 +145,7 @@ class Lattice(NamedTuple):
         return Overview(self.shape, bands, values, is_read, _rarest(bits), nodata, bands[:0])
 
 
-def with_dead_lines(overview: Overview, table: LineTable, has_dead: Array) -> Overview:
+def with_dead_lines(overview: Overview, table: LineTable, has_dead: NDArray) -> Overview:
     """Draws them in, as the lattice would step over most of them."""
     if not has_dead.any():
         return overview
@@ -169,7 +173,7 @@ def with_rim(overview: Overview, has_mask: bool) -> Overview:
     )
 
 
-def _rarest(bits: Array) -> Array:
+def _rarest(bits: NDArray) -> NDArray:
     """So that a few saturated pixels show, among those that counted or on the edge of a fill."""
     fates = np.zeros(bits.shape, np.uint8)
     spread = {fate: np.count_nonzero(bits & bit) for fate, bit in _BIT.items()}
@@ -178,9 +182,9 @@ def _rarest(bits: Array) -> Array:
     return fates
 
 
-def _centres(size: int, cells: int) -> Array:
+def _centres(size: int, cells: int) -> NDArray:
     return (2 * np.arange(cells) + 1) * size // (2 * cells)
 
 
-def _cells_of(places: Array, size: int, cells: int) -> Array:
+def _cells_of(places: NDArray, size: int, cells: int) -> NDArray:
     return (2 * places + 1) * cells // (2 * size)

@@ -1,4 +1,4 @@
-"""What every method starts from: the usable bands of one or more scenes, and their statistics."""
+"""What every method starts from: the usable bands of all scenes, their statistics and scaling."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,26 +7,98 @@ from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.scene.bands import BandTable
-from dbs.statistics.faulty_bands import find_faults, has_many_holes
-from dbs.statistics.moments import Moments
-from dbs.statistics.noise import estimate_noise, find_copies, find_derived, mean_square_differences
-from dbs.statistics.normaliser import Normaliser
-from dbs.statistics.one_pass import PassOptions, SceneStatistics
+from dbs.scene.nodata import measured
+from dbs.statistics.faults import Texture, find_faults, has_many_holes
 from dbs.statistics.overview import Overview
-from dbs.statistics.rebuilding import Ground, find_ground, rebuilt_share, rebuilt_signal
-from dbs.statistics.texture import Texture
+from dbs.statistics.regression import (
+    Ground,
+    correlation_of,
+    estimate_noise,
+    find_copies,
+    find_derived,
+    find_ground,
+    mean_square_differences,
+    rebuilt_share,
+    rebuilt_signal,
+)
+from dbs.statistics.scan import PassOptions, SceneStatistics
+from dbs.statistics.screening.rules import (
+    BLENDED,
+    FILL,
+    INCOMPLETE,
+    MASKED,
+    NODATA,
+    OUTLYING,
+    SATURATED,
+    SCREENED,
+    Screen,
+)
+from dbs.statistics.tile_statistics import Moments
 
 COPY, COMPUTED = "copy of band", "computed from other bands"
+
+
+#: To follow a number of pixels.
+DESCRIPTIONS = {
+    MASKED: "masked",
+    NODATA: "of nodata",
+    INCOMPLETE: "that lack bands",
+    FILL: "of undeclared fill",
+    BLENDED: "blended with nodata at an edge",
+    SATURATED: "saturated",
+    OUTLYING: "so far out that they outweigh the rest",
+}
+
+# Of the variance of the median band. With few bands or pixels, one band may rightly do as much.
+_ALL_REBUILT, _LEAST_BANDS, _LEAST_PIXELS = 0.9995, 8, 30
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """Turns stored values into the usable bands, scaled to [0, 1] by one global range."""
+
+    positions: NDArray  #: of the usable bands among the stored ones
+    nodata: Any
+    gain: NDArray  #: scaled value = stored value × gain + bias
+    bias: NDArray
+    screen: Screen | None = None
+
+    def __call__(
+        self, stored: NDArray, mask: NDArray | None, dtype: Any
+    ) -> tuple[NDArray, NDArray]:
+        """The scaled (band, y, x) values, and which (y, x) pixels are valid.
+
+        The values of the other pixels are finite, and mean nothing.
+        """
+        if self.screen is not None:
+            stored, mask, *_ = self.screen(stored, mask)
+        if len(self.positions) < len(stored):
+            stored = stored[self.positions]
+        valid = np.asarray(measured(stored, self.nodata).all(axis=0))
+        if mask is not None:
+            valid &= mask
+        if not valid.all():
+            stored = np.where(valid, stored, 0)
+        scaled = np.empty(stored.shape, dtype)
+        # Band by band and in float64, so that a large offset costs no precision and no memory.
+        for band, (gain, bias) in enumerate(zip(self.gain, self.bias, strict=True)):
+            np.add(stored[band] * gain, bias, out=scaled[band], casting="same_kind")
+        return scaled, valid
+
+    def to_stored(self, scaled: NDArray, *, is_difference: bool = False) -> NDArray:
+        """Undo the scaling; a difference of two values takes no bias."""
+        bias = 0 if is_difference else self.bias[:, None, None]
+        return ((scaled - bias) / self.gain[:, None, None]).astype(scaled.dtype)
 
 
 @dataclass(frozen=True)
 class Statistics:
     source: BandTable  #: every band of the scene
-    positions: Array  #: of the usable bands in `source`; all statistics are of these
+    positions: NDArray  #: of the usable bands in `source`; all statistics are of these
     moments: Moments  #: of physical values
     excluded: dict[int, str]  #: the reason, by band number
     kept: list[int]  #: numbers of the bands that must be chosen, usable or not
@@ -85,7 +157,7 @@ class Statistics:
         return self.source.take(self.positions)
 
     @cached_property
-    def kept_positions(self) -> Array:
+    def kept_positions(self) -> NDArray:
         """Of the kept bands that are usable, among the usable ones."""
         return _places(self.bands, np.array(self.kept))
 
@@ -94,22 +166,22 @@ class Statistics:
         return [number for number in self.kept if number in self.excluded]
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> NDArray:
         return self.moments.scatter / self.moments.pixels
 
     @cached_property
-    def noise(self) -> Array:
+    def noise(self) -> NDArray:
         """Variance per band."""
         return estimate_noise(self.covariance, self.moments.pixels)
 
     @cached_property
-    def dead_lines(self) -> Array:
+    def dead_lines(self) -> NDArray:
         """Per band, over all scenes."""
         counts = [s.dead_lines[_places(s.scene.bands, self.bands.numbers)] for s in self.per_scene]
         return np.sum(counts, axis=0)
 
     @cached_property
-    def is_holey(self) -> Array:
+    def is_holey(self) -> NDArray:
         """Per band, whether it lacks far more values than most bands do, in any scene."""
         return np.any(
             [
@@ -136,7 +208,7 @@ class Statistics:
         variance, noise = np.array([np.diag(self.covariance), self.noise]) / self.extent**2
         return find_faults(texture, self.dead_lines, self.is_holey, variance, noise)
 
-    def pooled_specimens(self) -> Array:
+    def pooled_specimens(self) -> NDArray:
         """Of all scenes, each in proportion to its valid pixels."""
         most = max(own.moments.pixels for own in self.per_scene)
         drawn = [(self.specimens(own), own.moments.pixels / most) for own in self.per_scene]
@@ -146,23 +218,23 @@ class Statistics:
     def _ground(self) -> Ground | None:
         return find_ground(self.pooled_specimens() * self.extent, self.covariance)
 
-    def least_rebuilt_signal(self, chosen: Array) -> float:
+    def least_rebuilt_signal(self, chosen: NDArray) -> float:
         """Of the whole scene, or of the ground beneath a cloud if that is less."""
         whole, ground = self.rebuilt_signal(chosen), self._ground
         return whole if ground is None else min(whole, ground.rebuilt_signal(chosen))
 
-    def rebuilt_signal(self, chosen: Array) -> float:
+    def rebuilt_signal(self, chosen: NDArray) -> float:
         noise_share = self.noise / np.diag(self.covariance)
         return rebuilt_signal(rebuilt_share(self.covariance, chosen), noise_share)
 
     @cached_property
-    def gram(self) -> Array:
+    def gram(self) -> NDArray:
         """YᵀY over the valid pixels, for Y scaled to [0, 1]."""
         mean = self.scaled(self.moments.mean)
         return self.moments.scatter / self.extent**2 + self.moments.pixels * np.outer(mean, mean)
 
     @cached_property
-    def distances(self) -> Array:
+    def distances(self) -> NDArray:
         """Between the band images of the scaled Y."""
         squares = mean_square_differences(self.moments.mean, self.covariance)
         return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.extent
@@ -175,17 +247,17 @@ class Statistics:
         bias = self.scaled(table.biases[places])
         return Normaliser(places, own.scene.nodata, gain, bias, own.screen)
 
-    def specimens(self, own: SceneStatistics) -> Array:
+    def specimens(self, own: SceneStatistics) -> NDArray:
         """One scene's, as scaled (pixel, band), in random order."""
         normaliser = self.normaliser(own)
         stored = own.specimens.spectra.reshape(-1, len(own.scene.bands))
         return stored[:, normaliser.positions] * normaliser.gain + normaliser.bias
 
-    def scaled_mean(self, own: SceneStatistics) -> Array:
+    def scaled_mean(self, own: SceneStatistics) -> NDArray:
         """One scene's mean spectrum."""
         return self.scaled(own.moments.mean[_places(own.scene.bands, self.bands.numbers)])
 
-    def scaled(self, physical: Array) -> Array:
+    def scaled(self, physical: NDArray) -> NDArray:
         return (physical - self.moments.low.min()) / self.extent
 
     @property
@@ -194,11 +266,11 @@ class Statistics:
         return float(self.moments.high.max() - self.moments.low.min())
 
 
-def _places(table: BandTable, numbers: Array) -> Array:
+def _places(table: BandTable, numbers: NDArray) -> NDArray:
     return np.flatnonzero(np.isin(table.numbers, numbers))
 
 
-def _find_redundant(moments: Moments, numbers: Array, gains: Array) -> dict[int, str]:
+def _find_redundant(moments: Moments, numbers: NDArray, gains: NDArray) -> dict[int, str]:
     """Reasons by band number."""
     covariance = moments.scatter / moments.pixels
     copies = find_copies(moments.mean, covariance)
@@ -206,3 +278,38 @@ def _find_redundant(moments: Moments, numbers: Array, gains: Array) -> dict[int,
     rest = np.setdiff1d(np.arange(len(numbers)), list(copies))
     derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels, gains[rest])]
     return reasons | {int(numbers[at]): COMPUTED for at in derived}
+
+
+def warn_of_doubts(statistics: Statistics) -> None:
+    counts = statistics.pixel_counts
+    left_out, used = counts["left_out"], counts["used"]
+    told = [why for why in left_out if why in SCREENED]
+    if loses_most := left_out.get(INCOMPLETE, 0) > used:
+        told.append(INCOMPLETE)
+    if told:
+        listed = ", ".join(f"{left_out[why]:,} {DESCRIPTIONS[why]}" for why in told)
+        mends = ["--no-screen (screen=False) counts them"] * (told != [INCOMPLETE])
+        mends += ["excluding the bands with gaps keeps more pixels"] * loses_most
+        warn(
+            f"Left out of the statistics, of {used + sum(left_out.values()):,} pixels: {listed}. "
+            f"Outputs keep the source's values; {', and '.join(mends)}."
+        )
+    if symptom := _absurdity(statistics):
+        cure = "" if statistics.options.screen else ", drop --no-screen"
+        warn(
+            f"{symptom}, which no real spectrum does. The likely cause is fill or a few extreme "
+            "pixels that outweigh the rest, a wrong band axis, or bands that were resampled from "
+            f"fewer. Give --nodata or --mask{cure}, or check the axes with 'dbs info'."
+        )
+
+
+def _absurdity(statistics: Statistics) -> str | None:
+    redundant = sum(why.startswith((COPY, COMPUTED)) for why in statistics.excluded.values())
+    count = redundant + len(statistics.bands)
+    if count < _LEAST_BANDS or statistics.moments.pixels < _LEAST_PIXELS:
+        return None
+    if redundant > count / 2:
+        return f"{redundant} of {count} bands are copies or combinations of others"
+    if np.median(correlation_of(statistics.covariance) ** 2, axis=1).max() >= _ALL_REBUILT:
+        return "One band rebuilds nearly all the others"
+    return None

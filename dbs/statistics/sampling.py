@@ -4,13 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.scene.lots import lots_of
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiling import spans
-from dbs.scene.windows import Window
+from dbs.scene.tiles import Window, lots_of, spans
 
 # Small blocks are drawn several together, as a patch needs some room.
 _LEAST_BLOCK_SIDE = 32
@@ -22,12 +20,12 @@ _SPECIMENS = 512
 class Specimens(NamedTuple):
     """A few valid pixels, each as likely as any other, in the random order of their lots."""
 
-    lots: Array
-    places: Array  #: (pixel, 2): row and column
-    spectra: Array  #: (pixel, band), as stored
+    lots: NDArray
+    places: NDArray  #: (pixel, 2): row and column
+    spectra: NDArray  #: (pixel, band), as stored
 
     @classmethod
-    def among(cls, places: Array, spectra: Array, width: int, seed: int) -> "Specimens":
+    def among(cls, places: NDArray, spectra: NDArray, width: int, seed: int) -> "Specimens":
         return cls(lots_of(places[:, 0] * width + places[:, 1], seed), places, spectra).lowest()
 
     def lowest(self) -> "Specimens":
@@ -39,14 +37,14 @@ def merge_specimens(parts: list[Specimens]) -> Specimens:
     return Specimens(*map(np.concatenate, zip(*parts, strict=True))).lowest()
 
 
-def one_per_stratum(candidates: Array, wanted: int, seed: Any) -> Array:
+def one_per_stratum(candidates: NDArray, wanted: int, seed: Any) -> NDArray:
     """One from each of `wanted` equal stretches; all, if there are no more."""
     count = min(wanted, len(candidates))
     edges = np.arange(count + 1) * len(candidates) // count
     return candidates[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
 
 
-def on_lattice(window: Window, stride: int, seed: int) -> Array:
+def on_lattice(window: Window, stride: int, seed: int) -> NDArray:
     """(y, x): every `stride`-th pixel of each row, starting at a place drawn for that row."""
     starts = (lots_of(np.array(window.rows), seed) % np.uint64(stride)).astype(np.int64)
     return np.array(window.columns) % stride == starts[:, None]

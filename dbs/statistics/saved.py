@@ -5,20 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import warn
-from dbs.execution import Executor
-from dbs.io.storage.records import DamagedRecordError, RecordFolder
+from dbs.execution.executors import Executor
 from dbs.scene.scene import Scene
-from dbs.statistics.moments import Moments
-from dbs.statistics.one_pass import PassOptions, SceneStatistics, gather_statistics
 from dbs.statistics.overview import Overview
 from dbs.statistics.sampling import Specimens, draw_blocks
-from dbs.statistics.screening.holes import Mender
-from dbs.statistics.screening.rims import without_rim
-from dbs.statistics.screening.rules import Fence, Fills, Rim, Screen
-from dbs.statistics.summaries import Census
+from dbs.statistics.scan import PassOptions, SceneStatistics, gather_statistics
+from dbs.statistics.screening.edges import without_rim
+from dbs.statistics.screening.rules import Fence, Fills, Mender, Rim, Screen
+from dbs.statistics.tile_statistics import Census, Moments
+from dbs.storage.checkpoints import DamagedRecordError, RecordFolder
 
 _NAME, _NAME_IN_VERSION_1 = "statistics", "survey"
 _RULES: dict[str, Any] = {"fills": Fills, "rim": Rim, "fence": Fence, "mender": Mender}
@@ -49,7 +47,7 @@ def resume_statistics(
     return replace(found, checkpoints=folder)
 
 
-def _flatten(found: SceneStatistics) -> tuple[dict[str, Any], dict[str, Array]]:
+def _flatten(found: SceneStatistics) -> tuple[dict[str, Any], dict[str, NDArray]]:
     arrays = found.moments._asdict() | found.specimens._asdict()
     arrays |= {"bands": found.scene.bands.numbers, "dead_lines": found.dead_lines}
     arrays["row_counts"], arrays["column_counts"] = found.valid_counts
@@ -67,7 +65,7 @@ def _flatten(found: SceneStatistics) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _restore(
-    scene: Scene, options: PassOptions, header: dict[str, Any], arrays: dict[str, Array]
+    scene: Scene, options: PassOptions, header: dict[str, Any], arrays: dict[str, NDArray]
 ) -> SceneStatistics:
     scene = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, arrays["bands"])))
     pixels, left_out, holes, mended = header.get("census", (0, {}, 0, 0))
@@ -89,7 +87,7 @@ def _restore(
     )
 
 
-def _restore_screen(nodata: Any, header: dict[str, Any], arrays: dict[str, Array]) -> Screen:
+def _restore_screen(nodata: Any, header: dict[str, Any], arrays: dict[str, NDArray]) -> Screen:
     rules: dict[str, Any] = {
         name: kind(*(arrays[f"{name}.{key}"] for key in kind._fields))
         for name, kind in _RULES.items()

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError, check_integer
 
 
 class TSVD(NamedTuple):
     """The skinny t-SVD: the tensor is ``u * s * transpose(v)``."""
 
-    u: Array
-    s: Array
-    v: Array
+    u: NDArray
+    s: NDArray
+    v: NDArray
 
 
-def as_tensor(given: Array) -> Array:
+def as_tensor(given: NDArray) -> NDArray:
     """Refuse what the real FFT would misread, or the SVD fail on."""
     tensor = np.asarray(given)
     if tensor.ndim != 3 or not tensor.size or tensor.dtype.kind not in "biuf":
@@ -34,22 +34,22 @@ def as_tensor(given: Array) -> Array:
     return tensor
 
 
-def to_faces(tensor: Array) -> Array:
+def to_faces(tensor: NDArray) -> NDArray:
     """The Fourier faces, as a stack (n3 // 2 + 1, n1, n2)."""
     return scipy.fft.rfft(np.moveaxis(tensor, 2, 0), axis=0)
 
 
-def from_faces(faces: Array, depth: int) -> Array:
+def from_faces(faces: NDArray, depth: int) -> NDArray:
     """Undo `to_faces`; `depth` tells an odd n3 from an even one."""
     return np.moveaxis(scipy.fft.irfft(faces, depth, axis=0), 0, 2)
 
 
-def adjoint(faces: Array) -> Array:
+def adjoint(faces: NDArray) -> NDArray:
     """The conjugate transpose of each face."""
     return faces.conj().mT
 
 
-def t_product(a: Array, b: Array) -> Array:
+def t_product(a: NDArray, b: NDArray) -> NDArray:
     """The t-product: a matrix product whose entries are tubes, multiplied by circular convolution.
 
     Parameters
@@ -84,7 +84,7 @@ def t_product(a: Array, b: Array) -> Array:
     return from_faces(to_faces(a) @ to_faces(b), a.shape[2])
 
 
-def t_transpose(tensor: Array) -> Array:
+def t_transpose(tensor: NDArray) -> NDArray:
     """Transpose each frontal slice and reverse the order of all but the first.
 
     Parameters
@@ -113,7 +113,7 @@ def t_transpose(tensor: Array) -> Array:
     return np.roll(as_tensor(tensor).transpose(1, 0, 2)[:, :, ::-1], 1, axis=2)
 
 
-def t_identity(size: int, depth: int) -> Array:
+def t_identity(size: int, depth: int) -> NDArray:
     """The tensor whose first frontal slice is the identity and whose others are zero.
 
     Parameters
@@ -146,7 +146,7 @@ def t_identity(size: int, depth: int) -> Array:
     return identity
 
 
-def t_pinv(tensor: Array) -> Array:
+def t_pinv(tensor: NDArray) -> NDArray:
     """The Moore–Penrose inverse under the t-product.
 
     Parameters
@@ -178,7 +178,7 @@ def t_pinv(tensor: Array) -> Array:
     return from_faces(adjoint(vh) * inverse[:, None] @ adjoint(u), tensor.shape[2])
 
 
-def t_svd(tensor: Array, rank: int | None = None) -> TSVD:
+def t_svd(tensor: NDArray, rank: int | None = None) -> TSVD:
     """The skinny t-SVD: the tensor as the t-product of u, s and the transpose of v.
 
     Parameters
@@ -222,7 +222,7 @@ def t_svd(tensor: Array, rank: int | None = None) -> TSVD:
     return TSVD(*(from_faces(part, depth) for part in (u, diagonal, adjoint(vh))))
 
 
-def tubal_rank(tensor: Array) -> int:
+def tubal_rank(tensor: NDArray) -> int:
     """The number of non-zero singular tubes: the largest rank of any face.
 
     Parameters
@@ -253,11 +253,11 @@ def tubal_rank(tensor: Array) -> int:
     return int((values > _rounding_level(tensor, values)).sum(axis=1).max())
 
 
-def reciprocal_above(values: Array, floor: float) -> Array:
+def reciprocal_above(values: NDArray, floor: float) -> NDArray:
     """1 / values, with zero wherever a value does not exceed `floor`."""
     return np.divide(1, values, out=np.zeros_like(values), where=values > floor)
 
 
-def _rounding_level(tensor: Array, singular_values: Array) -> float:
+def _rounding_level(tensor: NDArray, singular_values: NDArray) -> float:
     # Relative to all faces: a face that holds only rounding error must count as zero.
     return float(max(tensor.shape) * np.finfo(singular_values.dtype).eps * singular_values.max())

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.compiling import compiled
 from dbs.errors import InputError, check_integer
 from dbs.tensor.algebra import adjoint, as_tensor, from_faces, reciprocal_above, to_faces
+from dbs.tensor.compiling import compiled
 
 #: Singular values below this share of U's largest face norm are dropped, not inverted.
 CUT_OFF = 1e-6
@@ -21,13 +21,13 @@ _SETTLED = {np.dtype(np.complex64): 1e-1, np.dtype(np.complex128): 1e-11}
 class CoreInverse(NamedTuple):
     """U⁺ per face as ``of_columns.mT @ of_rows``, so B is (C · of_columnsᵀ)(of_rows · R)."""
 
-    of_rows: Array  #: Pᴴ, (faces, rank, rows)
-    of_columns: Array  #: (Q Σ⁻¹)ᵀ, (faces, rank, columns)
+    of_rows: NDArray  #: Pᴴ, (faces, rank, rows)
+    of_columns: NDArray  #: (Q Σ⁻¹)ᵀ, (faces, rank, columns)
 
 
 def t_cur(
-    tensor: Array, rows: Sequence[int] | Array, columns: Sequence[int] | Array, rank: int
-) -> Array:
+    tensor: NDArray, rows: Sequence[int] | NDArray, columns: Sequence[int] | NDArray, rank: int
+) -> NDArray:
     """The t-CUR approximation C * U⁺ * R, from some of a tensor's rows R and columns C.
 
     U is where they cross. A tensor of tubal rank `rank` is rebuilt exactly if U has that rank too.
@@ -73,7 +73,7 @@ def t_cur(
     return from_faces(faces, tensor.shape[2])
 
 
-def _positions(name: str, given: Sequence[int] | Array, size: int) -> Array:
+def _positions(name: str, given: Sequence[int] | NDArray, size: int) -> NDArray:
     at = np.asarray(given)
     is_list = at.ndim == 1 and at.size and at.dtype.kind in "iu"
     if not (is_list and at.min() >= -size and at.max() < size):
@@ -81,7 +81,7 @@ def _positions(name: str, given: Sequence[int] | Array, size: int) -> Array:
     return at
 
 
-def invert_core(faces: Array, rank: int, previous: CoreInverse | None = None) -> CoreInverse:
+def invert_core(faces: NDArray, rank: int, previous: CoreInverse | None = None) -> CoreInverse:
     """The truncated pseudo-inverse of each face.
 
     Given the inverse of a nearby core, a few sweeps of subspace iteration replace the SVD,
@@ -98,13 +98,13 @@ def invert_core(faces: Array, rank: int, previous: CoreInverse | None = None) ->
     return inverse
 
 
-def _invert_by_svd(faces: Array, rank: int, floor: float) -> CoreInverse:
+def _invert_by_svd(faces: NDArray, rank: int, floor: float) -> CoreInverse:
     p, values, qh = np.linalg.svd(faces, full_matrices=False)
     scaled = qh[:, :rank].conj() * reciprocal_above(values[:, :rank, None], floor)
     return CoreInverse(np.ascontiguousarray(adjoint(p[:, :, :rank])), scaled)
 
 
-def _invert_by_sweeps(faces: Array, start: Array, floor: float) -> tuple[CoreInverse, Array]:
+def _invert_by_sweeps(faces: NDArray, start: NDArray, floor: float) -> tuple[CoreInverse, NDArray]:
     """Also returns which faces settled; the inverse of the others means nothing."""
     count, rank = start.shape[:2]
     ph, qh = np.zeros_like(start), np.zeros((count, rank, faces.shape[2]), faces.dtype)
@@ -128,7 +128,7 @@ def _invert_by_sweeps(faces: Array, start: Array, floor: float) -> tuple[CoreInv
     return CoreInverse(ph, np.linalg.inv(middle).mT @ qh.conj()), settled
 
 
-def _orthonormalised(rows: Array, floor: float) -> tuple[Array, Array]:
+def _orthonormalised(rows: NDArray, floor: float) -> tuple[NDArray, NDArray]:
     """Orthonormal rows per face, and an estimate of each face's smallest singular value."""
     real, imaginary = rows.real.copy(), rows.imag.copy()
     norms = np.empty(rows.shape[:2], real.dtype)
@@ -137,7 +137,7 @@ def _orthonormalised(rows: Array, floor: float) -> tuple[Array, Array]:
 
 
 @compiled(fastmath=True, error_model="numpy")
-def _gram_schmidt(real: Array, imaginary: Array, norms: Array, floor: float) -> None:
+def _gram_schmidt(real: NDArray, imaginary: NDArray, norms: NDArray, floor: float) -> None:
     """In place. NumPy's QR would take several times longer, in double precision."""
     for face in range(real.shape[0]):
         re, im = real[face], imaginary[face]

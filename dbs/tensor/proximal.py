@@ -7,9 +7,8 @@ only sums over the entries above a trial value, so the entries may lie on many m
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import brentq
-
-from dbs.arrays import Array
 
 #: Maps a trial θ to the sum and the number of the magnitudes above it.
 Tail = Callable[[float], tuple[float, float]]
@@ -17,12 +16,12 @@ Tail = Callable[[float], tuple[float, float]]
 _PRECISION = 1e-13
 
 
-def soft_threshold(values: Array, threshold: float) -> Array:
+def soft_threshold(values: NDArray, threshold: float) -> NDArray:
     """The proximal step of threshold·‖·‖₁."""
     return values - np.clip(values, -threshold, threshold)
 
 
-def tail_of(magnitudes: Array) -> Tail:
+def tail_of(magnitudes: NDArray) -> Tail:
     """The `Tail` of magnitudes that are in memory."""
 
     def tail(threshold: float) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import rasterio
 import xarray as xr
 
 import dbs
-from dbs.selection import decomposition
+from dbs.selection import decompose
 from tests.support import CRS, TRANSFORM, snapshot, wavelengths, write_geotiff
 
 
@@ -56,7 +56,7 @@ def test_bad_outputs_are_refused_before_any_work(
     run, geotiff, monkeypatch, low_rank, sparse, cause
 ):
     folder, before = geotiff.parent, snapshot(geotiff.parent)
-    monkeypatch.setattr(decomposition, "decompose", None)
+    monkeypatch.setattr(decompose, "decompose", None)
     outputs = "-o", folder / low_rank, "--sparse", folder / sparse, "--overwrite"
     assert cause in run("decompose", geotiff, *outputs).refusal()
     assert snapshot(folder) == before

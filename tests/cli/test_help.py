@@ -5,8 +5,7 @@ import shlex
 
 import pytest
 
-from dbs.cli.arguments import build_parser
-from dbs.cli.grammar import COMMANDS
+from dbs.cli.parser import COMMANDS, build_parser
 
 
 def help_of(capsys, *command):

@@ -9,8 +9,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import dbs
-from dbs.evaluation import tuning
-from dbs.evaluation.splits import Protocol
+from dbs.evaluation import tune
+from dbs.evaluation.labelled import Protocol
 from tests.support import TRANSFORM
 
 PLACES = np.argwhere(np.ones((30, 26)))
@@ -117,8 +117,8 @@ def test_a_mean_target_comes_from_the_training_pixels(planted):
 
 @pytest.mark.parametrize("split", ["random", "blocks"])
 def test_polygons_are_never_divided(geotiff, polygon_file, split, monkeypatch):
-    calls, score = [], tuning.score_band_sets
-    for module in ("tuning", "evaluating"):
+    calls, score = [], tune.score_band_sets
+    for module in ("tune", "evaluate"):
         spied = f"dbs.evaluation.{module}.score_band_sets"
         monkeypatch.setattr(spied, lambda *a: calls.append(a) or score(*a))
     scene, options = dbs.open_scene(geotiff), {"column": "crop", "split": split, "train": 0.6}

@@ -10,7 +10,7 @@ from distributed import get_client
 
 import dbs
 from dbs.execution import clusters as cluster
-from dbs.methods.thbscur.solver import cross
+from dbs.methods.thbscur import sampled_lines
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
 
@@ -26,7 +26,7 @@ def expected(scene_file):
 
 
 def test_processes_agree_with_threads(expected, scene_file, tmp_path, monkeypatch, run):
-    monkeypatch.setattr(cross, "STRIP_VALUES", 20_000)
+    monkeypatch.setattr(sampled_lines, "STRIP_VALUES", 20_000)
     with process_cluster() as client:
         for patch, on_threads in zip((None, "scene"), expected[1:], strict=True):
             low_rank = dbs.decompose(dbs.open_scene(scene_file, tile=37), patch=patch).low_rank

@@ -22,8 +22,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dbs
 from dbs.execution import clusters
-from dbs.execution.side_by_side import side_by_side
-from dbs.methods.thbscur.grouping import group_bands
+from dbs.execution.stopping import side_by_side
+from dbs.methods.thbscur.clustering import group_bands
 from tests.support import make_cube, pixels, write_geotiff
 
 IN_PROCESS = {

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dbs
 from dbs.execution import executors
 from dbs.execution.clusters import open_executor
-from dbs.methods.thbscur.solver import cross, iteration
+from dbs.methods.thbscur import admm, sampled_lines
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
 STEPS = {"max_iter": 12, "tol": 0}
@@ -41,7 +41,7 @@ class DieOnce(WorkerPlugin):
 @pytest.fixture(scope="module", autouse=True)
 def small_strips():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cross, "STRIP_VALUES", 30_000)
+        patch.setattr(sampled_lines, "STRIP_VALUES", 30_000)
         yield
 
 
@@ -67,8 +67,8 @@ def add_plugin(plugin, dask_worker):
 
 
 def after_each_step(monkeypatch, action):
-    check = iteration.check_progress
-    monkeypatch.setattr(iteration, "check_progress", lambda h, *a: action(len(h)) or check(h, *a))
+    check = admm.check_progress
+    monkeypatch.setattr(admm, "check_progress", lambda h, *a: action(len(h)) or check(h, *a))
 
 
 @pytest.mark.parametrize(("task", "nth"), [("patch", 1), ("solve_round", 2)])

@@ -9,10 +9,10 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import dbs
-from dbs.guides.interface import Curve, Pool
-from dbs.guides.kernel_judge import KernelJudge
+from dbs.guides.base import Curve, Pool
+from dbs.guides.classes import KernelJudge
 from dbs.guides.linear import Criterion
-from dbs.statistics.rebuilding import gains_in_place_of
+from dbs.statistics.regression import gains_in_place_of
 from tests.support import make_cube, wavelengths, write_geotiff
 
 FREE = Pool(np.zeros(0, int), [])

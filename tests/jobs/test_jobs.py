@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dbs
-from dbs.jobs import running
+from dbs.jobs import run as running
 from dbs.jobs.job import read_job
 from tests.support import make_cube, pixels, snapshot, write_envi, write_geotiff
 

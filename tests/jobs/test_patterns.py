@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import fsspec
 import pytest
 
-from dbs.io.storage import location, urls
-from dbs.jobs import planning
+from dbs.jobs import plan
 from dbs.jobs.job import _to_job, read_job
+from dbs.storage import location
 
 
 @pytest.mark.parametrize(
@@ -35,12 +35,11 @@ def test_patterns_match_on_windows(tmp_path, monkeypatch, pattern, found):
 
     windows = SimpleNamespace(**vars(os) | {"path": ntpath, "name": "nt", "sep": "\\"})
     monkeypatch.setattr(location, "os", windows)
-    monkeypatch.setattr(urls, "os", windows)
-    monkeypatch.setattr(planning, "os", windows)
-    monkeypatch.setattr(planning, "glob", SimpleNamespace(**vars(glob) | {"glob": windows_glob}))
+    monkeypatch.setattr(plan, "os", windows)
+    monkeypatch.setattr(plan, "glob", SimpleNamespace(**vars(glob) | {"glob": windows_glob}))
     document = {"scenes": pattern, "k": 2, "method": "uniform", "output": {"folder": "out"}}
     job = _to_job(location.Location.of(r"C:\jobs[1]\job.toml"), document)
-    assert [scene.url for scene in planning.find_scenes(job)] == [found]
+    assert [scene.url for scene in plan.find_scenes(job)] == [found]
 
 
 def test_the_folder_of_a_remote_job_is_no_pattern(tmp_path):
@@ -48,5 +47,5 @@ def test_the_folder_of_a_remote_job_is_no_pattern(tmp_path):
     memory.pipe_file(f"{root}/j[1]/job.toml", b'scenes = "*.tif"\nk = 2\noutput.folder = "out"')
     for name in ("j[1]/a.tif", "j1/b.tif"):
         memory.pipe_file(f"{root}/{name}", b"")
-    scenes = planning.find_scenes(read_job(f"{root}/j[1]/job.toml"))
+    scenes = plan.find_scenes(read_job(f"{root}/j[1]/job.toml"))
     assert [scene.name for scene in scenes] == ["a.tif"]

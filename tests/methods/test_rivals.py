@@ -11,11 +11,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 import dbs
 from dbs.demo import indian_pines_labels
 from dbs.methods import onr, sr_ssim
-from dbs.methods.shared.superpixels import segment
+from dbs.methods.mgsr import segment
 from dbs.scene.scene import Scene
-from dbs.selection.gathering import gathering_statistics
-from dbs.selection.request import Request
-from dbs.statistics import further_passes
+from dbs.selection.options import Request
+from dbs.selection.pipeline import gathering_statistics
+from dbs.statistics import rereading
 from tests.support import make_cube, pixels, shared_data
 
 # Zero-based sets that the methods' released programs choose.
@@ -89,7 +89,7 @@ def test_masked_pixels_and_tiles_change_nothing(method, random, monkeypatch):
     valid = np.isfinite(padded[:, :, 0])
     padded[:, :2] = random.uniform(0, 30_000, padded[:, :2].shape)
     scene = xr.DataArray(padded, {"valid": (("y", "x"), valid)}, ("y", "x", "band"))
-    monkeypatch.setattr(further_passes, "_VALUES_PER_PART", 1)
+    monkeypatch.setattr(rereading, "_VALUES_PER_PART", 1)
     tiled = scene.chunk(y=(1, 19, 7), x=(13, 1, 14))
     assert dbs.select_bands(tiled, 6, method=method).bands == expected
 
@@ -156,7 +156,7 @@ def test_a_lattice_has_about_the_pixels_asked_for(shape):
         executor,
         statistics,
     ):
-        ((_, valid),) = further_passes.sample_lattices(executor, statistics, 400)
+        ((_, valid),) = rereading.sample_lattices(executor, statistics, 400)
     assert valid.sum() == pytest.approx(400, rel=0.1)
 
 

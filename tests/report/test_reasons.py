@@ -4,15 +4,15 @@ from pathlib import Path
 import pytest
 
 import dbs
-from dbs.report import charts
+from dbs.report import figures
 from dbs.report.page import render_report
-from tests.report.test_report import HOSTILE, Page
+from tests.report.test_page import HOSTILE, Page
 from tests.support import make_cube, wavelengths
 
 
 @pytest.fixture(autouse=True)
 def chart_names(monkeypatch):
-    monkeypatch.setattr(charts, "_to_svg", lambda draw, _: draw.__name__)
+    monkeypatch.setattr(figures, "_to_svg", lambda draw, _: draw.__name__)
 
 
 def report(selection):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dbs
-from dbs.statistics.rebuilding import rebuilt_share
+from dbs.statistics.regression import rebuilt_share
 from tests.support import braced, make_cube, pixels, write_envi, write_geotiff
 
 METHODS = ["thbscur", "max-info"]

@@ -3,14 +3,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dbs.execution import Executor
-from dbs.io.storage.location import Location
-from dbs.io.storage.records import RecordFolder
+from dbs.execution.executors import Executor
 from dbs.scene.scene import Scene
 from dbs.statistics import saved
-from dbs.statistics.one_pass import PassOptions, gather_statistics
 from dbs.statistics.overview import FATES, MOST_BYTES, Lattice
 from dbs.statistics.pooled import Statistics
+from dbs.statistics.scan import PassOptions, gather_statistics
+from dbs.storage.checkpoints import RecordFolder
+from dbs.storage.location import Location
 from tests.support import make_cube
 
 

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dbs
-from dbs.execution import Executor
-from dbs.io.readers.gdal import GdalSource
-from dbs.methods.interface import method_names
+from dbs.execution.executors import Executor
+from dbs.io.formats.gdal import GdalSource
+from dbs.methods.base import method_names
 from dbs.scene.scene import Scene
-from dbs.statistics import one_pass
-from dbs.statistics.one_pass import PassOptions, gather_statistics
+from dbs.statistics import scan
+from dbs.statistics.scan import PassOptions, gather_statistics
 from tests.support import make_cube, write_geotiff
 
 TILED = {"tiled": True, "blockxsize": 48, "blockysize": 48}
@@ -23,7 +23,7 @@ def gather(cube, chunks, **options):
 
 @pytest.fixture
 def few_pixels(monkeypatch):
-    monkeypatch.setattr(one_pass, "COVARIANCE_PIXELS", 4000)
+    monkeypatch.setattr(scan, "COVARIANCE_PIXELS", 4000)
 
 
 @pytest.fixture

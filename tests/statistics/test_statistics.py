@@ -7,13 +7,12 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from sklearn.cluster import KMeans
 
-from dbs.execution import Executor
-from dbs.methods.shared.information import exchange, grow, swap_gains
-from dbs.methods.thbscur.grouping import embed, group_bands
+from dbs.execution.executors import Executor
+from dbs.methods.information import exchange, grow, swap_gains
+from dbs.methods.thbscur.clustering import embed, group_bands
 from dbs.scene.scene import Scene
-from dbs.statistics import one_pass
-from dbs.statistics.noise import estimate_noise
-from dbs.statistics.rebuilding import rebuilt_share
+from dbs.statistics import scan
+from dbs.statistics.regression import estimate_noise, rebuilt_share
 
 
 @pytest.fixture
@@ -30,11 +29,11 @@ def residual(spectra, target, regressors):
 def test_moments_are_those_of_the_valid_pixels(
     cube, random, monkeypatch, float64_pixels, tolerance
 ):
-    monkeypatch.setattr(one_pass, "_PIXELS_IN_FLOAT64", float64_pixels)
+    monkeypatch.setattr(scan, "_PIXELS_IN_FLOAT64", float64_pixels)
     cube = np.where(random.random(cube.shape) < 0.003, np.nan, cube + 1e6)
     cube[:7, :9, 3] = np.nan  # One tile lacks a band that the others have.
-    found = one_pass.gather_statistics(
-        Executor(), Scene.of(da.from_array(cube, (7, 9, -1))), one_pass.PassOptions(screen=False)
+    found = scan.gather_statistics(
+        Executor(), Scene.of(da.from_array(cube, (7, 9, -1))), scan.PassOptions(screen=False)
     )
     valid = ~np.isnan(cube).any(axis=2)
     assert found.moments.pixels == valid.sum()

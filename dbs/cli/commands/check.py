@@ -12,15 +12,15 @@ from dbs.cli.options import given, on_cluster, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import note, table
 from dbs.errors import InputError
-from dbs.io.storage.location import Location
-from dbs.io.storage.staging import check_output
-from dbs.io.storage.text_files import write_text
-from dbs.io.tables import to_csv
-from dbs.scene.band_lists import format_bands
+from dbs.io.text_tables import to_csv
+from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
-from dbs.selection import checking
+from dbs.selection import band_check
 from dbs.selection.band_check import BandCheck
-from dbs.selection.explanation import pixel_remarks
+from dbs.selection.summary import pixel_remarks
+from dbs.storage.location import Location
+from dbs.storage.publish import check_output
+from dbs.storage.text import write_text
 
 # GDAL stops reading a header at a line of 10,000 characters.
 _LONGEST_HEADER_LINE = 8000
@@ -30,7 +30,7 @@ def check(arguments: Namespace) -> None:
     scene = scene_of(arguments)
     _check_outputs(arguments, scene)
     with on_cluster(scene, arguments) as scene:
-        result = checking.check(scene, **given(arguments, "exclude", "sample", "screen", "seed"))
+        result = band_check.check(scene, **given(arguments, "exclude", "sample", "screen", "seed"))
         if arguments.output is not None and any(result.bbl):
             write_output(result.apply(scene), arguments)
     if arguments.csv is not None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.text import note
-from dbs.io.storage.location import Location
 from dbs.io.writing import check_scene_outputs, write_scenes
-from dbs.methods.interface import parse_parameters
-from dbs.scene.band_lists import format_bands
+from dbs.methods.base import parse_parameters
+from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
-from dbs.selection import decomposition
-from dbs.selection.explanation import solving
+from dbs.selection import decompose as decomposition
+from dbs.selection.summary import solving
+from dbs.storage.location import Location
 
 
 def decompose(arguments: Namespace) -> None:

@@ -10,9 +10,9 @@ from dbs.demo import indian_pines
 from dbs.errors import InputError
 from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
-from dbs.io.storage.location import Location
 from dbs.io.writing import check_scene_output, write_scene
-from dbs.selection.selecting import select_bands
+from dbs.selection.select import select_bands
+from dbs.storage.location import Location
 
 
 def demo(arguments: Namespace) -> None:

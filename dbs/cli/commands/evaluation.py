@@ -12,19 +12,20 @@ from dbs.cli.options import on_cluster, scene_of
 from dbs.cli.text import note, table
 from dbs.cli.windows import whole_scene
 from dbs.errors import InputError
-from dbs.evaluation import evaluating, tuning
-from dbs.evaluation.contenders import GUIDED, methods_for
+from dbs.evaluation import evaluate as evaluating
+from dbs.evaluation import tune as tuning
 from dbs.evaluation.labelled import OfWholeScene
-from dbs.evaluation.rows import Row, evaluation_rows, known, tuning_rows
-from dbs.io.layers import open_layer
-from dbs.io.storage.location import Location
-from dbs.io.storage.staging import check_output
-from dbs.io.storage.text_files import write_text
-from dbs.io.tables import to_csv
-from dbs.methods.interface import method_for
-from dbs.scene.band_lists import format_bands
+from dbs.evaluation.methods import GUIDED, methods_for
+from dbs.evaluation.results import Row, evaluation_rows, known, tuning_rows
+from dbs.io.aligned import open_layer
+from dbs.io.text_tables import to_csv
+from dbs.methods.base import method_for
+from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
 from dbs.selection.selection import Selection
+from dbs.storage.location import Location
+from dbs.storage.publish import check_output
+from dbs.storage.text import write_text
 
 _FORMAT_VERSION = 1
 _PASSED_ON = (

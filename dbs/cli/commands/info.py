@@ -6,9 +6,8 @@ from typing import Any
 
 from dbs.cli.options import scene_of
 from dbs.cli.text import fields
-from dbs.scene.band_lists import format_bands
-from dbs.scene.description import PROVENANCE_ENCODING, describe
-from dbs.scene.scene import Scene
+from dbs.scene.bands import format_bands
+from dbs.scene.scene import PROVENANCE_ENCODING, Scene, describe
 
 
 def info(arguments: Namespace) -> None:

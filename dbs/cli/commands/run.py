@@ -6,11 +6,11 @@ from dataclasses import asdict, replace
 
 from dbs.cli.options import cluster_of
 from dbs.cli.text import note, printable
+from dbs.jobs.index import tally
 from dbs.jobs.job import Job, read_job
-from dbs.jobs.manifest import FILE_NAME, Outcome
-from dbs.jobs.reporting import tally
-from dbs.jobs.running import preview_job, run_job
-from dbs.scene.band_lists import format_bands
+from dbs.jobs.plan import MANIFEST_NAME, Outcome
+from dbs.jobs.run import preview_job, run_job
+from dbs.scene.bands import format_bands
 
 
 def run(arguments: Namespace) -> int:
@@ -49,4 +49,4 @@ def _plan_summary(job: Job, outcomes: list[Outcome]) -> str:
 
 
 def _job_summary(job: Job, outcomes: list[Outcome]) -> str:
-    return printable(f"{tally(outcomes)}; see {job.folder.child(FILE_NAME)}")
+    return printable(f"{tally(outcomes)}; see {job.folder.child(MANIFEST_NAME)}")

@@ -7,10 +7,10 @@ from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import printable, table
 from dbs.cli.windows import cut_guides
-from dbs.methods.interface import method_for, parse_parameters
+from dbs.methods.base import method_for, parse_parameters
 from dbs.scene.scene import Scene
-from dbs.selection import explanation
-from dbs.selection.selecting import select_bands
+from dbs.selection import summary
+from dbs.selection.select import select_bands
 from dbs.selection.selection import Selection
 
 _GUIDES = "labels", "values", "target"
@@ -49,7 +49,5 @@ def select(arguments: Namespace) -> None:
 
 def summary_of(selection: Selection) -> str:
     record = selection.to_dict()
-    remarks = "\n".join(map(printable, explanation.remarks(record)))
-    return "\n\n".join(
-        [explanation.headline(record), table(explanation.chosen_columns(record)), remarks]
-    )
+    remarks = "\n".join(map(printable, summary.remarks(record)))
+    return "\n\n".join([summary.headline(record), table(summary.chosen_columns(record)), remarks])

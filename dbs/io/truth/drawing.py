@@ -6,15 +6,21 @@ from typing import Any
 
 import pandas as pd
 
-from dbs.execution import Executor
-from dbs.io.spreadsheets import read_spreadsheet
-from dbs.io.storage.location import Location
+from dbs.execution.executors import Executor
+from dbs.io.text_tables import read_spreadsheet
 from dbs.io.truth.features import Features, draw_from_features
 from dbs.io.truth.rasters import draw_from_images
-from dbs.io.truth.rows import SPREADSHEET_SUFFIXES, read_coordinates, read_per_spectrum
 from dbs.io.truth.samples import Samples
-from dbs.io.truth.vectors import VECTOR_SUFFIXES, read_geo_interface, read_vector_file
+from dbs.io.truth.vectors import (
+    SPREADSHEET_SUFFIXES,
+    VECTOR_SUFFIXES,
+    read_coordinates,
+    read_geo_interface,
+    read_per_spectrum,
+    read_vector_file,
+)
 from dbs.scene.scene import Scene
+from dbs.storage.location import Location
 
 
 def draw_truth(

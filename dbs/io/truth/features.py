@@ -6,16 +6,24 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 from affine import Affine
+from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.features import rasterize
 from rasterio.warp import transform
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dbs.arrays import Array
-from dbs.execution import Executor, Graph
-from dbs.io.truth.extents import extent, missing
-from dbs.io.truth.samples import Drawn, Samples, TruthMissesError, as_samples, lowest_lots
+from dbs.execution.executors import Executor
+from dbs.execution.graph import Graph
+from dbs.io.truth.samples import (
+    Drawn,
+    Samples,
+    TruthMissesError,
+    as_samples,
+    extent,
+    lowest_lots,
+    missing,
+)
 from dbs.scene.scene import Scene
 
 # Vertices snap to this part of a pixel, so that moving them to a tile's corner rounds nothing.
@@ -24,25 +32,25 @@ _SNAP = 2.0**-16
 _SMALL = 3
 
 
-class Part(NamedTuple):
+class Geometry(NamedTuple):
     """A point, as one ring of one vertex, or a polygon with its holes."""
 
     feature: int
-    rings: list[Array]
+    rings: list[NDArray]
 
 
 class Features(NamedTuple):
-    parts: list[Part]
-    answers: Array  #: by feature
+    parts: list[Geometry]
+    answers: NDArray  #: by feature
     names: list[str]
     crs: Any = None  #: None for the scene's own
     in_pixels: bool = False
 
 
 class _Placed(NamedTuple):
-    points: Array  #: (point, 3): column, row and feature
-    polygons: list[Part]
-    boxes: Array  #: (polygon, 4): left, top, right and bottom
+    points: NDArray  #: (point, 3): column, row and feature
+    polygons: list[Geometry]
+    boxes: NDArray  #: (polygon, 4): left, top, right and bottom
 
 
 def draw_from_features(
@@ -71,7 +79,7 @@ def draw_from_features(
     return as_samples(drawn, scene.shape[1], kind, features.names)
 
 
-def _to_pixels(vertices: Array, crs: Any, scene: Scene) -> Array:
+def _to_pixels(vertices: NDArray, crs: Any, scene: Scene) -> NDArray:
     """NaN for a vertex that has no place in the scene's CRS."""
     if crs and scene.grid.crs and CRS.from_user_input(crs) != scene.grid.crs:
         vertices = _reprojected(vertices, CRS.from_user_input(crs), scene.grid.crs)
@@ -80,7 +88,7 @@ def _to_pixels(vertices: Array, crs: Any, scene: Scene) -> Array:
     return (vertices - matrix[:2, 2]) @ np.linalg.inv(matrix[:2, :2]).T
 
 
-def _reprojected(vertices: Array, source: CRS, target: CRS) -> Array:
+def _reprojected(vertices: NDArray, source: CRS, target: CRS) -> NDArray:
     if source.is_geographic and (np.abs(vertices[:, 1]) > 90).all():
         return np.full(vertices.shape, np.nan)
     try:
@@ -92,7 +100,7 @@ def _reprojected(vertices: Array, source: CRS, target: CRS) -> Array:
         return np.concatenate([_reprojected(half, source, target) for half in halves])
 
 
-def _place(parts: list[Part], vertices: Array) -> _Placed:
+def _place(parts: list[Geometry], vertices: NDArray) -> _Placed:
     ends = np.cumsum([len(ring) for part in parts for ring in part.rings])
     moved = iter(np.split(vertices, ends[:-1]))
     points, polygons, boxes = [], [], []
@@ -101,7 +109,7 @@ def _place(parts: list[Part], vertices: Array) -> _Placed:
         if not all(np.abs(ring).max() < 2**31 for ring in rings):
             continue
         low, high = np.floor(rings[0].min(axis=0)), np.ceil(rings[0].max(axis=0))
-        part, size = Part(feature, rings), (high - low + 1).astype(int)
+        part, size = Geometry(feature, rings), (high - low + 1).astype(int)
         if len(rings[0]) < 4 or (size.max() <= _SMALL + 1 and not _burn([part], low, size).any()):
             # A plot that is too small to hold a pixel's centre still lies in a pixel.
             points.append((*np.floor(rings[0].mean(axis=0)), feature))
@@ -111,7 +119,7 @@ def _place(parts: list[Part], vertices: Array) -> _Placed:
     return _Placed(np.array(points, np.int64).reshape(-1, 3), polygons, np.reshape(boxes, (-1, 4)))
 
 
-def _burn(polygons: list[Part], corner: Array, size: Array) -> Array:
+def _burn(polygons: list[Geometry], corner: NDArray, size: NDArray) -> NDArray:
     """One more than the last feature that holds each pixel's centre, or zero."""
     shapes = [
         ({"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]}, feature + 1)
@@ -127,8 +135,8 @@ def _draw_in_tile(
     width: int,
     most: int,
     seed: int,
-    tile: Array,
-    mask: Array | None,
+    tile: NDArray,
+    mask: NDArray | None,
     corner: tuple[int, int],
 ) -> Drawn:
     low, size = np.array(corner[::-1]), np.array(tile.shape[:0:-1])
@@ -144,7 +152,7 @@ def _draw_in_tile(
     return lowest_lots(most, seed, [Drawn(pixels, features, features)])
 
 
-def _joined_groups(drawn: Drawn) -> Array:
+def _joined_groups(drawn: Drawn) -> NDArray:
     """Samples that share a feature or a pixel share a group."""
     pixels = np.unique(drawn.pixels, return_inverse=True)[1]
     features = np.unique(drawn.groups, return_inverse=True)[1] + len(pixels)

@@ -7,19 +7,28 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError
-from dbs.execution import Executor, Graph
-from dbs.io.layers import holds_array, open_layer, open_measurements
-from dbs.io.metadata.envi_header import find_data
-from dbs.io.storage.gdal_datasets import open_dataset
-from dbs.io.storage.location import Location
-from dbs.io.truth.cells import choose_columns, classes_of
-from dbs.io.truth.extents import extent_of_grid, missing
-from dbs.io.truth.samples import LABELS, Drawn, Samples, as_samples, lowest_lots
+from dbs.execution.executors import Executor
+from dbs.execution.graph import Graph
+from dbs.io.aligned import holds_array, open_layer, open_measurements
+from dbs.io.envi_header import find_data
+from dbs.io.truth.samples import (
+    LABELS,
+    Drawn,
+    Samples,
+    as_samples,
+    choose_columns,
+    classes_of,
+    extent_of_grid,
+    lowest_lots,
+    missing,
+)
 from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
+from dbs.storage.gdal import open_dataset
+from dbs.storage.location import Location
 
 
 def draw_from_images(
@@ -91,8 +100,8 @@ def _draw_in_tile(
     width: int,
     most: int,
     seed: int,
-    tile: Array,
-    mask: Array | None,
+    tile: NDArray,
+    mask: NDArray | None,
     corner: tuple[int, int],
 ) -> Drawn:
     known = tile[0] > 0 if kind == LABELS else np.isfinite(tile).any(axis=0)

@@ -8,21 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError
+from dbs.io.formats.envi import SPECTRA_NAMES
 from dbs.io.opening import open_scene
-from dbs.io.readers.envi import SPECTRA_NAMES
-from dbs.io.spreadsheets import read_spreadsheet
-from dbs.io.storage.location import Location
-from dbs.io.truth.cells import choose_columns, is_numeric, numbers_of
-from dbs.io.truth.resampling import resample
-from dbs.io.truth.rows import SPREADSHEET_SUFFIXES
-from dbs.io.truth.samples import TruthMissesError
+from dbs.io.text_tables import read_spreadsheet
+from dbs.io.truth.samples import TruthMissesError, choose_columns, is_numeric, numbers_of
+from dbs.io.truth.vectors import SPREADSHEET_SUFFIXES
 from dbs.scene.bands import BandTable
 from dbs.scene.headings import find_bands
+from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
-from dbs.scene.validity import measured
+from dbs.storage.location import Location
 
 MOST_TARGETS = 64
 
@@ -34,13 +32,22 @@ _WAVENUMBER = re.compile(r"wave\s?n|cm\^?[-⁻][1¹]|1/cm", re.I)
 _NO_SPECTRUM = re.compile(r"fwhm.*|band|channel|index|bbl|unnamed: \d+|", re.I)
 
 
+# Where a band's response is sampled, in widths (FWHM) from its centre, and its height there.
+_OFFSETS = np.linspace(-1.5, 1.5, 151)
+_RESPONSE = 0.5 ** (2 * _OFFSETS) ** 2
+# Centres this close, in nm, are one band printed twice.
+_SAME_BAND = 0.06
+# A step this many times those beside it spans wavelengths that were cut out.
+_GAP = 5
+
+
 class _Library(NamedTuple):
-    spectra: Array  #: (target, wavelength)
+    spectra: NDArray  #: (target, wavelength)
     names: list[str] | None = None
-    wavelengths: Array | None = None  #: nm
+    wavelengths: NDArray | None = None  #: nm
 
 
-def read_targets(target: Any, bands: BandTable, column: Any) -> tuple[list[str], Array]:
+def read_targets(target: Any, bands: BandTable, column: Any) -> tuple[list[str], NDArray]:
     """Names, and (target, band) physical spectra that are NaN where a target has no value."""
     spectra, names, wavelengths = _read(target)
     names = _distinct(names or [""] * len(spectra))
@@ -82,7 +89,7 @@ def _read(target: Any) -> _Library:
     if isinstance(target, xr.DataArray):
         return _of_dataarray(target)
     try:
-        spectra: Array = np.atleast_2d(np.ma.filled(np.ma.asarray(target, float), np.nan))
+        spectra: NDArray = np.atleast_2d(np.ma.filled(np.ma.asarray(target, float), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"A target must be a file or a spectrum of numbers: {error}") from error
     if spectra.ndim != 2 or not spectra.size:
@@ -125,7 +132,7 @@ def _of_table(table: pd.DataFrame) -> _Library:
     headings = [str(name).strip() for name in table.columns]
     cells = [table.iloc[:, at] for at in range(len(headings))]
 
-    def numbers(positions: list[int]) -> Array:
+    def numbers(positions: list[int]) -> NDArray:
         return np.array([numbers_of(cells[at], headings[at], decimal) for at in positions])
 
     axis = next((at for at, name in enumerate(headings) if _WAVELENGTH.search(name)), None)
@@ -158,7 +165,7 @@ def _of_table(table: pd.DataFrame) -> _Library:
     return _Library(numbers(found).T, names, own.wavelength)
 
 
-def _nanometres(values: Array, heading: str) -> Array:
+def _nanometres(values: NDArray, heading: str) -> NDArray:
     if not (values > 0).any():
         raise InputError("The target's wavelengths must be positive numbers.")
     values = np.where(values > 0, values, np.nan)
@@ -175,5 +182,33 @@ def _distinct(names: list[str]) -> list[str]:
     ]
 
 
-def _span(wavelengths: Array) -> str:
+def _span(wavelengths: NDArray) -> str:
     return f"{np.nanmin(wavelengths):g} to {np.nanmax(wavelengths):g} nm"
+
+
+def resample(
+    wavelengths: NDArray, values: NDArray, centres: NDArray, widths: NDArray | None
+) -> NDArray:
+    """NaN in the bands whose centres the spectrum does not cover."""
+    distances = np.nan_to_num(np.abs(wavelengths[:, None] - centres), nan=np.inf)
+    nearest = values[distances.argmin(axis=0)]
+    known = np.isfinite(wavelengths)
+    wavelengths, first = np.unique(wavelengths[known], return_index=True)
+    wavelengths, values = _with_gaps(wavelengths, values[known][first])
+    at_centres = np.interp(centres, wavelengths, values, np.nan, np.nan)
+    if (distances.min(axis=1)[known] <= _SAME_BAND).all():
+        # It is in the sensor's own bands, whose response must not blur it a second time.
+        return np.where(distances.min(axis=0) <= _SAME_BAND, nearest, at_centres)
+    if widths is None:
+        return at_centres
+    places = centres[:, None] + np.where(widths > 0, widths, 0)[:, None] * _OFFSETS
+    around = np.interp(places, wavelengths, values, np.nan, np.nan)
+    weights = np.isfinite(around) @ _RESPONSE
+    return np.nan_to_num(around) @ _RESPONSE / np.where(np.isfinite(at_centres), weights, np.nan)
+
+
+def _with_gaps(wavelengths: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+    steps = np.diff(wavelengths)
+    gaps = np.flatnonzero(steps[1:-1] > _GAP * np.maximum(steps[:-2], steps[2:])) + 1
+    middles = wavelengths[gaps] + steps[gaps] / 2
+    return np.insert(wavelengths, gaps + 1, middles), np.insert(values, gaps + 1, np.nan)

@@ -1,4 +1,4 @@
-"""Features from GeoJSON, GeoPackages, shapefiles and objects such as a GeoDataFrame."""
+"""Features from vector files, from objects such as a GeoDataFrame, and from the rows of a table."""
 
 import struct
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,18 +7,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
 from dbs.errors import InputError, require
-from dbs.io.readers.interface import opening_errors
-from dbs.io.storage.location import Location
-from dbs.io.truth.cells import answers_of
-from dbs.io.truth.features import Features, Part
+from dbs.io.formats.base import opening_errors
+from dbs.io.truth.features import Features, Geometry
+from dbs.io.truth.samples import answers_of, numbers_of
+from dbs.scene.scene import Scene
+from dbs.storage.location import Location
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
 
 _WKB_POINT, _WKB_POLYGON, _WKB_COLLECTIONS = 1, 3, (4, 5, 6, 7)
 _NO_LINES = "Truth is points or polygons, and one feature is neither; buffer lines into polygons."
+
+
+SPREADSHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xls")
+
+_MAP = ("x", "easting"), ("y", "northing")
+_DEGREES = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
+_PIXELS = ("col", "column"), ("row",)
 
 
 def read_vector_file(location: Location, kind: str, column: Any) -> Features:
@@ -54,7 +62,7 @@ def read_geo_interface(truth: Any, kind: str, column: Any) -> Features:
 
 
 def _features(
-    geometries: Iterable[Iterable[list[Array]]],
+    geometries: Iterable[Iterable[list[NDArray]]],
     table: pd.DataFrame,
     crs: Any,
     kind: str,
@@ -64,7 +72,7 @@ def _features(
         raise InputError(f"The {kind} hold no feature with attributes; add a column of {kind}.")
     answers, known, names = answers_of(table, kind, column)
     parts = [
-        Part(feature, [ring for ring in rings if len(ring)])
+        Geometry(feature, [ring for ring in rings if len(ring)])
         for feature, geometry in enumerate(geometries)
         if known[feature]
         for rings in geometry
@@ -73,14 +81,14 @@ def _features(
     return Features(parts, answers, names, crs)
 
 
-def _of_wkb(stream: BytesIO) -> Iterator[list[Array]]:
+def _of_wkb(stream: BytesIO) -> Iterator[list[NDArray]]:
     """The rings of each point and polygon in two-dimensional well-known binary."""
     order = "<" if stream.read(1) == b"\1" else ">"
 
     def integer() -> int:
         return struct.unpack(f"{order}I", stream.read(4))[0]
 
-    def vertices(count: int) -> Array:
+    def vertices(count: int) -> NDArray:
         return np.frombuffer(stream.read(16 * count), f"{order}f8").reshape(-1, 2)
 
     if (shape := integer()) == _WKB_POINT:
@@ -94,7 +102,7 @@ def _of_wkb(stream: BytesIO) -> Iterator[list[Array]]:
         raise InputError(_NO_LINES)
 
 
-def _of_mapping(geometry: Mapping[str, Any] | None) -> Iterator[list[Array]]:
+def _of_mapping(geometry: Mapping[str, Any] | None) -> Iterator[list[NDArray]]:
     if not geometry:
         return
     shape, coordinates = geometry["type"], geometry.get("coordinates", ())
@@ -109,3 +117,73 @@ def _of_mapping(geometry: Mapping[str, Any] | None) -> Iterator[list[Array]]:
         yield [np.array([vertex[:2] for vertex in ring], float) for ring in rings]
     else:
         raise InputError(_NO_LINES)
+
+
+def read_coordinates(table: pd.DataFrame, scene: Scene, kind: str, column: Any) -> Features:
+    decimal, table = table.attrs.get("decimal", "."), table.rename(columns=str)
+    # Fields are often laid out in rows and columns of their own, so map coordinates come first.
+    systems: Any = (_DEGREES, _MAP, _PIXELS) if scene.grid.crs else (_MAP, _PIXELS, _DEGREES)
+    if scene.grid.transform is None:
+        systems = _PIXELS, _MAP, _DEGREES
+    pairs = {system: pair for system in systems if (pair := _headings(table, system))}
+    if not pairs:
+        raise InputError(
+            f"A table of {kind} needs the columns x and y, lon and lat, or row and col; "
+            f"this one has: {', '.join(table.columns[:20])}."
+        )
+    system, pair = next(iter(pairs.items()))
+    ignored = [name for names in pairs.values() for name in names]
+    answers, known, names = answers_of(table, kind, column, ignored)
+    places = np.column_stack([numbers_of(table[name], name, decimal) for name in pair])
+    if (unplaced := known & np.isnan(places).any(axis=1)).any():
+        raise InputError(
+            f"Entry {unplaced.argmax() + 1} of the {kind} lacks its {' or '.join(pair)}; "
+            "fill that in, or remove the row."
+        )
+    parts = [Geometry(int(row), [places[row : row + 1]]) for row in np.flatnonzero(known)]
+    crs = "EPSG:4326" if system == _DEGREES else None
+    return Features(parts, answers, names, crs, in_pixels=system == _PIXELS)
+
+
+def read_per_spectrum(truth: Any, scene: Scene, kind: str, column: Any) -> Features:
+    """`truth` names columns of the scene's own table, or has a row for each of its spectra."""
+    own, count = scene.table_columns, scene.shape[0]
+    is_list = isinstance(truth, list | tuple) and all(isinstance(name, str) for name in truth)
+    if isinstance(truth, str) or (is_list and (len(truth) != count or set(truth) <= set(own))):
+        table, column = own, truth
+    elif isinstance(truth, pd.DataFrame):
+        table = truth
+    else:
+        table = _as_table(truth)
+        column = list(table.columns) if column is None else column
+    answers, known, names = answers_of(table, kind, column)
+    if len(table) != count:
+        raise InputError(
+            f"The {kind} have {len(table)} rows and the table {count} spectra; "
+            "give one row for each, in the same order."
+        )
+    parts = [Geometry(int(row), [np.array([[0.0, row]])]) for row in np.flatnonzero(known)]
+    return Features(parts, answers, names, in_pixels=True)
+
+
+def _as_table(truth: Any) -> pd.DataFrame:
+    cells = np.asarray(truth, object)
+    if np.ma.isMaskedArray(truth):
+        cells = np.where(np.ma.getmaskarray(truth), np.array(None), cells)
+    if cells.ndim == 0 or not cells.size:
+        raise InputError(f"Expected a column's name or an entry for each spectrum, not {truth!r}.")
+    cells = cells.reshape(len(cells), -1)
+    names = [f"value {at + 1}" for at in range(cells.shape[1])]
+    if len(names) == 1:
+        names = [truth.name if isinstance(truth, pd.Series) and truth.name else "value"]
+    return pd.DataFrame(cells, columns=list(map(str, names)))
+
+
+def _headings(table: pd.DataFrame, system: tuple[tuple[str, ...], ...]) -> list[str]:
+    """Those of both axes, or none."""
+    found = [[name for name in table.columns if name.strip().lower() in axis] for axis in system]
+    if not all(found):
+        return []
+    if several := next((names for names in found if len(names) > 1), None):
+        raise InputError(f"The columns {' and '.join(several)} name one coordinate; keep one.")
+    return [names[0] for names in found]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from dbs.errors import InputError, check_choice, check_integer, check_number
-from dbs.methods.interface import ADDED_LATER
+from dbs.methods.base import ADDED_LATER
 
 WHOLE_SCENE = "scene"
 

@@ -1,27 +1,32 @@
 """``patch="scene"``: one problem, its strips spread over the workers, a graph per step."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.execution import Executor, Graph, Handle, progress
-from dbs.methods.thbscur.checkpoints import Checkpoints
-from dbs.methods.thbscur.parameters import SolverParameters
-from dbs.methods.thbscur.solution import Solution
-from dbs.methods.thbscur.solver import panels
-from dbs.methods.thbscur.solver.cross import COLUMNS, ROWS, Cross
-from dbs.methods.thbscur.solver.factors import Factors
-from dbs.methods.thbscur.solver.history import is_last
-from dbs.methods.thbscur.solver.iteration import (
+from dbs.execution import progress
+from dbs.execution.executors import Executor
+from dbs.execution.graph import Graph, Handle
+from dbs.methods.thbscur import sampled_lines
+from dbs.methods.thbscur.admm import (
     Position,
+    Problem,
+    low_rank_gram,
     next_position,
     part_from_record,
+    part_names,
     part_to_record,
 )
-from dbs.methods.thbscur.solver.kernels import UNOBSERVED
-from dbs.methods.thbscur.solver.step import Problem, low_rank_gram, part_names
-from dbs.statistics.one_pass import SceneStatistics
+from dbs.methods.thbscur.fourier_cur import Factors
+from dbs.methods.thbscur.history import is_last
+from dbs.methods.thbscur.kernels import UNOBSERVED
+from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.thbscur.patches import Solution
+from dbs.methods.thbscur.sampled_lines import Cross
+from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.statistics.faults import Texture, merge_textures, texture_along
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.texture import Texture, merge_textures, texture_along
+from dbs.statistics.scan import SceneStatistics
+from dbs.storage.checkpoints import Checkpoints
 
 _STEPS_SEARCHED_PER_STRIP = 2500
 
@@ -59,8 +64,8 @@ def _pose(
     scene, graph, normaliser = own.scene, Graph(), statistics.normaliser(own)
     cross = Cross.draw(scene.shape, len(scene.bands), parameters, statistics.seed, own.valid_counts)
     observed = [
-        graph.call(panels.observe, strip, normaliser, parameters.dtype)
-        for strip in panels.add_reading(graph, scene, cross)
+        graph.call(sampled_lines.observe, strip, normaliser, parameters.dtype)
+        for strip in sampled_lines.add_reading(graph, scene, cross)
     ]
     mean, pixels = statistics.scaled_mean(own), own.moments.pixels
     smoothness = parameters.smoothness_for(pixels, len(mean))
@@ -80,6 +85,6 @@ def _texture(executor: Executor, strips: list[Handle]) -> Texture:
     return executor.compute(graph, graph.reduce(merge_textures, parts))
 
 
-def _texture_of_strip(observed: Array) -> Texture:
+def _texture_of_strip(observed: NDArray) -> Texture:
     lines = observed[:, :, 1:-1]
     return texture_along(lines, np.asarray(lines[:, 0] > UNOBSERVED), _STEPS_SEARCHED_PER_STRIP)

@@ -1,4 +1,4 @@
-"""The `Screen`: rules that judge a pixel by its own values, so that tiles change nothing."""
+"""The `Screen`: rules that judge and impute a pixel by its own values, so tiles change nothing."""
 
 import math
 from collections import Counter
@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dbs.arrays import Array
-from dbs.scene.validity import measured
-from dbs.statistics.screening.holes import Mender, has_run, is_mendable
+from dbs.scene.nodata import measured
 
 #: Why a pixel does not count. The first three need no screening.
 MASKED, NODATA, INCOMPLETE = "masked", "nodata", "incomplete"
@@ -19,11 +18,17 @@ FILL, BLENDED, SATURATED, OUTLYING = SCREENED = "fill", "blended", "saturated", 
 _SATURATED_SHARE, _SATURATED_RUN = 0.05, 3
 
 
-class Fills(NamedTuple):
-    probes: Array  #: positions of the bands that are compared
-    spectra: Array  #: (kind, probe)
+# Beyond these shares of a pixel's bands, in all or in a row, the rest says too little.
+_MOST_HOLES, _LONGEST_GAP = 1 / 2, 1 / 4
+_PIXELS_TO_LEARN_FROM, _ROUNDS = 5000, 5
+_VALUES_PER_BATCH = 2**20
 
-    def match(self, stored: Array, nodata: Any) -> Array:
+
+class Fills(NamedTuple):
+    probes: NDArray  #: positions of the bands that are compared
+    spectra: NDArray  #: (kind, probe)
+
+    def match(self, stored: NDArray, nodata: Any) -> NDArray:
         """For (band, …) values. A hole in the fill does not hide it."""
         probed = stored[self.probes]
         is_hole = ~measured(probed, nodata)
@@ -32,12 +37,12 @@ class Fills(NamedTuple):
 
 
 class Fence(NamedTuple):
-    probes: Array
-    centre: Array  #: per probe
-    spread: Array
+    probes: NDArray
+    centre: NDArray  #: per probe
+    spread: NDArray
     limit: Any
 
-    def distance(self, stored: Array, nodata: Any) -> Array:
+    def distance(self, stored: NDArray, nodata: Any) -> NDArray:
         """How far out most of a pixel's bands lie, so that one bad band moves no pixel."""
         probed = np.moveaxis(stored[self.probes], 0, -1)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -49,20 +54,75 @@ class Rim(NamedTuple):
     """A pixel is blended if it lies within `width` of nodata or fill, and looks mixed with it."""
 
     width: Any
-    probes: Array
-    centre: Array
-    weights: Array  #: a matched filter, which gives at most 1 for nearly all unmixed pixels
+    probes: NDArray
+    centre: NDArray
+    weights: NDArray  #: a matched filter, which gives at most 1 for nearly all unmixed pixels
 
-    def looks_mixed(self, stored: Array) -> Array:
+    def looks_mixed(self, stored: NDArray) -> NDArray:
         with np.errstate(over="ignore", invalid="ignore"):
             score = (np.moveaxis(stored[self.probes], 0, -1) - self.centre) @ self.weights
         return ~(np.abs(score) <= 1)
 
 
+class Mender(NamedTuple):
+    """A Gaussian model of the spectra; a hole gets its mean, given the pixel's other bands."""
+
+    mean: NDArray
+    deviation: NDArray
+    precision: NDArray  #: the inverse of the correlation matrix
+    low: NDArray  #: per band; mended values stay within what was seen
+    high: NDArray
+
+    @classmethod
+    def learnt_from(cls, spectra: NDArray, holes: NDArray) -> "Mender":
+        """By expectation maximisation, from (pixel, band)."""
+        step = -(-len(spectra) // _PIXELS_TO_LEARN_FROM)
+        spectra, holes = spectra[::step].astype(np.float64), holes[::step]
+        known = np.ma.array(spectra, mask=holes)
+        mean, low, high = (end(axis=0).filled(0) for end in (known.mean, known.min, known.max))
+        deviation = known.std(axis=0).filled(0)
+        deviation[deviation == 0] = 1
+        scores = np.where(holes, 0, (spectra - mean) / deviation)
+        # With few pixels, an exact inverse would only repeat the first guess.
+        ridge = 1e-7 if len(scores) >= 4 * len(mean) else 1e-2
+        unexplained = np.zeros(len(mean))
+        for _ in range(_ROUNDS):
+            shift = scores.mean(axis=0)
+            mean, scores = mean + shift * deviation, scores - shift
+            correlation = scores.T @ scores / len(scores)
+            precision = np.linalg.inv(correlation + np.diag(ridge + unexplained))
+            scores = _expected(scores, holes, precision)
+            unexplained = holes.mean(axis=0) / np.diag(precision)
+        return cls(mean, deviation, precision, low, high)
+
+    @property
+    def noise(self) -> NDArray:
+        """Per band, the variance that a mended value lacks."""
+        return self.deviation**2 / np.diag(self.precision)
+
+    def __call__(self, spectra: NDArray, holes: NDArray, is_exact: NDArray, nodata: Any) -> NDArray:
+        """(pixel, band) in its own dtype. Pixels that are not `is_exact` get the bands' means."""
+        mended = np.where(holes, self._stored(self.mean, spectra.dtype, nodata), spectra)
+        scores = (mended[is_exact] - self.mean) / self.deviation
+        values = _expected(scores, holes[is_exact], self.precision) * self.deviation + self.mean
+        stored = self._stored(values, spectra.dtype, nodata)
+        mended[is_exact] = np.where(holes[is_exact], stored, spectra[is_exact])
+        return mended
+
+    def _stored(self, values: NDArray, dtype: np.dtype[Any], nodata: Any) -> NDArray:
+        values = np.clip(values, self.low, self.high)
+        stored = (values if dtype.kind == "f" else values.round()).astype(dtype)
+        if nodata is None:
+            return stored
+        # A nodata of 0 may lie amid the data, and would be a hole again.
+        beside = np.nextafter(nodata, dtype.type(np.inf)) if dtype.kind == "f" else nodata ^ 1
+        return np.where(stored == nodata, beside, stored)
+
+
 class Screened(NamedTuple):
-    values: Array  #: with holes mended; the stored array itself if none was
-    mask: Array | None
-    left_out: dict[str, Array]  #: by reason, the (y, x) pixels that the given mask had let in
+    values: NDArray  #: with holes mended; the stored array itself if none was
+    mask: NDArray | None
+    left_out: dict[str, NDArray]  #: by reason, the (y, x) pixels that the given mask had let in
     holes: Any = 0  #: per band, in pixels that have few enough to be mended
     mended: int = 0  #: pixels
 
@@ -74,7 +134,7 @@ class Screened(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Screen:
     nodata: Any
-    bands: Array  #: positions of those that are judged; the others are empty or constant
+    bands: NDArray  #: positions of those that are judged; the others are empty or constant
     fills: Fills | None = None
     rim: Rim | None = None  #: the one rule that needs neighbours; `rims` turns it into a mask
     ceilings: tuple[float, ...] = ()  #: values at which the sensor saturates
@@ -92,17 +152,17 @@ class Screen:
 
         return kinds(self) == kinds(other)
 
-    def outside(self, stored: Array) -> Array:
+    def outside(self, stored: NDArray) -> NDArray:
         """The pixels that hold nothing but nodata or fill."""
-        is_empty: Array = np.all(~measured(stored, self.nodata), axis=0)
+        is_empty: NDArray = np.all(~measured(stored, self.nodata), axis=0)
         return is_empty | self.fills.match(stored, self.nodata) if self.fills else is_empty
 
     def __call__(
         self,
-        stored: Array,
-        mask: Array | None,
-        ranges: tuple[Array, Array] | None = None,
-        wanted: Array | None = None,
+        stored: NDArray,
+        mask: NDArray | None,
+        ranges: tuple[NDArray, NDArray] | None = None,
+        wanted: NDArray | None = None,
     ) -> Screened:
         """Judge (band, y, x) values.
 
@@ -110,9 +170,9 @@ class Screen:
         pixels get only their band's mean, which is many times quicker.
         """
         alive = np.ones(stored.shape[1:], bool) if mask is None else np.array(mask)
-        left_out: dict[str, Array] = {}
+        left_out: dict[str, NDArray] = {}
 
-        def leave_out(reason: str, pixels: Array) -> None:
+        def leave_out(reason: str, pixels: NDArray) -> None:
             if (pixels := pixels & alive).any():
                 left_out[reason] = left_out.get(reason, False) | pixels
                 alive[pixels] = False
@@ -123,7 +183,7 @@ class Screen:
         spectra = np.moveaxis(stored, 0, -1)[suspects][:, self.bands]
         reasons, holes = self._judge(spectra)
 
-        def spread(flags: Array) -> Array:
+        def spread(flags: NDArray) -> NDArray:
             pixels = np.zeros_like(alive)
             pixels[suspects] = flags
             return pixels
@@ -144,8 +204,8 @@ class Screen:
         )
 
     def _find_suspects(
-        self, stored: Array, alive: Array, ranges: tuple[Array, Array] | None
-    ) -> Array:
+        self, stored: NDArray, alive: NDArray, ranges: tuple[NDArray, NDArray] | None
+    ) -> NDArray:
         if not len(self.bands) or (
             ranges and not self._may_be_dirty(*(end[self.bands] for end in ranges)).any()
         ):
@@ -153,14 +213,14 @@ class Screen:
         judged = stored if len(self.bands) == len(stored) else stored[self.bands]
         return alive & self._may_be_dirty(judged.min(axis=0), judged.max(axis=0))
 
-    def _may_be_dirty(self, low: Array, high: Array) -> Array:
+    def _may_be_dirty(self, low: NDArray, high: NDArray) -> NDArray:
         least, greatest = np.array([self.limits[0], min(self.limits[1:] + self.ceilings)])
         is_dirty = ~((low > least) & (high < greatest))
         if self.nodata is not None:
             is_dirty |= (low <= self.nodata) & (self.nodata <= high)
         return is_dirty
 
-    def _judge(self, spectra: Array) -> tuple[list[tuple[str, Array]], Array]:
+    def _judge(self, spectra: NDArray) -> tuple[list[tuple[str, NDArray]], NDArray]:
         """Of (pixel, band): who is left out and why, and the holes of those that could stay."""
         is_saturated = np.zeros(len(spectra), bool)
         for ceiling in self.ceilings:
@@ -186,7 +246,7 @@ class Screen:
         return reasons, holes
 
 
-def saturated_at(spectra: Array, ceiling: float) -> Array:
+def saturated_at(spectra: NDArray, ceiling: float) -> NDArray:
     """Which of (pixel, band) have many bands at this value."""
     is_at = spectra == np.float64(ceiling)
     enough = is_at.sum(axis=1) >= max(_SATURATED_RUN, _SATURATED_SHARE * spectra.shape[1])
@@ -194,7 +254,7 @@ def saturated_at(spectra: Array, ceiling: float) -> Array:
     return enough
 
 
-def _with_spectra(stored: Array, pixels: Array, bands: Array, spectra: Array) -> Array:
+def _with_spectra(stored: NDArray, pixels: NDArray, bands: NDArray, spectra: NDArray) -> NDArray:
     changed = stored.copy("K")
     by_pixel = np.moveaxis(changed, 0, -1)
     if len(bands) < len(stored):
@@ -202,3 +262,31 @@ def _with_spectra(stored: Array, pixels: Array, bands: Array, spectra: Array) ->
         spectra[:, bands] = judged
     by_pixel[pixels] = spectra
     return changed
+
+
+def is_mendable(holes: NDArray) -> NDArray:
+    """Per row of (pixel, band)."""
+    counts, longest = holes.sum(axis=1), int(_LONGEST_GAP * holes.shape[1])
+    mendable = counts < _MOST_HOLES * holes.shape[1]
+    doubtful = mendable & (counts > longest)
+    mendable[doubtful] = ~has_run(holes[doubtful], longest + 1)
+    return mendable
+
+
+def has_run(flags: NDArray, length: int) -> NDArray:
+    """Whether each row is true this many times in a row."""
+    sums = np.pad(flags, ((0, 0), (1, 0))).cumsum(axis=1, dtype=np.int16)
+    return (sums[:, length:] - sums[:, :-length] == length).any(axis=1)
+
+
+def _expected(scores: NDArray, holes: NDArray, precision: NDArray) -> NDArray:
+    """With z[holes] = −P[holes, holes]⁻¹ P[holes, rest] z[rest], per pixel."""
+    scores, counts = np.where(holes, 0, scores), holes.sum(axis=1)
+    pull = scores @ precision
+    for count in np.unique(counts[counts > 0]):
+        pixels = np.flatnonzero(counts == count)
+        for batch in np.array_split(pixels, 1 + len(pixels) * count**2 // _VALUES_PER_BATCH):
+            rows, bands = batch[:, None], np.nonzero(holes[batch])[1].reshape(-1, count)
+            blocks = precision[bands[:, :, None], bands[:, None]]
+            scores[rows, bands] = -np.linalg.solve(blocks, pull[rows, bands, None])[..., 0]
+    return scores

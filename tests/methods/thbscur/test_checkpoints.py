@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import dbs
-from dbs.io.readers.gdal import GdalSource
-from dbs.methods.thbscur import checkpoints, sampled_patches
-from dbs.methods.thbscur.solver import iteration
+from dbs.io.formats.gdal import GdalSource
+from dbs.methods.thbscur import admm, patches
+from dbs.storage import checkpoints
 from tests.support import pixels, write_geotiff
 
 
@@ -24,8 +24,8 @@ def interrupted(geotiff, tmp_path, monkeypatch, steps):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(iteration, "check_progress", stop_at_four)
-        patch.setattr(sampled_patches, "STEPS_PER_ROUND", 1)
+        patch.setattr(admm, "check_progress", stop_at_four)
+        patch.setattr(patches, "STEPS_PER_ROUND", 1)
         patch.setattr(checkpoints.Checkpoints, "is_due", lambda self: True)
         with pytest.raises(KeyboardInterrupt):
             dbs.select_bands(dbs.open_scene(geotiff), 4, checkpoint=tmp_path / "saved", **steps)

@@ -1,0 +1,238 @@
+"""What bands are tested on: classification, regression, or the detection of a target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.metrics import average_precision_score
+
+from dbs.errors import InputError, warn
+from dbs.evaluation.labelled import Labelled, Protocol, Split, draw, gather
+from dbs.evaluation.scoring import Judge, classify, regress
+from dbs.execution.executors import Executor
+from dbs.guides.base import Examples
+from dbs.guides.guide import TARGET, Guide, Lesson, check_values, learn
+from dbs.io.truth.samples import LABELS, VALUES, Samples
+from dbs.io.truth.targets import read_targets
+from dbs.scene.bands import format_bands
+from dbs.scene.scene import Scene
+from dbs.statistics.pooled import Statistics
+
+MEAN = "mean"
+_UNMARKED = -1
+# Of each band's variance, so that more bands than pixels still give a filter.
+_FILTER_RIDGE = 1e-8
+
+
+class Exam(NamedTuple):
+    pixels: Labelled
+    splits: list[Split]
+    dimension: str  #: of the results, with an entry per judge
+    judges: dict[str, Judge]
+    #: All that a guided method may know, from a split's training pixels.
+    lesson: Callable[[NDArray], Lesson]
+    facts: dict[str, Any]  #: attributes of the results
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """Reads the truth, and sets an exam in the bands of `numbers`."""
+
+    executor: Executor
+    scene: Scene
+    statistics: Statistics
+    protocol: Protocol
+    numbers: NDArray
+
+    def classes(self, labels: Any, column: Any, models: dict[str, Any]) -> Exam:
+        pixels, names = self.labelled(labels, column)
+        splits = self.splits(pixels, pixels.answers)
+        _warn_of_untested(pixels.answers, names, splits)
+        judges: dict[str, Judge] = {name: partial(classify, each) for name, each in models.items()}
+        lesson = partial(self._lesson, LABELS, list(names.values()), pixels)
+        facts = {"classes": len(np.unique(pixels.answers))}
+        return Exam(pixels, splits, "classifier", judges, lesson, facts)
+
+    def values(self, values: Any, column: Any) -> Exam:
+        pixels, names = self._read(values, VALUES, column)
+        check_values(pixels.answers, names)
+        # Stratified by which values a pixel has, so that a rare one both trains and is tested.
+        strata = np.unique(np.isfinite(pixels.answers), axis=0, return_inverse=True)[1].ravel()
+        judges: dict[str, Judge] = {n: partial(regress, n, at) for at, n in enumerate(names)}
+        lesson = partial(self._lesson, VALUES, names, pixels)
+        return Exam(pixels, self.splits(pixels, strata), "value", judges, lesson, {})
+
+    def labelled(self, labels: Any, column: Any) -> tuple[Labelled, dict[int, str]]:
+        """With the name of each class. Numbered classes keep their numbers, for `class_weight`."""
+        pixels, names = self._read(labels, LABELS, column)
+        if (found := int((np.bincount(pixels.answers) > 1).sum())) < 2:
+            raise InputError(
+                f"The scene's valid pixels have {found} classes of two pixels or more, and two are "
+                "needed; labels are names or numbers above 0, on the scene's grid or georeferenced."
+            )
+        is_numbered = all(name.isdecimal() and name == str(int(name[:18])) for name in names)
+        codes = list(map(int, names)) if is_numbered else list(range(len(names)))
+        pixels = pixels._replace(answers=np.array(codes)[pixels.answers])
+        return pixels, dict(zip(codes, names, strict=True))
+
+    def splits(self, pixels: Labelled, strata: NDArray) -> list[Split]:
+        return [
+            self.protocol.draw(strata, pixels.places, repeat, groups=pixels.groups)
+            for repeat in range(self.protocol.repeats)
+        ]
+
+    def usable_spectra(self, pixels: Labelled, which: NDArray) -> NDArray:
+        return pixels.spectra[which][:, np.isin(pixels.numbers, self.statistics.bands.numbers)]
+
+    def _read(self, truth: Any, kind: str, column: Any) -> tuple[Labelled, list[str]]:
+        most, seed = self.protocol.max_pixels, self.protocol.seed
+        samples = draw(self.executor, self.scene, truth, kind, column, most, seed)
+        pixels = gather(self.executor, self.scene, samples, self.statistics, self.numbers)
+        return pixels, samples.names
+
+    def _lesson(self, kind: str, names: list[str], pixels: Labelled, train: NDArray) -> Lesson:
+        spectra = self.usable_spectra(pixels, train)
+        return Lesson(kind, names, Examples(spectra, pixels.answers[train], pixels.groups[train]))
+
+
+def _warn_of_untested(classes: NDArray, names: dict[int, str], splits: list[Split]) -> None:
+    tested = np.concatenate([classes[split.test] for split in splits])
+    if untested := np.setdiff1d(classes, tested).tolist():
+        is_numbered = all(names[code] == str(code) for code in untested)
+        listed = (
+            format_bands(untested) if is_numbered else ", ".join(map(names.__getitem__, untested))
+        )
+        warn(
+            f"No split tests these classes, so they count in no score: {listed}. "
+            "Each has one pixel or polygon, or lies within the blocks that train."
+        )
+
+
+@dataclass(frozen=True)
+class _MatchedFilter:
+    name: str
+    classes: list[int]  #: those that mark this target
+    spectrum: NDArray | None  #: like the pixels'; None for the mean of the training pixels
+    weights: NDArray  #: how many of the scene's pixels a sample stands for, by class; unmarked last
+
+    def __call__(
+        self, spectra: NDArray, classes: NDArray, is_chosen: NDArray, split: Split
+    ) -> NDArray:
+        is_target, weights = np.isin(classes, self.classes), self.weights[classes]
+        target = self.spectrum
+        if target is None:
+            target = spectra[split.train[is_target[split.train]]].mean(axis=0)
+        if not is_target[test := split.test].any():
+            raise InputError(
+                f"No pixel of {self.name!r} is left to test on; mark more pixels or polygons, "
+                "use smaller blocks, or give the target's spectrum."
+            )
+        is_used = is_chosen & np.isfinite(target) & (np.ptp(spectra, axis=0) > 0)
+        mean = np.average(spectra, axis=0, weights=weights)
+        centred = (spectra - mean)[:, is_used]
+        covariance = centred.T * weights @ centred / weights.sum()
+        loaded = covariance + _FILTER_RIDGE * np.diag(np.diag(covariance))
+        responses = centred[test] @ np.linalg.solve(loaded, (target - mean)[is_used])
+        return np.array(
+            [average_precision_score(is_target[test], responses, sample_weight=weights[test])]
+        )
+
+
+def detection_exam(examiner: Examiner, labels: Any, target: Any, column: Any) -> Exam:
+    executor, scene, statistics = examiner.executor, examiner.scene, examiner.statistics
+    is_mean = isinstance(target, str) and target == MEAN
+    own_column = None if is_mean else _among_targets(column, target, scene)
+    # Every marked pixel, or those beyond the sample would pass for background.
+    marked = draw(
+        executor, scene, labels, LABELS, None if own_column else column, prod(scene.shape), 0
+    )
+    samples, weights = _with_background(marked, examiner)
+    pixels = gather(executor, scene, samples, statistics, examiner.numbers)
+    if not (present := np.setdiff1d(pixels.answers, _UNMARKED).tolist()):
+        raise InputError("The labels mark no valid pixel of the scene as a target.")
+    classes = {marked.names[at]: at for at in present}
+    if is_mean:
+        return _exam_of_means(examiner, pixels, classes, weights)
+
+    names, spectra = read_targets(target, scene.bands, own_column)
+    marks = _marks(names, classes)
+    if any(np.isin(pixels.answers, each).all() for each in marks.values()):
+        raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")
+    spectra = statistics.scaled(spectra[:, np.isin(scene.bands.numbers, pixels.numbers)])
+    judges: dict[str, Judge] = {
+        names[at]: _MatchedFilter(names[at], each, spectra[at], weights)
+        for at, each in marks.items()
+    }
+    every = learn(executor, statistics, Guide(TARGET, target, own_column), [])
+    lesson = Lesson(TARGET, list(judges), np.asarray(every.content)[list(marks)])
+    # A known spectrum needs no training, so one test of all pixels says everything.
+    split = Split(np.zeros(0, int), np.arange(len(pixels.answers)))
+    return Exam(pixels, [split], TARGET, judges, lambda _: lesson, {"repeats": 1})
+
+
+def _exam_of_means(
+    examiner: Examiner, pixels: Labelled, classes: dict[str, int], weights: NDArray
+) -> Exam:
+    statistics, is_marked = examiner.statistics, pixels.answers != _UNMARKED
+    if len(np.unique(pixels.answers)) < 2:
+        raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")
+    marked, others = np.flatnonzero(is_marked), np.flatnonzero(~is_marked)
+    own = pixels._replace(places=pixels.places[marked], groups=pixels.groups[marked])
+    splits = [split.within(marked) for split in examiner.splits(own, pixels.answers[marked])]
+    splits = [Split(train, np.union1d(test, others)) for train, test in splits]
+
+    def lesson(train: NDArray) -> Lesson:
+        members = [train[pixels.answers[train] == at] for at in classes.values()]
+        means = np.array([examiner.usable_spectra(pixels, each).mean(axis=0) for each in members])
+        return Lesson(
+            TARGET, list(classes), means * statistics.extent + statistics.moments.low.min()
+        )
+
+    judges: dict[str, Judge] = {
+        name: _MatchedFilter(name, [at], None, weights) for name, at in classes.items()
+    }
+    return Exam(pixels, splits, TARGET, judges, lesson, {})
+
+
+def _among_targets(column: Any, target: Any, scene: Scene) -> Any:
+    """`column` if it names spectra of the target; otherwise it is the labels'."""
+    try:
+        read_targets(target, scene.bands, column)
+    except InputError:
+        return None
+    return column
+
+
+def _marks(names: list[str], classes: dict[str, int]) -> dict[int, list[int]]:
+    """By position of a spectrum: the class of its name or, for a lone spectrum, all."""
+    if named := {at: [classes[name]] for at, name in enumerate(names) if name in classes}:
+        return named
+    if len(names) > 1:
+        raise InputError(
+            f"No class of the labels ({', '.join(list(classes)[:5])}) has the name of a target "
+            f"({', '.join(names[:5])}); name them alike, or choose one target with column."
+        )
+    return {0: list(classes.values())}
+
+
+def _with_background(marked: Samples, examiner: Examiner) -> tuple[Samples, NDArray]:
+    """Up to `max_pixels` of each class and of the unmarked pixels, and the weight of each kind."""
+    shape, most = examiner.scene.shape, examiner.protocol.max_pixels
+    random = np.random.default_rng(examiner.protocol.seed)
+    taken = np.unique(np.ravel_multi_index(tuple(marked.places.T), shape))
+    free = prod(shape) - len(taken)
+    ranks = np.sort(random.choice(free, min(most, free), replace=False))
+    others = ranks + np.searchsorted(taken - np.arange(len(taken)), ranks, "right")
+    members = [np.flatnonzero(marked.answers == at) for at in range(len(marked.names))]
+    kept = np.sort(np.concatenate([random.permutation(each)[:most] for each in members]))
+    samples = Samples(
+        np.vstack([marked.places[kept], np.column_stack(np.divmod(others, shape[1]))]),
+        np.r_[marked.answers[kept], np.full(len(others), _UNMARKED)],
+        np.r_[marked.groups[kept], np.full(len(others), _UNMARKED)],
+        marked.names,
+    )
+    return samples, np.maximum(np.divide([*map(len, members), free], most), 1)

@@ -1,0 +1,222 @@
+"""From a user's guide to a fitted search, by way of its pixels or spectra."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.errors import InputError, warn
+from dbs.execution.executors import Executor
+from dbs.guides.base import Curve, Examples, Pool, Search
+from dbs.guides.classes import ClassSearch
+from dbs.guides.linear import TargetSearch, ValueSearch
+from dbs.io.truth.drawing import draw_truth
+from dbs.io.truth.samples import LABELS, VALUES, Samples, TruthMissesError
+from dbs.io.truth.targets import read_targets
+from dbs.methods.base import Choice, Fit, with_kept
+from dbs.scene.scene import Scene
+from dbs.statistics.pooled import Statistics
+from dbs.statistics.rereading import read_pixels, sample_texture
+from dbs.statistics.scan import SceneStatistics
+
+TARGET = "target"
+
+_MOST_PIXELS = {LABELS: 6000, VALUES: 20_000}
+_LEAST_MEASURED = 5
+# A target this many standard deviations from the mean, in most bands, is in other units.
+_IMPLAUSIBLE = 100
+
+
+GUIDED = "guided"
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What a user knows of the purpose of the bands."""
+
+    kind: str
+    truth: Any
+    column: str | Sequence[str] | None = None
+
+    @classmethod
+    def of(cls, labels: Any, values: Any, target: Any, column: Any) -> "Guide | None":
+        kinds = {LABELS: labels, VALUES: values, TARGET: target}
+        given = [cls(kind, truth, column) for kind, truth in kinds.items() if truth is not None]
+        if len(given) > 1:
+            raise InputError("Give one of labels, values and target, not several.")
+        if column is not None and not given:
+            raise InputError("column names a column of the labels, values or target; give one.")
+        return given[0] if given else None
+
+
+class Lesson(NamedTuple):
+    """A guide as it applies to these scenes."""
+
+    kind: str
+    names: list[str]  #: of the classes, values or targets
+    #: Pixels with their answers, or the targets as (target, usable band).
+    content: Examples | NDArray
+
+    def search(
+        self, statistics: Statistics, pool: Pool, label_free: Callable[[int], NDArray]
+    ) -> Search:
+        """`label_free` gives the start for classes."""
+        if not isinstance(self.content, Examples):
+            return TargetSearch(statistics, self.content, pool)
+        if self.kind == VALUES:
+            return ValueSearch(self.content, pool, statistics.seed)
+        return ClassSearch(self.content, pool, statistics.seed, label_free)
+
+
+def draw_samples(
+    executor: Executor, scenes: Sequence[Scene], guide: Guide, seed: int
+) -> list[Samples | None]:
+    """Per scene; None where the guide misses it. Before the pass, so that a bad one fails soon."""
+    if guide.kind == TARGET:
+        read_targets(guide.truth, scenes[0].bands, guide.column)
+        return []
+    most, found, missed = -(-_MOST_PIXELS[guide.kind] // len(scenes)), [], []
+    for scene, truth in zip(scenes, _per_scene(guide, len(scenes)), strict=True):
+        samples = None
+        try:
+            if truth is not None:
+                samples = draw_truth(executor, scene, truth, guide.kind, guide.column, most, seed)
+        except TruthMissesError as error:
+            missed.append(error)
+        found.append(samples)
+    if not any(found):
+        raise missed[0] if missed else InputError(f"No scene has {guide.kind}.")
+    if missed:
+        warn(f"The {guide.kind} miss {len(missed)} of the {len(scenes)} scenes.")
+    return found
+
+
+def learn(
+    executor: Executor, statistics: Statistics, guide: Guide, samples: Sequence[Samples | None]
+) -> Lesson:
+    """`samples` has an entry for each of `statistics.per_scene`."""
+    if guide.kind == TARGET:
+        names, spectra = read_targets(guide.truth, statistics.source, guide.column)
+        _check_targets(statistics, spectra := spectra[:, statistics.positions])
+        return Lesson(TARGET, names, spectra)
+    pairs = [(own, each) for own, each in zip(statistics.per_scene, samples, strict=True) if each]
+    names = list(dict.fromkeys(name for _, each in pairs for name in each.names))
+    parts = [_examples(executor, statistics, own, each, names) for own, each in pairs]
+    # A polygon's number is its scene's own.
+    parts = [part._replace(groups=part.groups * len(parts) + n) for n, part in enumerate(parts)]
+    examples = Examples(*map(np.concatenate, zip(*parts, strict=True)))
+    (check_classes if guide.kind == LABELS else check_values)(examples.answers, names)
+    if guide.kind == LABELS:
+        names = [names[at] for at in np.unique(examples.answers)]
+    return Lesson(guide.kind, names, examples)
+
+
+def check_classes(classes: NDArray, names: list[str]) -> None:
+    if (found := int((np.unique(classes, return_counts=True)[1] > 1).sum())) < 2:
+        raise InputError(
+            f"The scene's valid pixels have {found} classes of two pixels or more, and two are "
+            "needed; for measured numbers, give values in place of labels."
+        )
+
+
+def check_values(answers: NDArray, names: list[str]) -> None:
+    for name, column in zip(names, answers.T, strict=True):
+        if len(known := column[np.isfinite(column)]) < _LEAST_MEASURED:
+            raise InputError(
+                f"{name!r} is measured at {len(known)} valid pixels, "
+                f"and {_LEAST_MEASURED} are needed."
+            )
+        if not np.ptp(known):
+            raise InputError(f"{name!r} is {known[0]:g} everywhere, so no band can predict it.")
+
+
+def _per_scene(guide: Guide, count: int) -> list[Any]:
+    """A collection takes a list with an entry per scene, or one georeferenced truth for all."""
+    truth = guide.truth
+    if not isinstance(truth, list | tuple) or (count == 1 and len(truth) != 1):
+        return [truth] * count
+    if len(truth) == count:
+        return list(truth)
+    if all(isinstance(each, str | os.PathLike) for each in truth) and guide.kind == VALUES:
+        return [truth] * count
+    raise InputError(f"There are {count} scenes and {len(truth)} {guide.kind}; give one for each.")
+
+
+def _examples(
+    executor: Executor,
+    statistics: Statistics,
+    own: SceneStatistics,
+    samples: Samples,
+    names: list[str],
+) -> Examples:
+    """With classes, or columns of values, numbered as in `names`."""
+    spectra = read_pixels(executor, own, own.scene, samples.places)
+    spectra = spectra[:, statistics.normaliser(own).positions]
+    places = np.array([names.index(name) for name in samples.names])
+    if samples.answers.ndim == 1:
+        answers = places[samples.answers]
+    else:
+        answers = np.full((len(spectra), len(names)), np.nan)
+        answers[:, places] = samples.answers
+    return Examples(spectra, answers, samples.groups).take(
+        np.flatnonzero(np.isfinite(spectra).all(axis=1))
+    )
+
+
+def _check_targets(statistics: Statistics, spectra: NDArray) -> None:
+    if not (is_known := np.isfinite(spectra).all(axis=0)).any():
+        raise InputError("The target has a value in none of the scene's usable bands.")
+    moments = statistics.moments.take(np.flatnonzero(is_known))
+    deviation, spectra = np.sqrt(np.diag(moments.scatter) / moments.pixels), spectra[:, is_known]
+    is_far = np.median(np.abs(spectra - moments.mean) / deviation, axis=1) > _IMPLAUSIBLE
+    is_faint = np.abs(spectra).max(axis=1) * _IMPLAUSIBLE < np.abs(moments.mean).max()
+    if (is_far | is_faint).any():
+        warn(
+            f"A target lies between {spectra.min():.3g} and {spectra.max():.3g}, and the scene's "
+            f"mean spectrum between {moments.mean.min():.3g} and {moments.mean.max():.3g}; "
+            "a target must be in the scene's physical units."
+        )
+
+
+@dataclass(frozen=True)
+class Guidance:
+    lesson: Lesson
+    search: Search
+
+    @cached_property
+    def curve(self) -> Curve:
+        return self.search.curve()
+
+    def record(self, more_bands: int) -> dict[str, Any]:
+        """As plain JSON values. `more_bands` count toward k, though the search cannot use them."""
+        content = self.lesson.content
+        return {
+            "kind": self.lesson.kind,
+            "names": self.lesson.names,
+            "pixels": len(content.spectra) if isinstance(content, Examples) else None,
+            "measure": self.search.measure,
+            "k": [count + more_bands for count in self.curve.counts],
+            "score": self.curve.mean.round(5).tolist(),
+            "error": self.curve.error.round(5).tolist(),
+        }
+
+
+def fit_guided(
+    executor: Executor, statistics: Statistics, lesson: Lesson, fit_label_free: Callable[[], Fit]
+) -> tuple[Fit, Guidance]:
+    """Only classes start from the label-free bands, so only they pay for them."""
+    start = fit_label_free() if lesson.kind == LABELS else None
+    faults = dict(start.faults if start else {})
+    faults = faults or statistics.faults(sample_texture(executor, statistics))
+
+    def label_free(k: int) -> Any:
+        assert start is not None
+        return with_kept(start.choose(k).chosen, statistics.kept_positions, statistics.covariance)
+
+    search = lesson.search(statistics, Pool.of(statistics, faults), label_free)
+    fit = Fit(lambda k: Choice(search.choose(k)), start and start.solver, faults)
+    return fit, Guidance(lesson, search)

@@ -1,0 +1,172 @@
+"""What a reader and a writer are, and the table of formats."""
+
+import pkgutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.errors import DbsError, InputError, check_choice, without_secrets
+from dbs.io.envi_header import find_data
+from dbs.scene.bands import BandTable
+from dbs.scene.grid import Grid
+from dbs.scene.scene import Scene
+from dbs.scene.source import Source
+from dbs.scene.table import Table
+from dbs.storage.location import Location
+from dbs.storage.remote import gave_up, store_failure
+
+#: Where each `Reader` is defined, under `dbs.io.formats`. The first that accepts a file reads it.
+READERS = [
+    # These know their files by what is in them.
+    "swaths:AVIRIS",
+    "swaths:EMIT",
+    "arrays:MATLAB",
+    "neon:READER",
+    "netcdf:CLASSIC",
+    "arrays:NPY",
+    "pace:READER",
+    "prisma:READER",
+    "tanager:READER",
+    "zarr:READER",
+    "archive:READER",
+    "netcdf:HDF5",  # After the products that are HDF5 too.
+    "product:READER",
+    "csv:READER",  # Before ENVI, which would take the header of a scene with the same stem.
+    "envi:READER",
+    "folder:READER",
+    "gdal:READER",  # It accepts anything.
+]
+
+
+#: Likewise for each format's `Writer`s.
+WRITERS = ["csv:WRITERS", "envi:WRITERS", "gdal:WRITERS", "zarr:WRITERS"]
+
+
+@dataclass(frozen=True)
+class StoredScene:
+    """A scene as a reader finds it, before any pixel is read."""
+
+    source: Source
+    bands: BandTable
+    files: tuple[Location, ...]  #: everything that it is read from, the pixels first
+    grid: Grid = field(default_factory=Grid)
+    nodata: Any = None
+    mask: Source | None = None  #: one band, zero where the file marks a pixel as invalid
+    attributes: dict[str, Any] = field(default_factory=dict)
+    loads_whole: bool = False  #: whether reading any part costs as much as reading all
+    #: Where the "wavelengths", "scale" and "nodata" came from, in words, for `dbs info`.
+    provenance: dict[str, str] = field(default_factory=dict)
+    alpha: tuple[int, ...] = ()  #: the positions of bands that only say which pixels count
+    table: Table | None = None  #: if its rows are separate spectra
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a user may have to say about a file."""
+
+    variable: str | None = None
+    band_axis: int | None = None
+    header: Location | None = None  #: if the scene was named by its header
+    item: Location | None = None  #: the STAC item that led to it
+    archives: tuple[Location, ...] = ()  #: those that it was unpacked from, the outermost first
+
+
+@dataclass(frozen=True)
+class Reader:
+    accepts: Callable[[Location, bytes], bool]  #: given the file's first bytes
+    read: Callable[[Location, Hints], StoredScene]
+
+
+def read_stored(location: Location, hints: Hints) -> StoredScene:
+    """The scene at a file, a header or a folder, by whichever reader knows it."""
+    with opening_errors(location):
+        if location.suffix == ".hdr":
+            location, hints = find_data(location), replace(hints, header=location)
+        return find_reader(location).read(location, hints)
+
+
+def find_reader(location: Location) -> Reader:
+    head = location.head(1024)
+    return next(reader for reader in map(_load, READERS) if reader.accepts(location, head))
+
+
+@contextmanager
+def opening_errors(location: Location) -> Iterator[None]:
+    """Every library has its own exceptions for a file that it cannot open; users get one."""
+    try:
+        if not location.exists():
+            raise InputError(f"{location} does not exist.")
+        if location.is_file() and not location.size():
+            raise InputError(f"{location} is empty.")
+        yield
+    except (DbsError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if cause := store_failure(error):
+            raise gave_up(location, cause) from None
+        cause = without_secrets(str(error))
+        problem = InputError(f"{location} cannot be read: {cause} ({type(error).__name__})")
+        raise problem from (error if cause == str(error) else None)
+
+
+class Sink(NamedTuple):
+    """An open output. It takes its tiles either here or on the workers."""
+
+    values: da.Array  #: the scene's, cut into the tiles that suit the format
+    write: Callable[[NDArray, tuple[int, int]], None]  #: given a tile, and its first row and column
+    on_workers: bool = False
+
+
+@dataclass(frozen=True)
+class Writer:
+    name: str
+    suffix: str  #: the usual ending
+    default_for: tuple[str, ...]  #: endings that imply it
+    open: Callable[[Scene, Location], AbstractContextManager[Sink]]
+    #: The files of an output; the one that readers start from comes last.
+    files: Callable[[Location], list[Location]] = lambda target: [target]
+    #: Endings of sidecars that would describe the output which this one replaces.
+    sidecars: tuple[str, ...] = ()
+    #: Whether it writes to an object store itself, or needs a local copy to be uploaded.
+    writes_remotely: bool = False
+    #: Refuses a scene that the format cannot hold; cheap, so that it can come before long work.
+    check: Callable[[Scene, Location], None] = lambda scene, target: None
+
+
+def without_half_floats(scene: Scene) -> Scene:
+    """For formats that lack float16; float32 holds each of its values exactly."""
+    if scene.values.dtype != np.float16:
+        return scene
+    nodata = None if scene.nodata is None else np.float32(scene.nodata)
+    return replace(scene, values=scene.values.astype(np.float32), nodata=nodata)
+
+
+def _writers() -> dict[str, Writer]:
+    return {writer.name: writer for entry in WRITERS for writer in _load(entry)}
+
+
+def _load(entry: str) -> Any:
+    return pkgutil.resolve_name(f"dbs.io.formats.{entry}")
+
+
+def writer_names() -> list[str]:
+    return sorted(_writers())
+
+
+def find_writer(target: Location, name: str | None) -> Writer:
+    writers = _writers()
+    if name is not None:
+        check_choice("format", name, sorted(writers))
+        return writers[name]
+    by_suffix = {suffix: writer for writer in writers.values() for suffix in writer.default_for}
+    if target.suffix not in by_suffix:
+        raise InputError(
+            f"The format of {target} is not plain from its name; end it in one of "
+            f"{', '.join(sorted(by_suffix))}, or give --format."
+        )
+    return by_suffix[target.suffix]

@@ -1,0 +1,286 @@
+"""Read any raster that GDAL opens; write GeoTIFF and COG, with the band metadata inside."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import rasterio
+import rasterio.shutil
+from numpy.typing import NDArray
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import RasterioIOError
+from rasterio.windows import Window
+
+from dbs.errors import InputError
+from dbs.io.band_metadata import band_table_and_origins, claims_of_dataset
+from dbs.io.formats import envi
+from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer, without_half_floats
+from dbs.io.formats.stacks import alpha_positions, with_alpha
+from dbs.io.formats.tiff import (
+    check_size,
+    check_tiff_is_whole,
+    find_pages,
+    is_raw_by_pixel,
+    read_blocks,
+)
+from dbs.io.sidecars import first_fill, header_beside, known_fill, products_beside
+from dbs.scene.bands import BandTable, check_band_count
+from dbs.scene.grid import Grid
+from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
+from dbs.scene.source import Source
+from dbs.storage.gdal import open_dataset, quietly, window_of
+from dbs.storage.location import Location
+
+# GDAL reports a value below this for every PDS image of floats, whatever its fill.
+_PDS_DEFAULT_FILL = -3e38
+
+
+_OPTIONS = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+_BLOCK_SIDE, _LEAST_BLOCK_SIDE = 256, 16
+_MOST_GATHERED_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class GdalSource:
+    location: Location
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    block: tuple[int, int]
+    has_grid: bool
+    is_raw_by_pixel: bool  #: an uncompressed, pixel-interleaved TIFF
+
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        # Opened per tile: no handle is shared between threads, and closing frees GDAL's cache.
+        with open_dataset(self.location, has_grid=self.has_grid) as dataset:
+            if self.is_raw_by_pixel:
+                with Path(self.location.url).open("rb") as file:
+                    if (values := read_blocks(dataset, file, bands, rows, columns)) is not None:
+                        return values
+            return dataset.read((bands + 1).tolist(), window=window_of(rows, columns))
+
+
+@dataclass(frozen=True)
+class GdalMask:
+    """The mask band that all bands share."""
+
+    location: Location
+    shape: tuple[int, int, int]
+    block: tuple[int, int]
+    dtype: np.dtype[Any] = np.dtype(np.uint8)  # noqa: RUF009 - a dtype is immutable
+
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        with open_dataset(self.location) as dataset:
+            return dataset.read_masks([1], window=window_of(rows, columns))
+
+
+def read(location: Location, hints: Hints) -> StoredScene:
+    if location.is_file():
+        check_tiff_is_whole(location)
+    try:
+        with open_dataset(location) as dataset:
+            return _describe(location, dataset, hints)
+    except RasterioIOError as error:
+        # A PDS image is opened by the label beside it.
+        labels = (location.sibling(location.stem + ending) for ending in (".lbl", ".LBL"))
+        if location.suffix != ".lbl" and (label := next(filter(Location.is_file, labels), None)):
+            return read(label, hints)
+        raise InputError(
+            f"{location} is in no format that dbs reads. If it holds raw values, put its ENVI "
+            f"header beside it as {location.stem}.hdr. (GDAL: {error})"
+        ) from error
+
+
+def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
+    pages = find_pages(location, dataset)
+    layers = pages or dataset
+    marked = [n for n, kind in enumerate(dataset.colorinterp) if kind == ColorInterp.alpha]
+    alpha = alpha_positions(layers.descriptions, [] if pages else marked)
+    _check_bands(location, layers, alpha)
+    grid = Grid.of_dataset(dataset)
+    source = pages.source if pages else _source(location, dataset, grid)
+    count, dtype, parts = layers.count, source.dtype, _checked_parts(location, dataset)
+
+    sidecars = [
+        *header_beside(location, count, hints.header),
+        *products_beside(location, count, dtype, hints.item),
+    ]
+    claims = claims_of_dataset(layers, location) + [sidecar.claims for sidecar in sidecars]
+    bands, origins = band_table_and_origins(count, claims, layers.descriptions)
+    own_fill, known = layers.nodata, known_fill(location, dtype, dataset.tags())
+    if known[0] is not None and own_fill is not None and own_fill < _PDS_DEFAULT_FILL:
+        own_fill = None
+    nodata, fill_origin = first_fill((own_fill, "the file's tags"), sidecars, known)
+    flags = dataset.mask_flag_enums[0]
+    has_mask = MaskFlags.per_dataset in flags and not (alpha and MaskFlags.alpha in flags)
+    has_mask = has_mask and dataset.shape == source.shape[1:]
+    stored = StoredScene(
+        source,
+        bands,
+        (location, *parts, *(sidecar.file for sidecar in sidecars)),
+        grid,
+        nodata,
+        GdalMask(location, (1, *source.shape[1:]), source.block) if has_mask else None,
+        {name: value for name, value in dataset.tags().items() if name == SELECTION_ATTRIBUTE},
+        provenance=origins | fill_origin,
+    )
+    return with_alpha(stored, alpha)
+
+
+def _source(location: Location, dataset: Any, grid: Grid) -> Source:
+    return GdalSource(
+        location,
+        (dataset.count, *dataset.shape),
+        np.dtype(dataset.dtypes[0]),
+        dataset.block_shapes[0],
+        grid.transform is not None,
+        location.is_local and is_raw_by_pixel(dataset),
+    )
+
+
+def _checked_parts(location: Location, dataset: Any) -> list[Location]:
+    """The other files that GDAL reads for this one."""
+    parts = [
+        Location.of(f) for f in dataset.files[1:] if location.is_local and not f.startswith("/vsi")
+    ]
+    expected = dataset.count * math.prod(dataset.shape) * np.dtype(dataset.dtypes[0]).itemsize
+    if dataset.driver == "VRT":
+        for part in parts:
+            _check_part(location, part)
+    elif dataset.driver == "EHdr":
+        check_size(location, expected, location.size(), "its header describes")
+    return parts
+
+
+def _check_bands(location: Location, dataset: Any, alpha: tuple[int, ...]) -> None:
+    if not dataset.count and dataset.subdatasets:
+        raise InputError(
+            f"{location} holds several rasters; make a VRT of the one you mean, as with "
+            f"gdal_translate {dataset.subdatasets[0]} scene.vrt."
+        )
+    check_band_count(dataset.count)
+    fills = [fill for n, fill in enumerate(dataset.nodatavals) if n not in alpha]
+    for what, values, mend in (
+        ("data types", dataset.dtypes, "gdal_translate -ot Float32"),
+        ("nodata values", fills, "gdalwarp -dstnodata"),
+    ):
+        if len(distinct := sorted(set(map(str, values)))) > 1:
+            raise InputError(
+                f"The bands of {location} have different {what} ({', '.join(distinct[:4])}); "
+                f"give them one, as with {mend}."
+            )
+    if "complex" in dataset.dtypes[0]:
+        raise InputError(f"{location} holds complex numbers, not a hyperspectral scene.")
+
+
+def _check_part(mosaic: Location, part: Location) -> None:
+    if not part.exists():
+        raise InputError(f"{mosaic} refers to {part}, which does not exist.")
+    if envi.READER.accepts(part, part.head(64)):
+        envi.read(part, Hints())
+    elif part.is_file():
+        check_tiff_is_whole(part)
+
+
+@contextmanager
+def open_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
+    scene = without_half_floats(scene)
+    block = _block_shape(scene.values)
+    profile = {
+        "count": len(scene.bands),
+        "height": scene.shape[0],
+        "width": scene.shape[1],
+        "dtype": scene.values.dtype,
+        "nodata": None if scene.nodata is None else scene.nodata.item(),
+        "crs": scene.grid.crs,
+        "transform": scene.grid.transform,
+    }
+    layout = {"tiled": True, "interleave": "band", "zlevel": 1}
+    # Left to itself, GDAL takes four 8-bit bands for colours and transparency.
+    layout |= {"photometric": "minisblack"}
+    layout |= {"blockysize": block[0], "blockxsize": block[1]}
+    with quietly():
+        opened = rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS)
+    with opened as dataset:
+        dataset.update_tags(**{k: v for k, v in scene.attributes.items() if isinstance(v, str)})
+        _describe_bands(dataset, scene.bands)
+        yield Sink(_in_whole_blocks(scene.values, block), partial(_write_tile, dataset))
+    _confirm_written(target)
+
+
+@contextmanager
+def open_cog(scene: Scene, target: Location) -> Iterator[Sink]:
+    # GDAL builds a COG only by copying a finished file.
+    plain = target.sibling(f"plain-{target.name}")
+    with open_geotiff(scene, plain) as sink:
+        yield sink
+    try:
+        with open_dataset(plain) as dataset:
+            rasterio.shutil.copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
+    except (CPLE_BaseError, SystemError) as error:
+        raise OSError(f"GDAL could not finish the file ({error})") from error
+    _confirm_written(target)
+
+
+def _block_shape(values: da.Array) -> tuple[int, int]:
+    """Square, unless too many low, wide tiles would have to be gathered to fill a block."""
+    band_count, tile_height, tile_width = values.chunksize
+    row_bytes = band_count * values.itemsize * max(tile_width, min(_BLOCK_SIDE, values.shape[2]))
+    height = _BLOCK_SIDE
+    while (
+        height > max(tile_height, _LEAST_BLOCK_SIDE) and height * row_bytes > _MOST_GATHERED_BYTES
+    ):
+        height //= 2
+    return height, _BLOCK_SIDE
+
+
+def _in_whole_blocks(values: da.Array, block: tuple[int, int]) -> da.Array:
+    """A compressed block that is written in parts is stored anew for each, and the file swells."""
+    sides = zip(values.chunksize[1:], values.shape[1:], block, strict=True)
+    tile = [-1 if size == whole else max(1, size // side) * side for size, whole, side in sides]
+    return values.rechunk((-1, *tile))
+
+
+def _write_tile(dataset: Any, tile: NDArray, corner: tuple[int, int]) -> None:
+    dataset.write(tile, window=Window(corner[1], corner[0], tile.shape[2], tile.shape[1]))
+
+
+def _confirm_written(target: Location) -> None:
+    """GDAL only logs what goes wrong as it closes a file, a full disk included."""
+    try:
+        check_tiff_is_whole(target, gaps_allowed=False)
+    except InputError as error:
+        raise OSError("GDAL could not finish the file; the disk may be full") from error
+
+
+def _describe_bands(dataset: Any, bands: BandTable) -> None:
+    dataset.scales, dataset.offsets = bands.gains.tolist(), bands.biases.tolist()
+    for at, index in enumerate(dataset.indexes):
+        tags, imagery = {"source_band": str(bands.numbers[at])}, {}
+        for tag, twin, column in (
+            ("wavelength", "CENTRAL_WAVELENGTH_UM", bands.wavelength),
+            ("fwhm", "FWHM_UM", bands.fwhm),
+        ):
+            if column is not None and np.isfinite(column[at]):
+                tags |= {tag: repr(float(column[at])), "wavelength_units": "Nanometers"}
+                imagery[twin] = f"{column[at] / 1000:.15g}"
+        if bands.good is not None:
+            tags["bbl"] = str(int(bands.good[at]))
+        dataset.update_tags(index, **tags)
+        dataset.update_tags(index, ns="IMAGERY", **imagery)
+        if bands.band_name is not None:
+            dataset.set_band_description(index, str(bands.band_name[at]))
+
+
+READER = Reader(lambda location, head: True, read)
+WRITERS = (
+    Writer("geotiff", ".tif", (".tif", ".tiff"), open_geotiff, sidecars=_SIDECARS),
+    Writer("cog", ".tif", (), open_cog, sidecars=_SIDECARS),
+)

@@ -1,0 +1,154 @@
+"""One scene from parts that each hold some of its bands, and masks that are made of bands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.errors import InputError
+from dbs.io.band_metadata import band_table_and_origins, claims_of_names
+from dbs.io.formats.base import StoredScene
+from dbs.scene.bands import BandTable
+from dbs.scene.grid import Grid, same_transform
+from dbs.scene.source import Source
+
+_NEUTRAL = {"wavelength": np.nan, "fwhm": np.nan, "good": True, "scale": 1.0, "offset": 0.0}
+
+
+@dataclass(frozen=True)
+class StackedSource:
+    parts: tuple[Source, ...]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return sum(part.shape[0] for part in self.parts), *self.parts[0].shape[1:]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(*{part.dtype for part in self.parts})
+
+    @property
+    def block(self) -> tuple[int, int]:
+        return self.parts[0].block
+
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        values, first = np.empty((len(bands), len(rows), len(columns)), self.dtype), 0
+        for part in self.parts:
+            start, stop = np.searchsorted(bands, [first, first + part.shape[0]])
+            if start < stop:
+                values[start:stop] = part.read(bands[start:stop] - first, rows, columns)
+            first += part.shape[0]
+        return values
+
+
+@dataclass(frozen=True)
+class JointMask:
+    """One where each of these bands of these sources is above zero."""
+
+    layers: tuple[tuple[Source, tuple[int, ...]], ...]
+    dtype: np.dtype[Any] = np.dtype(np.uint8)  # noqa: RUF009 - a dtype is immutable
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1, *self.layers[0][0].shape[1:]
+
+    @property
+    def block(self) -> tuple[int, int]:
+        return self.layers[0][0].block
+
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        valid = np.ones((1, len(rows), len(columns)), bool)
+        for source, positions in self.layers:
+            valid &= (source.read(np.array(positions), rows, columns) > 0).all(axis=0)
+        return valid.astype(self.dtype)
+
+
+def alpha_positions(names: Sequence[str | None], marked: Sequence[int] = ()) -> tuple[int, ...]:
+    """The bands that are `marked` as alpha or called so."""
+    named = [n for n, name in enumerate(names) if (name or "").strip().lower() == "alpha"]
+    found = tuple(sorted({*marked, *named}))
+    # Some programs mark every band after the first as alpha, and mean nothing by it.
+    return found if 2 * len(found) <= len(names) else ()
+
+
+def with_alpha(stored: StoredScene, alpha: tuple[int, ...]) -> StoredScene:
+    """Alpha bands stay in the scene, so that band numbers are the file's; they are flagged bad."""
+    if not alpha:
+        return stored
+    good = ~np.isin(np.arange(len(stored.bands)), alpha)
+    good &= True if stored.bands.good is None else stored.bands.good
+    others = () if stored.mask is None else ((stored.mask, (0,)),)
+    mask = JointMask(((stored.source, alpha), *others))
+    return replace(stored, bands=replace(stored.bands, good=good), mask=mask, alpha=alpha)
+
+
+def stack_scenes(parts: Sequence[StoredScene]) -> StoredScene:
+    """The bands of these files, in this order. A one-band file's name may give its wavelength."""
+    first = parts[0]
+    for part in parts[1:]:
+        _check_alike(first, part)
+    columns: dict[str, Any] = {
+        name: np.concatenate([_column(part.bands, name, neutral) for part in parts])
+        for name, neutral in _NEUTRAL.items()
+        if any(getattr(part.bands, name) is not None for part in parts)
+    }
+    provenance = {}
+    for key in ("wavelengths", "scale", "nodata"):
+        origins = list(dict.fromkeys(p.provenance[key] for p in parts if key in p.provenance))
+        if origins:
+            provenance[key] = origins[0] + (
+                ", and likewise for the other files" if origins[1:] else ""
+            )
+    if all(len(part.bands) == 1 for part in parts):
+        columns["band_name"] = [part.files[0].stem for part in parts]
+        if "wavelength" not in columns:
+            named, _ = band_table_and_origins(len(parts), [claims_of_names(columns["band_name"])])
+            if named.wavelength is not None:
+                columns["wavelength"], provenance["wavelengths"] = (
+                    named.wavelength,
+                    "the files' names",
+                )
+    source = StackedSource(tuple(part.source for part in parts))
+    masks = tuple((part.mask, (0,)) for part in parts if part.mask is not None)
+    return StoredScene(
+        source,
+        BandTable.numbered(source.shape[0], **columns),
+        tuple({file.url: file for part in parts for file in part.files}.values()),
+        first.grid,
+        first.nodata,
+        JointMask(masks) if masks else None,
+        loads_whole=any(part.loads_whole for part in parts),
+        provenance=provenance,
+    )
+
+
+def _column(bands: BandTable, name: str, neutral: float) -> NDArray:
+    column = getattr(bands, name)
+    return np.full(len(bands), neutral) if column is None else column
+
+
+def _check_alike(first: StoredScene, part: StoredScene) -> None:
+    sizes = first.source.shape[1:], part.source.shape[1:]
+    fills = [None if p.nodata is None else str(float(p.nodata)) for p in (first, part)]
+    if sizes[0] != sizes[1]:
+        problem = f"sizes, {sizes[0]} and {sizes[1]}; bring them onto one grid with gdalwarp"
+    elif not _same_grid(first.grid, part.grid):
+        problem = "grids; bring them onto one with gdalwarp"
+    elif fills[0] != fills[1]:
+        problem = (
+            f"nodata values, {fills[0]} and {fills[1]}; give them one with gdalwarp -dstnodata"
+        )
+    else:
+        return
+    raise InputError(
+        f"{first.files[0]} and {part.files[0].name} cannot be bands of one scene, as they have "
+        f"different {problem}, or move away the one that is no band."
+    )
+
+
+def _same_grid(a: Grid, b: Grid) -> bool:
+    if a.transform is None or b.transform is None:
+        return a == b
+    return a.crs == b.crs and same_transform(a.transform, b.transform)

@@ -1,0 +1,214 @@
+"""zarr 2 and 3, written so that both GDAL and plain ``xarray.open_zarr`` find the grid."""
+
+import base64
+import json
+import posixpath
+import socket
+import struct
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dbs.errors import InputError, warn
+from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer
+from dbs.io.formats.containers import ReadWindow, index_of, interpret, ranks_of, read_window
+from dbs.scene.axes import NO_AXIS, Axes
+from dbs.scene.grid import GRID_MAPPING
+from dbs.scene.scene import Scene
+from dbs.scene.variables import Variable
+from dbs.storage.location import Location
+from dbs.storage.remote import retrying
+from dbs.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
+
+# Threads take turns, or each would put back the warning filters that the other had changed.
+_FILTERS = threading.Lock()
+
+
+def read(location: Location, hints: Hints) -> StoredScene:
+    return retrying(location, partial(_describe, location, hints))
+
+
+def _describe(location: Location, hints: Hints) -> StoredScene:
+    import zarr
+
+    root = zarr.open(store_of(location), mode="r")
+    version: Any = root.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION)
+    if version > FORMAT_VERSION:
+        raise InputError(f"{location} has format version {version}; upgrade dbs to read it.")
+    members = {"": root} | ({} if isinstance(root, zarr.Array) else dict(root.members(None)))
+    groups = {n: dict(m.attrs) for n, m in members.items() if not isinstance(m, zarr.Array)}
+    variables = {
+        name: _variable(name, member, _inherited(name, groups))
+        for name, member in sorted(members.items())
+        if name not in groups
+    }
+    if hints.variable is None and any("multiscales" in each for each in groups.values()):
+        variables = _without_overviews(variables)
+    opener = partial(_windows, location, root.metadata.zarr_format)
+    return interpret(location, variables, hints, opener)
+
+
+@contextmanager
+def _windows(location: Location, zarr_format: Any) -> Iterator[ReadWindow]:
+    import zarr
+
+    store = store_of(location)
+
+    def read(name: str, axes: Axes, bands: NDArray, rows: range, columns: range) -> NDArray:
+        array = zarr.open_array(store, path=name, mode="r", zarr_format=zarr_format)
+        _check_codecs(array)
+        if axes[0] == NO_AXIS or array.chunks[axes[0]] > 1:
+            return read_window(array, axes, bands, rows, columns)
+        # One band per chunk: the chunks of the other bands need not be decoded.
+        window = array.oindex[index_of(array, axes, bands, rows, columns)]
+        return np.asarray(window).transpose(ranks_of(axes))
+
+    yield lambda *window: retrying(location, partial(read, *window))
+
+
+def _inherited(name: str, groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The attributes of the array's own group. The root's CRS may stand in, but not its grid."""
+    own = groups.get(name.rpartition("/")[0], {})
+    if any(key.startswith(("proj:", "_CRS")) for key in own):
+        return own
+    root = groups.get("", {})
+    return {key: value for key, value in root.items() if key.startswith(("proj:", "_CRS"))} | own
+
+
+def _without_overviews(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """The levels of a pyramid are groups with the same names in them, or numbered arrays."""
+
+    def identity(variable: Variable) -> str:
+        is_level = variable.short_name.isdigit() and len(variable.shape) > 2
+        return f"{variable.group}/" if is_level else variable.short_name
+
+    largest = {identity(v): v.size for v in sorted(variables.values(), key=lambda v: v.size)}
+    return {name: v for name, v in variables.items() if v.size == largest[identity(v)]}
+
+
+def _variable(name: str, array: Any, inherited: dict[str, Any]) -> Variable:
+    attributes = dict(array.attrs)
+    names = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    stated = attributes.get("_FillValue")
+    if isinstance(stated, str) and array.dtype.kind == "f":
+        # xarray stores a float in format 3 as the base64 of a little-endian double.
+        is_packed = stated.endswith("=")
+        attributes["_FillValue"] = (
+            struct.unpack("<d", base64.b64decode(stated))[0] if is_packed else float(stated)
+        )
+    fill = array.fill_value if array.dtype.kind in "iuf" else None
+    if array.metadata.zarr_format == 3:
+        # Every array must have one, so the defaults of zarr and xarray say nothing.
+        fill = fill if fill and np.isfinite(fill) else None
+    elif not fill and (not names or stated is not None):
+        fill = None  # In a bare array, zero is only zarr's default.
+    dimensions = tuple(each or "" for each in names) if names else None
+    load = partial(_load, array)
+    return Variable(
+        name, array.shape, array.dtype, load, dimensions, attributes, inherited, array.chunks, fill
+    )
+
+
+def _check_codecs(array: Any) -> None:
+    """Format 2 lets an array name pickle as a codec, which would run the store's code."""
+    codecs = (*array.filters, *array.compressors)
+    if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
+        raise InputError(f"The zarr array {array.path!r} holds pickles, which dbs never loads.")
+
+
+def _load(array: Any) -> NDArray:
+    _check_codecs(array)
+    return array[...]
+
+
+def accepts(location: Location, head: bytes) -> bool:
+    # A web server answers for a folder with a page that lists it.
+    is_page = not location.is_local and head.lstrip().lower().startswith((b"<!doctype", b"<html"))
+    return (is_page or not head) and is_store(location)
+
+
+@contextmanager
+def open_zarr(scene: Scene, target: Location, zarr_format: Any) -> Iterator[Sink]:
+    import zarr
+
+    if scene.grid.is_rotated:
+        warn(
+            "The grid is rotated. The zarr keeps its transform for dbs and rioxarray, "
+            "but GDAL and QGIS need a GeoTIFF output to place it."
+        )
+    # One chunk per tile, so that no two tasks write to the same chunk.
+    values = scene.values.rechunk(scene.values.chunksize)
+    _write_metadata(replace(scene, values=values, mask=None), target, zarr_format)
+    store = store_of(target, read_only=False)
+    array = zarr.open_array(store, path="data", mode="r+", zarr_format=zarr_format)
+    # A missing chunk would read as zeros in some programs and as nodata in others.
+    array = array.with_config({"write_empty_chunks": True})
+    yield Sink(values, partial(_write_tile, target, array), on_workers=True)
+    _confirm_written(target, array.nchunks)
+
+
+def _confirm_written(target: Location, chunk_count: int) -> None:
+    """A missing chunk reads as nodata, so nothing later would notice it."""
+    names = map(posixpath.basename, target.child("data").files())
+    found = sum(name.replace(".", "").isdigit() for name in names)
+    if found != chunk_count:
+        raise OSError(f"only {found} of its {chunk_count} chunks reached the store")
+
+
+def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
+    table = scene.table and scene.table.storable()
+    array = replace(scene, table=table).to_dataarray().drop_encoding()
+    array.attrs = json.loads(json.dumps(array.attrs, default=_plain))
+    encoding: dict[str, Any] = {"chunks": scene.values.chunksize, "_FillValue": scene.nodata}
+    array.attrs.pop("_FillValue", None)
+    if scene.nodata is not None and zarr_format == 3:
+        encoding["fill_value"] = scene.nodata  # GDAL reads this one, xarray the other.
+    if GRID_MAPPING in array.coords:
+        # In the attributes: from the encoding, only decode_coords="all" would bring it back.
+        array.attrs["grid_mapping"] = GRID_MAPPING
+    if scene.grid.crs is not None:
+        array.attrs["_CRS"] = {"wkt": scene.grid.crs.to_wkt()}
+    for name in list(array.coords):
+        if array[name].dtype.kind == "O" and zarr_format == 2:
+            array[name] = array[name].astype(str)  # GDAL lacks the codec for objects.
+    dataset = xr.Dataset({"data": array}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        dataset.to_zarr(
+            store_of(target, read_only=False),
+            mode="w-",
+            compute=False,
+            consolidated=True,
+            zarr_format=zarr_format,
+            encoding={"data": encoding},
+        )
+
+
+def _write_tile(target: Location, array: Any, tile: NDArray, corner: tuple[int, int]) -> None:
+    name = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
+    if not target.child("data").child(name).exists():
+        raise InputError(
+            f"The output folder {target.parent.parent} cannot be found on {socket.gethostname()}; "
+            "every worker must see it at that path."
+        )
+    top, left = corner
+    array[:, top : top + tile.shape[1], left : left + tile.shape[2]] = tile
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+READER = Reader(accepts, read)
+WRITERS = (
+    Writer("zarr", ".zarr", (".zarr",), partial(open_zarr, zarr_format=2), writes_remotely=True),
+    Writer("zarr3", ".zarr", (), partial(open_zarr, zarr_format=3), writes_remotely=True),
+)

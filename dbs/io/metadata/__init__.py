@@ -1,1 +1,0 @@
-"""Where wavelengths, flags and grids are written down: headers, tags, sidecars and lists."""

@@ -1,1 +1,0 @@
-"""Where bytes live: locations, staging, object stores and small files."""

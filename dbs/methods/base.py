@@ -1,0 +1,133 @@
+"""What a selection method is, the table of methods, and the evenly spaced baseline."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.errors import InputError, check_choice
+from dbs.execution.executors import Executor
+from dbs.scene.scene import Scene
+from dbs.statistics.pooled import Statistics
+from dbs.statistics.regression import correlation_of
+
+#: Where each `Method` is defined, under `dbs.methods`. It is imported on first use.
+METHODS = {
+    "thbscur": "thbscur.algorithm:METHOD",
+    "max-info": "information:METHOD",
+    "uniform": "base:UNIFORM",
+    "e-fdpc": "e_fdpc:METHOD",
+    "fngbs": "fngbs:METHOD",
+    "mgsr": "mgsr:METHOD",
+    "mhbscur": "mhbscur:METHOD",
+    "ocf": "ocf:METHOD",
+    "onr": "onr:METHOD",
+    "sr-ssim": "sr_ssim:METHOD",
+}
+DEFAULT_METHOD, DEFAULT_FOR_TABLES = "thbscur", "max-info"
+NO_GROUP = -1
+#: Field metadata for a parameter that version 1 of checkpoints and manifests did not have.
+ADDED_LATER = {"added_later": True}
+
+
+class Choice(NamedTuple):
+    chosen: NDArray  #: positions among the usable bands
+    groups: NDArray | None = None  #: per usable band, a label or `NO_GROUP`; if the method groups
+
+
+class Fit(NamedTuple):
+    """The costly part of a method, done once for every k."""
+
+    choose: Callable[[int], Choice]
+    solver: dict[str, Any] | None = None  #: how the iteration went, for methods that have one
+    faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
+
+
+class Needs(NamedTuple):
+    """What a method wants of the read and of the machine."""
+
+    every_pixel: bool = False  #: a covariance from all pixels, where a million would do
+    state_bytes: int = 0  #: the most that it holds at once, over all workers
+
+
+@dataclass(frozen=True)
+class NoParameters:
+    pass
+
+
+@dataclass(frozen=True)
+class Method:
+    summary: str  #: how it chooses, for the reader of a report
+    fit: Callable[[Executor, Statistics, Any], Fit]
+    parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
+    is_spatial: bool = False  #: whether it needs to know which pixels are neighbours
+    #: From its parameters, the scene, and the share of the blocks that is read.
+    needs: Callable[[Any, Scene, float | None], Needs] = lambda *_: Needs()
+    #: If it saves work in checkpoints: the base of `parameters` on which that work depends.
+    saved_parameters: type | None = None
+    #: The keywords that go on with what these wrote in a checkpoint of version 1; None if none do.
+    as_in_version_1: Callable[[Mapping[str, Any]], Mapping[str, Any] | None] = dict
+
+
+def method_names() -> list[str]:
+    return sorted(METHODS)
+
+
+def find_method(name: str) -> Method:
+    check_choice("method", name, method_names())
+    return pkgutil.resolve_name(f"dbs.methods.{METHODS[name]}")
+
+
+def method_for(name: str | None, scene: Scene) -> str:
+    """The named method if it suits the scene; by default, the best that does."""
+    if name is None:
+        return DEFAULT_FOR_TABLES if scene.is_table else DEFAULT_METHOD
+    if scene.is_table and find_method(name).is_spatial:
+        raise InputError(
+            f"{name} needs to know which pixels are neighbours, and a table does not say; "
+            "fit on the cube, or use a method such as max-info or onr."
+        )
+    return name
+
+
+def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:
+    """A method's parameters from keywords; None stands for the default."""
+    kind = find_method(name).parameters
+    given = {key: value for key, value in given.items() if value is not None}
+    for key in given:
+        check_choice(f"{name} parameter", key, [field.name for field in fields(kind)])
+    return kind(**given)
+
+
+def stated_parameters(
+    parameters: Any, kind: type | None = None, *, version_1_only: bool = False
+) -> dict[str, Any]:
+    """For digests. One that was added later counts only if it is set, so old digests still hold."""
+    return {
+        field.name: getattr(parameters, field.name)
+        for field in fields(kind or parameters)
+        if field.metadata != ADDED_LATER
+        or not (version_1_only or getattr(parameters, field.name) == field.default)
+    }
+
+
+def with_kept(chosen: NDArray, kept: NDArray, covariance: NDArray) -> NDArray:
+    """Each kept band that was not chosen takes the slot of the free band most like it."""
+    chosen, likeness = np.array(chosen), np.abs(correlation_of(covariance))
+    for band in np.setdiff1d(kept, chosen):
+        chosen[np.where(np.isin(chosen, kept), -1, likeness[band, chosen]).argmax()] = band
+    return chosen
+
+
+def _fit_uniform(executor: Executor, statistics: Statistics, parameters: NoParameters) -> Fit:
+    # The middles of k equal stretches. A sensor's first and last bands are often its worst, and
+    # taking them would cost this baseline three points on Indian Pines.
+    return Fit(lambda k: Choice((2 * np.arange(k) + 1) * len(statistics.bands) // (2 * k)))
+
+
+UNIFORM = Method(
+    "The bands are evenly spaced among the usable ones, whatever they hold.", _fit_uniform
+)

@@ -1,0 +1,143 @@
+"""Algorithm 1's second stage: k-means on the bands of B, and one band of Y from each cluster."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import pdist, squareform
+
+from dbs.methods.base import NO_GROUP, Choice, with_kept
+from dbs.methods.information import exchange, in_noise_units
+from dbs.statistics.faults import NOISY, Texture
+from dbs.statistics.pooled import Statistics
+
+_STARTS = 50
+# Directions that hold less than this share of the spread between bands move no band's group.
+_NEGLIGIBLE_SPREAD = 1e-5
+# Points nearer than this share of the largest distance may be one and the same to k-means.
+_COINCIDENT = 1e-6
+# Warning filters are the whole process's, and scikit-learn changes them too as it checks input.
+_FILTERS = threading.Lock()
+
+
+# How far variation between neighbouring pixels counts as noise. It is mostly variation within
+# a class; counting all of it would penalise bands that resolve small objects.
+_TEXTURE_AS_NOISE = 0.1
+
+
+class Groups(NamedTuple):
+    labels: NDArray  #: the group of each band
+    central: NDArray  #: per group, the band nearest its centroid
+
+
+def embed(gram: NDArray) -> NDArray:
+    """One point per band, as far apart as the band images are."""
+    centred = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
+    values, vectors = np.linalg.eigh(centred)
+    values = np.maximum(values, 0)
+    kept = np.cumsum(values) >= _NEGLIGIBLE_SPREAD * values.sum()
+    return vectors[:, kept] * np.sqrt(values[kept])
+
+
+def group_bands(points: NDArray, k: int, seed: int) -> Groups:
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    starts = iter(_seed_centres(points, k, np.random.default_rng(seed)))
+    with _FILTERS, ExitStack() as stack:
+        if _count_distinct(points) < k:
+            # Some groups stay empty; those are filled below.
+            stack.enter_context(
+                warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
+            )
+        # KMeans centres the points before it calls `init`, so the starts are taken from its copy.
+        model = KMeans(k, init=lambda x, *_, **__: x[next(starts)], n_init=_STARTS).fit(points)
+    labels = model.labels_.copy()
+    for empty in np.setdiff1d(np.arange(k), labels):
+        labels[np.flatnonzero(labels == np.bincount(labels).argmax())[-1]] = empty
+    return Groups(labels, np.array([_central(points, labels == group) for group in range(k)]))
+
+
+def _count_distinct(points: NDArray) -> int:
+    distances = squareform(pdist(points))
+    is_repeat = np.tril(distances <= _COINCIDENT * distances.max(), -1).any(axis=1)
+    return int((~is_repeat).sum())
+
+
+def _seed_centres(points: NDArray, k: int, random: np.random.Generator) -> NDArray:
+    """Greedy k-means++ for all starts at once, where scikit-learn seeds one start at a time.
+
+    On Indian Pines' 200 bands and one core, grouping takes 63 ms with this and 142 ms with
+    scikit-learn 1.9's seeding at k = 15, and 73 ms and 272 ms at k = 30, for groups as tight.
+    `evaluate` and `tune` pay that for every k and setting.
+    """
+    squares = squareform(pdist(points, "sqeuclidean"))
+    starts, trials = np.arange(_STARTS), 2 + int(np.log(k))
+    centres = [random.integers(len(points), size=_STARTS)]
+    nearest = squares[centres[0]]
+    for _ in range(1, k):
+        cumulative = nearest.cumsum(axis=1)
+        draws = random.random((_STARTS, trials)) * cumulative[:, -1:]
+        candidates = (cumulative[:, None] < draws[:, :, None]).sum(axis=2)
+        outcomes = np.minimum(nearest[:, None], squares[candidates])
+        best = outcomes.sum(axis=2).argmin(axis=1)
+        centres.append(candidates[starts, best])
+        nearest = outcomes[starts, best]
+    return np.transpose(centres)
+
+
+def _central(points: NDArray, is_member: NDArray) -> int:
+    members = np.flatnonzero(is_member)
+    distance = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
+    # Both members of a pair are equally near; rounding must not choose between them.
+    return int(members[(distance <= distance.min() * (1 + 1e-6)).argmax()])
+
+
+@dataclass(frozen=True)
+class Picker:
+    statistics: Statistics
+    gram: NDArray  #: BᵀB
+    texture: Texture
+
+    @cached_property
+    def faults(self) -> dict[int, str]:
+        """Reasons by position, the mildest first."""
+        return self.statistics.faults(self.texture)
+
+    def central(self, k: int) -> Choice:
+        """The paper's pick: the band nearest each centroid."""
+        labels, central = self._group(k)
+        return Choice(central, labels)
+
+    def informative(self, k: int) -> Choice:
+        """The members that together score highest. None is faulty, unless k leaves no choice."""
+        statistics, count = self.statistics, len(self.gram)
+        faulty = [at for at in self.faults if at not in statistics.kept_positions]
+        faulty = faulty[max(0, k - (count - len(faulty))) :]
+        is_sound = ~np.isin(np.arange(count), faulty)
+        labels, central = self._group(k, without=[at for at in faulty if self.faults[at] != NOISY])
+        if len(set(labels[is_sound])) < k:
+            # A group of only noisy bands gives up its place.
+            labels, central = self._group(k, without=faulty)
+        allowed = (labels[:, None] == np.arange(k)) & is_sound[:, None]
+
+        start = np.where(is_sound[central], central, allowed.argmax(axis=0))
+        start = with_kept(start, statistics.kept_positions, statistics.covariance)
+        allowed &= ~np.isin(start, statistics.kept_positions)
+        local = _TEXTURE_AS_NOISE * self.texture.local_covariance * statistics.extent**2
+        nuisance = np.eye(count) + in_noise_units(local, statistics.noise)
+        signal = in_noise_units(statistics.covariance, statistics.noise)
+        return Choice(exchange(signal, start, allowed, nuisance), labels)
+
+    def _group(self, k: int, without: Sequence[int] = ()) -> Groups:
+        members = np.setdiff1d(np.arange(len(self.gram)), without)
+        groups = group_bands(embed(self.gram[np.ix_(members, members)]), k, self.statistics.seed)
+        labels = np.full(len(self.gram), NO_GROUP)
+        labels[members] = groups.labels
+        return Groups(labels, members[groups.central])

@@ -1,0 +1,253 @@
+"""The tasks of one step. On a cluster all are pure, so that a lost result can be computed again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from dbs.execution.executors import Executor
+from dbs.execution.graph import Graph, Handle
+from dbs.methods.thbscur import kernels
+from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.thbscur.sampled_lines import Cross, Strip, within
+from dbs.statistics.dead_lines import COLUMNS
+from dbs.tensor.cur import CoreInverse, invert_core
+from dbs.tensor.proximal import tail_of
+
+# A few lines at a time go from product to FFT to kernel, while they are still in cache.
+_VALUES_PER_BATCH = 400_000
+# Squares of larger values leave the range of float32.
+_OVERFLOWING = 1e15
+
+
+@dataclass(frozen=True)
+class Factors:
+    cross: Cross
+    parts: dict[int, Handle]  #: by number of the sampled strip; each is (face, rank, position)
+
+    def at(self, graph: Graph, panel: int, positions: NDArray) -> Handle:
+        """The factor that runs along a panel, at rising `positions`; None if it has none."""
+        slices = [
+            graph.call(take_positions, self.parts[number], local)
+            for number in self.cross.sampled(panel)
+            if len(local := within(positions, self.cross.strips[number].span))
+        ]
+        if len(slices) > 1:
+            return graph.call(join_positions, slices)
+        return slices[0] if slices else None
+
+    def around(self, graph: Graph, strip: Strip) -> list[Handle]:
+        """The factor just before a strip's span, on it, and just after it."""
+        panel, span = strip.axis, strip.span
+        own = next(n for n in self.cross.sampled(panel) if self.cross.strips[n].span == span)
+        before, after = (self.at(graph, panel, np.array([p])) for p in (span.start - 1, span.stop))
+        return [before, self.parts[own], after]
+
+    def fetched(self, executor: Executor) -> "Factors":
+        """With the parts brought here, to outlive the cluster that made them."""
+        return Factors(self.cross, {n: executor.fetch(part) for n, part in self.parts.items()})
+
+
+class Tally(NamedTuple):
+    """What the valid values of one strip, or of several, add to a step's record."""
+
+    values: int
+    totals: NDArray  #: as in `kernels`, with the axes in the order (y, x, band)
+    sample: NDArray  #: (axis, n) magnitudes of V, from which thresholds are estimated
+
+
+class State(NamedTuple):
+    slots: NDArray  #: (line, slot, band, position); see `kernels`
+    tally: Tally | None  #: None once read back from a checkpoint
+
+
+def transform_observed(observed: NDArray, mean: NDArray) -> NDArray:
+    """The Fourier faces of Y on a strip, as (face, line, position)."""
+    filled = np.where(observed > kernels.UNOBSERVED, observed, mean.astype(observed.dtype)[:, None])
+    return _to_faces(filled)
+
+
+def transform_descended(
+    state: State, strip: Strip, thresholds: NDArray, parameters: SolverParameters
+) -> NDArray:
+    """The Fourier faces of Z = B − τ∇f(B) on a strip, as (face, line, position)."""
+    lines, _, bands, width = state.slots.shape
+    dtype = state.slots.dtype
+    faces = np.empty((bands // 2 + 1, lines, width - 2), np.result_type(dtype, 1j))
+    with np.errstate(over="ignore", invalid="ignore"):
+        bounds = _turned(thresholds, strip).astype(dtype)
+        tau_beta = dtype.type(parameters.step * parameters.beta)
+        for batch in _batches(lines, bands * width):
+            descended = np.empty_like(state.slots[batch, 0])
+            kernels.descend(_runs(state.slots[batch]), bounds, width, tau_beta, _runs(descended))
+            faces[:, batch] = _to_faces(descended)
+    return faces
+
+
+def cut(faces: NDArray, panel: Strip) -> NDArray:
+    """A panel's faces, from those of the whole patch."""
+    return (faces.mT if panel.axis == COLUMNS else faces)[:, panel.lines]
+
+
+def take_positions(faces: NDArray, positions: NDArray) -> NDArray:
+    return faces.take(positions, axis=2)
+
+
+def join_positions(parts: list[NDArray]) -> NDArray:
+    return np.concatenate(parts, axis=2)
+
+
+def invert_crossings(parts: list[NDArray], rank: int, previous: CoreInverse | None) -> CoreInverse:
+    """U⁺, from the row panel's faces at the sampled columns."""
+    core = join_positions(parts)
+    if not np.abs(core).max() < _OVERFLOWING:
+        raise OverflowError("the solver's core is no longer finite")
+    return invert_core(core, rank, previous)
+
+
+def project(faces: NDArray, inverse: CoreInverse, strip: Strip) -> NDArray:
+    """A strip's part of one factor of B, as (face, rank, position)."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (inverse.of_columns if strip.axis == COLUMNS else inverse.of_rows) @ faces
+
+
+def multiply(across: NDArray, along: NDArray, band_count: int) -> NDArray:
+    """B as (line, band, position), from the factor on those lines and that on those positions."""
+    return _multiply_real(across, _as_real_matrices(along), band_count)
+
+
+def _as_real_matrices(factor: NDArray) -> NDArray:
+    """Each row z followed by i·z, with real and imaginary parts side by side."""
+    faces, rank, _ = factor.shape
+    pairs = np.ascontiguousarray(np.stack([factor, 1j * factor], axis=2))
+    return pairs.view(factor.real.dtype).reshape(faces, 2 * rank, -1)
+
+
+def _multiply_real(across: NDArray, along: NDArray, band_count: int) -> NDArray:
+    # OpenBLAS's complex product is slower at this size, and leaves the vector registers in a
+    # state that halves the speed of the FFT after it.
+    product = (np.ascontiguousarray(across.mT).view(along.dtype) @ along).view(across.dtype)
+    return scipy.fft.irfft(product.transpose(1, 0, 2), band_count, axis=1, norm="forward")
+
+
+def advance(
+    state: State | None,
+    observed: NDArray,
+    strip: Strip,
+    across: NDArray,
+    places: NDArray,
+    along_parts: list[Any],
+    thresholds: NDArray,
+    parameters: SolverParameters,
+    sample_stride: int,
+    in_place: bool,
+) -> State:
+    """The state once B has the given factors; with no earlier state, Vᵢ = ∇ᵢB.
+
+    `in_place` writes over `state`: touching fresh memory costs as much as the arithmetic.
+    """
+    lines, bands, width = observed.shape
+    dtype, along = observed.dtype, _as_real_matrices(_with_margins(*along_parts))
+    if state is None:
+        new = np.zeros((lines, kernels.SLOTS, bands, width), dtype)
+    else:
+        new = state.slots if in_place else state.slots.copy()
+    totals, tau = np.zeros(kernels.TOTALS), parameters.step
+    with np.errstate(over="ignore", invalid="ignore"):
+        bounds = _turned(thresholds, strip).astype(dtype)
+        constants = np.array([parameters.lambda1, tau, tau * parameters.beta], dtype)
+        for batch in _batches(lines, bands * width):
+            first, last = places[batch].min(), places[batch].max()
+            low_rank = _multiply_real(across[:, :, first : last + 1], along, bands)
+            kernels.advance(
+                _runs(new[batch]),
+                _runs(low_rank),
+                places[batch] - first,
+                _runs(observed[batch]),
+                bounds,
+                width,
+                constants,
+                totals,
+            )
+    totals[kernels.VARIATIONS :] = _turned(totals[kernels.VARIATIONS :], strip)
+    sample = _turned(_sample_splits(new, observed, strip, sample_stride), strip)
+    return State(new, Tally(bands * int(np.count_nonzero(_valid(observed))), totals, sample))
+
+
+def tally_of(state: State) -> Tally | None:
+    return state.tally
+
+
+def merge_tallies(tallies: list[Tally]) -> Tally:
+    values, parts, samples = zip(*tallies, strict=True)
+    totals = np.sum(parts, axis=0)
+    totals[kernels.CHANGE] = max(part[kernels.CHANGE] for part in parts)
+    return Tally(sum(values), totals, np.concatenate(samples, axis=1))
+
+
+def tail_sums(state: State, observed: NDArray, axis: int, threshold: float) -> NDArray:
+    """The sum and number of a row strip's valid |V| above `threshold`, for one axis."""
+    magnitudes = np.abs(state.slots[:, kernels.ACROSS + axis]) * _valid(observed)[:, None]
+    return np.array(tail_of(magnitudes)(threshold))
+
+
+def products(state: State, observed: NDArray, mean: NDArray) -> NDArray:
+    """Σ (b − mean)(b − mean)ᵀ of B's valid pixels, bordered by Σ (b − mean) and their number."""
+    _, bands, width = observed.shape
+    total, shifted = np.zeros((bands + 1, bands + 1)), np.ones((bands + 1, width), observed.dtype)
+    for line, valid in zip(state.slots[:, kernels.LOW_RANK], _valid(observed), strict=True):
+        np.subtract(line, mean.astype(observed.dtype)[:, None], out=shifted[:-1])
+        pixels = shifted * valid
+        total += pixels @ pixels.T
+    return total
+
+
+def add(parts: list[NDArray]) -> NDArray:
+    return np.sum(parts, axis=0)
+
+
+def _with_margins(before: NDArray | None, own: NDArray, after: NDArray | None) -> NDArray:
+    """At the scene's edge the end position is repeated, which makes that difference zero."""
+    ends = own[:, :, :1] if before is None else before, own[:, :, -1:] if after is None else after
+    return join_positions([ends[0], own, ends[1]])
+
+
+def _to_faces(lines: NDArray) -> NDArray:
+    # The forward transform takes the 1/n, as it sees a third of the lines that the inverse does.
+    return scipy.fft.rfft(lines[..., 1:-1].transpose(1, 0, 2), axis=0, norm="forward")
+
+
+def _valid(observed: NDArray) -> NDArray:
+    """(line, position); False in the margins."""
+    return observed[:, 0] > kernels.UNOBSERVED
+
+
+def _runs(array: NDArray) -> NDArray:
+    """A view with band and position as one axis, as the kernels take it."""
+    return array.reshape(*array.shape[:-2], -1)
+
+
+def _batches(lines: int, values_per_line: int) -> Iterator[slice]:
+    size = max(1, _VALUES_PER_BATCH // values_per_line)
+    return (slice(start, start + size) for start in range(0, lines, size))
+
+
+def _sample_splits(slots: NDArray, observed: NDArray, strip: Strip, stride: int) -> NDArray:
+    """|V| at every `stride`-th value of the panel, counted so that no cut into strips shows."""
+    lines, bands, width = observed.shape
+    skipped = strip.span.start * lines * bands
+    counted = np.arange(-skipped % stride, len(strip.span) * lines * bands, stride)
+    position, line, band = np.unravel_index(counted, (len(strip.span), lines, bands))
+    flat = (line * kernels.SLOTS * bands + band) * width + position + 1
+    flat = flat[_valid(observed)[line, position + 1]]
+    return np.abs(
+        slots.take(flat + bands * width * np.arange(kernels.ACROSS, kernels.SLOTS)[:, None])
+    )
+
+
+def _turned(per_axis: NDArray, strip: Strip) -> NDArray:
+    """Swap between the scene's (y, x, band) and a strip's (across, along, spectral)."""
+    return per_axis[[1, 0, 2]] if strip.axis == COLUMNS else per_axis

@@ -1,0 +1,73 @@
+"""The record of each step, and the judgement of whether the iteration diverged."""
+
+import math
+from typing import TypedDict
+
+from dbs.errors import DivergenceError
+from dbs.methods.thbscur import kernels
+from dbs.methods.thbscur.fourier_cur import Tally
+from dbs.methods.thbscur.parameters import SolverParameters
+
+# A healthy objective wavers by a few per cent. These are multiples of its starting value.
+_RUNAWAY = 100.0
+_WORSE_AT_THE_END = 2.0
+# Below this, per value of a scene in [0, 1], a rise in the objective means nothing.
+_NEGLIGIBLE_OBJECTIVE = 1e-6
+
+
+class Step(TypedDict):
+    """Means over the valid values that carry state, for the scene scaled to [0, 1]."""
+
+    iteration: int
+    objective: float  #: per value
+    fit_residual: float  #: root mean square of B + S − Y
+    split_residual: float  #: root mean square of ∇ᵢB − Xᵢ
+    change: float  #: max|ΔB|
+
+
+def record(iteration: int, tally: Tally, smoothness: float, p: int) -> Step:
+    means = tally.totals / tally.values
+    variation = float((means[kernels.VARIATIONS :] ** p).sum())
+    return Step(
+        iteration=iteration,
+        objective=float(means[kernels.MISFIT]) + smoothness * variation,
+        fit_residual=math.sqrt(means[kernels.FIT_SQUARES]),
+        split_residual=math.sqrt(means[kernels.SPLIT_SQUARES] / 3),
+        change=float(tally.totals[kernels.CHANGE]),
+    )
+
+
+def has_converged(history: list[Step], parameters: SolverParameters) -> bool:
+    changes = [step["change"] for step in history[-2:]]
+    # A smooth patch starts so near its answer that even a diverging run's first moves are small.
+    is_doubtful = parameters.step > parameters.stable_tau and not parameters.is_spread
+    if is_doubtful and not (len(changes) == 2 and changes[1] < changes[0]):
+        return False
+    return bool(changes) and changes[-1] < parameters.tol
+
+
+def is_last(history: list[Step], parameters: SolverParameters) -> bool:
+    return has_converged(history, parameters) or len(history) >= parameters.max_iter
+
+
+def check_progress(history: list[Step], start: float, parameters: SolverParameters) -> None:
+    """Raise if the objective has run away from `start`, or ends well above it."""
+    step, factor = history[-1], _WORSE_AT_THE_END if is_last(history, parameters) else _RUNAWAY
+    allowed = factor * max(start, _NEGLIGIBLE_OBJECTIVE)
+    if not step["objective"] <= allowed:
+        rise = f"its objective rose from {start:.3g} to {step['objective']:.3g}"
+        raise divergence(f"by step {step['iteration']} {rise}", parameters)
+
+
+def divergence(symptom: str, parameters: SolverParameters) -> DivergenceError:
+    if parameters.step > parameters.stable_tau:
+        mend = (
+            f"tau={parameters.step:g} is above the stable limit 2/(1 + 12·beta) = "
+            f"{parameters.stable_tau:.3g}; lower tau or leave it unset"
+        )
+    else:
+        mend = (
+            f"lower tau (now {parameters.step:.3g}) or rank (now {parameters.rank}), "
+            "or sample more rows and columns"
+        )
+    return DivergenceError(f"The solver diverged: {symptom}; {mend}.")

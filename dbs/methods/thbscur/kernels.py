@@ -1,0 +1,142 @@
+"""The fused element-wise work of one step.
+
+With Vᵢ = ∇ᵢB + X̃ᵢ and Wᵢ = clip(Vᵢ, ±θᵢ), the gradient step is
+
+    Z = B − τ·valid·clip(B − Y, ±λ1) + τβ Σ ∇ᵢᵀWᵢ(old) − 2τβ Σ ∇ᵢᵀWᵢ(new).
+
+Only the last term waits for the new thresholds, so `advance` stores the rest as PARTIAL, and
+B is never needed on the neighbouring lines again.
+
+Each line is one flat run of (band, position), with a margin of one position at each end, so
+that every loop is long and vectorises: the next position is 1 further on, the next band `width`
+further. What the loops leave in the margins is finite and never reaches a position inside.
+A strip's state is (line, slot, run). Thresholds come as (across, along, spectral).
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.tensor.compiling import compiled
+
+LOW_RANK, PARTIAL = 0, 1
+BEFORE = 2  #: V across the lines, on the line before
+ACROSS, ALONG, SPECTRAL = 3, 4, 5  #: V on the line itself
+SLOTS = 6
+
+#: Entries of the totals that `advance` updates; three variations (across, along, spectral) end it.
+CHANGE, MISFIT, FIT_SQUARES, SPLIT_SQUARES, VARIATIONS = range(5)
+TOTALS = VARIATIONS + 3
+
+#: Stands for Y, which lies in [0, 1], at invalid pixels and in the margins.
+UNOBSERVED = -2.0
+
+_kernel = compiled(fastmath=True, error_model="numpy")
+# Never called from Python, so compiled without the wrappers for that.
+_part = numba.njit(fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+
+
+@_part
+def _clip(value: Any, bound: Any) -> Any:
+    return min(max(value, -bound), bound)
+
+
+@_part
+def _weight(observed: Any) -> Any:
+    return np.float32(observed > np.float32(UNOBSERVED))
+
+
+@_part
+def _fit(
+    low_rank: NDArray, stepped: NDArray, own: NDArray, observed: NDArray, lambda1: Any, tau: Any
+) -> Any:
+    """Store B and its step on the data term; returns max|ΔB|, the misfit and Σ(B + S − Y)²."""
+    change = linear = squares = lambda1 - lambda1
+    for i in range(len(own)):
+        weight, error = _weight(observed[i]), own[i] - observed[i]
+        clipped = weight * _clip(error, lambda1)
+        linear += clipped * error
+        squares += clipped * clipped
+        change = max(change, weight * abs(own[i] - low_rank[i]))
+        low_rank[i] = own[i]
+        stepped[i] = own[i] - tau * clipped
+    return change, linear - squares / 2, squares
+
+
+@_part
+def _split(split: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound: Any) -> Any:
+    """V ← W + ∇B, up to the end of `high`; returns Σ|∇B| and Σ(∇B − X)²."""
+    variation = squares = bound - bound
+    for i in range(len(high)):
+        weight, gradient, old = _weight(observed[i]), high[i] - low[i], split[i]
+        split[i] = new = _clip(old, bound) + gradient
+        variation += weight * abs(gradient)
+        squares += weight * (new - old) * (new - old)
+    return variation, squares
+
+
+@_part
+def _add_adjoints(
+    target: NDArray, base: NDArray, state: NDArray, thresholds: NDArray, width: int, rate: Any
+) -> None:
+    """target ← base + rate · Σ ∇ᵢᵀWᵢ."""
+    before, across, along, spectral = state[BEFORE], state[ACROSS], state[ALONG], state[SPECTRAL]
+    bound_across, bound_along, bound_spectral = thresholds[0], thresholds[1], thresholds[2]
+    for i in range(len(target)):
+        own = _clip(across[i], bound_across) + _clip(along[i], bound_along)
+        pull = _clip(before[i], bound_across) - own - _clip(spectral[i], bound_spectral)
+        target[i] = base[i] + rate * pull
+    _add_clipped(target[1:], along, bound_along, rate)
+    _add_clipped(target[width:], spectral, bound_spectral, rate)
+
+
+@_part
+def _add_clipped(target: NDArray, split: NDArray, bound: Any, rate: Any) -> None:
+    for i in range(len(target)):
+        target[i] += rate * _clip(split[i], bound)
+
+
+@_kernel
+def advance(
+    state: NDArray,
+    low_rank: NDArray,
+    places: NDArray,
+    observed: NDArray,
+    thresholds: NDArray,
+    width: int,
+    constants: NDArray,
+    totals: NDArray,
+) -> None:
+    """Bring `state` to a new B, in place, and add its valid values to `totals`.
+
+    `places` gives each line's (previous, own, next) in `low_rank`; `constants` is (λ1, τ, τβ).
+    """
+    stepped = np.empty_like(observed[0])
+    for line in range(len(state)):
+        slots, y = state[line], observed[line]
+        previous, own = low_rank[places[line, 0]], low_rank[places[line, 1]]
+        following = low_rank[places[line, 2]]
+
+        change, misfit, squares = _fit(slots[LOW_RANK], stepped, own, y, constants[0], constants[1])
+        _add_adjoints(slots[PARTIAL], stepped, slots, thresholds, width, constants[2])
+        totals[CHANGE] = max(totals[CHANGE], change)
+        totals[MISFIT] += misfit
+        totals[FIT_SQUARES] += squares
+
+        _split(slots[BEFORE], own, previous, y, thresholds[0])
+        for axis, ahead in enumerate((following, own[1:], own[width:])):
+            variation, squares = _split(slots[ACROSS + axis], ahead, own, y, thresholds[axis])
+            totals[VARIATIONS + axis] += variation
+            totals[SPLIT_SQUARES] += squares
+
+
+@_kernel
+def descend(
+    state: NDArray, thresholds: NDArray, width: int, tau_beta: Any, result: NDArray
+) -> None:
+    """Fill `result`, (line, run), with Z."""
+    for line in range(len(state)):
+        partial, rate = state[line, PARTIAL], -(tau_beta + tau_beta)
+        _add_adjoints(result[line], partial, state[line], thresholds, width, rate)

@@ -1,0 +1,213 @@
+"""The sampled rows I and columns J: their draw, their blocks, and the graph that reads them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise, product
+from operator import getitem
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from dbs.execution.graph import Graph, Handle
+from dbs.methods.thbscur.kernels import UNOBSERVED
+from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.scene.scene import Scene
+from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.statistics.pooled import Normaliser
+from dbs.statistics.sampling import one_per_stratum
+
+#: Values per array of a strip's state. Fixed, so that the arithmetic is the same for any tiling.
+STRIP_VALUES = 2_000_000
+# A line is drawn only if it has this share of the valid pixels of the fullest line.
+_LEAST_FILL = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """Some rows (or columns) over part of their length."""
+
+    axis: int  #: ROWS or COLUMNS: what its lines are
+    lines: NDArray
+    span: range
+    is_sampled: bool  #: whether its lines are I or J
+    is_counted: bool  #: whether its pixels enter thresholds, history and band statistics
+    has_state: bool = True  #: False for a panel that is cut from the state of a whole patch
+
+
+@dataclass(frozen=True, eq=False)
+class Cross:
+    shape: tuple[int, int]
+    lines: tuple[NDArray, NDArray]  #: sampled rows and columns, rising
+    strips: tuple[Strip, ...]
+
+    @classmethod
+    def draw(
+        cls,
+        shape: tuple[int, int],
+        band_count: int,
+        parameters: SolverParameters,
+        seed: int,
+        valid_counts: tuple[NDArray, NDArray] | None = None,
+        corner: tuple[int, int] = (0, 0),
+    ) -> Self:
+        """Draw lines by seed; given the valid pixels per row and column, among the full enough."""
+        counts = valid_counts or (np.ones(shape[0]), np.ones(shape[1]))
+        place = corner if any(corner) else ()  # Each patch has lines of its own.
+        rows = _draw_lines(counts[ROWS], parameters.rows, (seed, ROWS, *place))
+        columns = _draw_lines(counts[COLUMNS], parameters.columns, (seed, COLUMNS, *place))
+        exact = parameters.thresholds == "exact"
+        row_spans = _even_spans(shape[COLUMNS], band_count * len(rows))
+        strips = [Strip(ROWS, rows, span, True, True) for span in row_spans]
+        strips += [
+            Strip(COLUMNS, columns, span, True, not exact)
+            for span in _even_spans(shape[ROWS], band_count * len(columns))
+        ]
+        if exact:
+            others = np.setdiff1d(np.arange(shape[ROWS]), rows)
+            strips += [
+                Strip(ROWS, others[start : start + len(rows)], span, False, True)
+                for start in range(0, len(others), len(rows))
+                for span in row_spans
+            ]
+        return cls(shape, (rows, columns), tuple(strips))
+
+    def filled_in(self, band_count: int) -> Self:
+        """With state on every pixel, once, if that is less than the panels would hold."""
+        (height, width), (rows, columns) = self.shape, self.lines
+        is_dense = len(rows) * width + len(columns) * height >= height * width
+        if not is_dense or height * width * band_count > STRIP_VALUES:
+            return self
+        strips = (
+            Strip(ROWS, np.arange(height), range(width), False, True),
+            Strip(ROWS, rows, range(width), True, False, has_state=False),
+            Strip(COLUMNS, columns, range(height), True, False, has_state=False),
+        )
+        return replace(self, strips=strips)
+
+    @property
+    def carriers(self) -> tuple[Strip, ...]:
+        """The strips that have state; they come first."""
+        return tuple(strip for strip in self.strips if strip.has_state)
+
+    def sampled(self, axis: int) -> list[int]:
+        """The numbers of the strips of one panel, in order along it."""
+        return [n for n, strip in enumerate(self.strips) if strip.is_sampled and strip.axis == axis]
+
+    def neighbourhood(self, strip: Strip) -> tuple[NDArray, NDArray]:
+        """The lines on which a strip needs B, and each line's (previous, own, next) among them.
+
+        At the scene's edge a line is its own neighbour, which makes that difference zero.
+        """
+        around = np.clip(strip.lines[:, None] + (-1, 0, 1), 0, self.shape[strip.axis] - 1)
+        needed, places = np.unique(around, return_inverse=True)
+        return needed, places.reshape(around.shape)
+
+
+def within(positions: NDArray, span: range) -> NDArray:
+    """Those of the rising `positions` that lie in `span`, counted from its start."""
+    first, last = np.searchsorted(positions, (span.start, span.stop))
+    return positions[first:last] - span.start
+
+
+def _draw_lines(valid_counts: NDArray, wanted: int, seed: tuple[int, ...]) -> NDArray:
+    is_full = valid_counts >= _LEAST_FILL * valid_counts.max()
+    # Kept if it serves, so that a few invalid pixels do not move every line.
+    blind = one_per_stratum(np.arange(len(valid_counts)), wanted, seed)
+    return blind if is_full[blind].all() else one_per_stratum(np.flatnonzero(is_full), wanted, seed)
+
+
+def _even_spans(length: int, values_per_position: int) -> list[range]:
+    count = min(length, -(-length * values_per_position // STRIP_VALUES))
+    return [range(a, b) for a, b in pairwise(n * length // count for n in range(count + 1))]
+
+
+class BlockPiece(NamedTuple):
+    """What one tile holds of one strip."""
+
+    first_line: int
+    first_position: int
+    values: NDArray
+    mask: NDArray | None
+
+
+class StoredStrip(NamedTuple):
+    values: NDArray
+    mask: NDArray
+
+
+def cut_pieces(
+    cross: Cross, tile: NDArray, mask: NDArray | None, corner: tuple[int, int]
+) -> dict[int, BlockPiece]:
+    """A tile's pieces, by strip number."""
+    extent = (
+        range(corner[0], corner[0] + tile.shape[1]),
+        range(corner[1], corner[1] + tile.shape[2]),
+    )
+    pieces = {}
+    for number, strip in enumerate(cross.carriers):
+        if not _meets(strip, extent):
+            continue
+        across, along = extent[strip.axis], extent[1 - strip.axis]
+        start, stop = max(strip.span.start, along.start), min(strip.span.stop, along.stop)
+        part = within(strip.lines, across), slice(start - along.start, stop - along.start)
+        is_turned = strip.axis == COLUMNS
+        pieces[number] = BlockPiece(
+            int(np.searchsorted(strip.lines, across.start)),
+            start - strip.span.start,
+            (tile.mT if is_turned else tile)[:, part[0], part[1]],
+            None if mask is None else (mask.T if is_turned else mask)[part],
+        )
+    return pieces
+
+
+def _add_strips(graph: Graph, scene: Scene, cross: Cross, tiles: Sequence[Handle]) -> list[TaskRef]:
+    """Tasks for each `StoredStrip`, from tile results that map strip numbers to pieces."""
+    extents = product(*scene.tile_spans)
+    pieces = defaultdict(list)
+    for tile, extent in zip(tiles, extents, strict=True):
+        for number, strip in enumerate(cross.strips):
+            if _meets(strip, extent):
+                pieces[number].append(graph.call(getitem, tile, number))
+    return [graph.call(join_pieces, strip, pieces[n]) for n, strip in enumerate(cross.strips)]
+
+
+def add_reading(graph: Graph, scene: Scene, cross: Cross) -> list[TaskRef]:
+    """Tasks that read each `StoredStrip`; tiles that the cross misses are never read."""
+    tiles = graph.map_tiles(partial(cut_pieces, cross), scene.values, scene.mask, name="cut")
+    return _add_strips(graph, scene, cross, tiles)
+
+
+def join_pieces(strip: Strip, pieces: list[BlockPiece]) -> StoredStrip:
+    shape = len(strip.lines), len(strip.span)
+    values = np.empty((len(pieces[0].values), *shape), pieces[0].values.dtype)
+    mask = np.ones(shape, bool)
+    for piece in pieces:
+        lines = slice(piece.first_line, piece.first_line + piece.values.shape[1])
+        positions = slice(piece.first_position, piece.first_position + piece.values.shape[2])
+        values[:, lines, positions] = piece.values
+        if piece.mask is not None:
+            mask[lines, positions] = piece.mask
+    return StoredStrip(values, mask)
+
+
+def observe(stored: StoredStrip, normaliser: Normaliser, dtype: Any) -> NDArray:
+    return with_margins(*normaliser(stored.values, stored.mask, dtype))
+
+
+def with_margins(values: NDArray, valid: Any) -> NDArray:
+    """The scaled Y on a strip, as (line, band, position) with the kernels' margins and marks."""
+    bands, lines, width = values.shape
+    padded = np.full((lines, bands, width + 2), UNOBSERVED, values.dtype)
+    padded[..., 1:-1] = values.transpose(1, 0, 2)
+    padded[..., 1:-1].transpose(1, 0, 2)[:, ~valid] = UNOBSERVED
+    return padded
+
+
+def _meets(strip: Strip, extent: tuple[range, ...]) -> bool:
+    along = extent[1 - strip.axis]
+    overlaps = strip.span.start < along.stop and along.start < strip.span.stop
+    return overlaps and len(within(strip.lines, extent[strip.axis])) > 0

@@ -1,0 +1,213 @@
+"""A report's charts, as SVG, and its pictures of the scene, as PNG. They read nothing."""
+
+import base64
+import io
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs import plot
+from dbs.errors import warn
+from dbs.plot.canvas import CHOSEN, INK, LEFT_OUT, legend_above
+from dbs.scene.bands import format_bands
+from dbs.selection.selection import Selection
+from dbs.statistics.faults import DEAD_LINES
+from dbs.statistics.overview import (
+    COUNTED,
+    FATES,
+    MASKED_OR_BLENDED,
+    MENDED,
+    MOST_ELONGATION,
+    UNREAD,
+    Overview,
+)
+from dbs.statistics.screening import rules
+
+# matplotlib's parser of tick labels is shared between threads.
+_drawing = threading.Lock()
+
+
+MOST_THUMBNAILS, MOST_THUMBNAIL_BYTES = 15, 500_000
+
+# From Okabe and Ito's palette, which suits colour-blind readers.
+_COLOURS = {
+    UNREAD: "#FFFFFF",
+    COUNTED: "#D4D4D4",
+    MENDED: "#009E73",
+    rules.MASKED: "#777777",
+    rules.NODATA: "#222222",
+    rules.INCOMPLETE: "#E69F00",
+    rules.FILL: "#0072B2",
+    rules.BLENDED: "#56B4E9",
+    rules.SATURATED: "#D55E00",
+    rules.OUTLYING: "#CC79A7",
+    MASKED_OR_BLENDED: "#777777",
+}
+_WORDS = {
+    UNREAD: "not read",
+    MENDED: "counted, with holes estimated",
+    rules.INCOMPLETE: "lacks bands",
+    rules.FILL: "undeclared fill",
+    rules.BLENDED: "blended at an edge",
+    rules.OUTLYING: "far out",
+}
+_COLOUR_INFRARED_NM = (850, 660, 560)
+_STRETCH = (2, 98)
+# Fewer than 256 shades look the same, and pack far smaller.
+_SHADES = 64
+
+
+def draw_charts(selection: Selection) -> dict[str, str]:
+    """In base64, by name; none without matplotlib."""
+    if not _can_draw():
+        return {}
+    plots: list[Callable[..., Any]] = [plot.spectrum, plot.noise, plot.rebuilt]
+    if selection.guide:
+        plots += [plot.relevance, plot.scores]
+    if selection.solver is not None:
+        plots.append(plot.convergence)
+    with _drawing:
+        return {draw.__name__: _to_svg(draw, selection) for draw in plots}
+
+
+def draw_check_charts(bands: list[dict[str, Any]]) -> dict[str, str]:
+    """Likewise, for the bands of a `BandCheck`."""
+    if not _can_draw():
+        return {}
+    with _drawing:
+        return {"snr": _to_svg(_plot_snr, bands)}
+
+
+def _can_draw() -> bool:
+    if is_missing := find_spec("matplotlib") is None:
+        warn("The report has no charts, which need matplotlib; install dbs with its 'plot' extra.")
+    return not is_missing
+
+
+def _plot_snr(bands: list[dict[str, Any]], ax: Any) -> None:
+    has_wavelengths = all(entry["wavelength_nm"] is not None for entry in bands)
+    along = "wavelength_nm" if has_wavelengths else "band"
+    x, snr, good = (np.array([entry[n] for entry in bands], float) for n in (along, "snr", "good"))
+    is_known = snr > 0
+    ax.plot(x[good > 0], snr[good > 0], ".", color=INK, label="good")
+    if (is_bad := is_known & (good == 0)).any():
+        ax.plot(x[is_bad], snr[is_bad], "x", color=CHOSEN, label="bad")
+    if not is_known.all():
+        style = {"color": LEFT_OUT, "linewidth": 3, "zorder": 0, "label": "no ratio"}
+        ax.vlines(x[~is_known], 0, 1, transform=ax.get_xaxis_transform(), **style)
+    ax.set(xlabel="wavelength (nm)" if has_wavelengths else "band", ylabel="signal-to-noise ratio")
+    ax.set_yscale("log" if is_known.any() else "linear")
+    ax.spines[["top", "right"]].set_visible(False)
+    legend_above(ax)
+
+
+def _to_svg(draw: Callable[..., Any], subject: Any) -> str:
+    # Not through pyplot, which would open windows and keep every figure alive.
+    from matplotlib.figure import Figure
+
+    figure, drawing = Figure((9, 3.4), layout="constrained"), io.BytesIO()
+    draw(subject, ax=figure.subplots())
+    figure.savefig(drawing, format="svg", metadata={"Date": None})
+    return base64.b64encode(drawing.getvalue()).decode()
+
+
+class Picture(NamedTuple):
+    png: str  #: in base64
+    caption: str
+
+
+def draw_pictures(
+    overview: Overview,
+    wavelengths: Mapping[int, float | None],
+    sound: Sequence[int],
+    faults: Mapping[int, str],
+) -> dict[str, Any]:
+    """The false-colour view is from the `sound` bands. All go by band number."""
+
+    def name(band: int) -> str:
+        return f"band {band}" + ("" if (nm := wavelengths[band]) is None else f" ({nm:.0f} nm)")
+
+    # Not every method seeks faults, but the pass always finds these.
+    faults = dict.fromkeys(overview.dead_bands.tolist(), DEAD_LINES) | dict(faults)
+    rows, columns = overview.shape
+    view = None
+    if candidates := _with_values(overview, sound):
+        three = _three_of(candidates, wavelengths)
+        pairs = zip(("red", "green", "blue"), three, strict=True)
+        caption = ", ".join(f"{name(band)} as {colour}" for colour, band in pairs)
+        if any(np.isnan(overview.image(band)).any() for band in three):
+            caption += ". Hatching shows where there is no value"
+        view = Picture(_png_of(overview, three), caption)
+    visible = _with_values(overview, sorted(faults))
+    thumbnails, spent = {}, 0
+    for band in _varied_first({band: faults[band] for band in visible})[:MOST_THUMBNAILS]:
+        png = _png_of(overview, [band] * 3)
+        if (spent := spent + len(png)) > MOST_THUMBNAIL_BYTES:
+            break
+        thumbnails[band] = Picture(png, f"{name(band)}: {faults[band]}")
+    palette = np.array([list(bytes.fromhex(_COLOURS[fate][1:])) for fate in FATES], np.uint8)
+    shown = [FATES[at] for at in np.unique(overview.fates)]
+    aspect = float(np.clip(columns / rows, 1 / MOST_ELONGATION, MOST_ELONGATION))
+    return {
+        "size": f"{rows:,} rows and {columns:,} columns",
+        "scenes": overview.scenes,
+        "aspect": round(aspect, 3),
+        "is_squeezed": aspect != columns / rows,
+        "view": view,
+        "map": _encode(palette[overview.fates]),
+        "legend": [(_COLOURS[fate], _WORDS.get(fate, fate)) for fate in shown],
+        "thumbnails": [thumbnails[band] for band in sorted(thumbnails)],
+        "not_shown": format_bands([band for band in visible if band not in thumbnails]),
+    }
+
+
+def _with_values(overview: Overview, bands: Sequence[int]) -> list[int]:
+    return [b for b in bands if b in overview.bands and np.isfinite(overview.image(b)).any()]
+
+
+def _three_of(bands: list[int], wavelengths: Mapping[int, float | None]) -> list[int]:
+    """Those nearest to colour infrared, or else three far apart."""
+    centres = np.array([wavelengths[band] for band in bands], float)
+    distances = np.nan_to_num(np.abs(np.subtract.outer(_COLOUR_INFRARED_NM, centres)), nan=np.inf)
+    if len(set(places := distances.argmin(axis=1))) < 3:
+        places = np.array([5, 3, 1]) * len(bands) // 6
+    return [bands[at] for at in places]
+
+
+def _varied_first(faults: Mapping[int, str]) -> list[int]:
+    """Each kind of fault takes its turn, so that many noisy bands hide no dead line."""
+    kinds = {band: reason.rstrip("0123456789") for band, reason in faults.items()}
+    turns = {b: sum(kinds[other] == kinds[b] for other in kinds if other < b) for b in kinds}
+    return sorted(faults, key=turns.__getitem__)
+
+
+def _png_of(overview: Overview, three: list[int]) -> str:
+    layers = np.array([_stretched(overview.image(band), overview.counted()) for band in three])
+    has_value = np.isfinite(layers).all(axis=0)
+    shades = np.round(np.nan_to_num(np.dstack([*layers, has_value])) * (_SHADES - 1))
+    return _encode((shades * 255 / (_SHADES - 1)).astype(np.uint8))
+
+
+def _stretched(image: NDArray, counted: NDArray) -> NDArray:
+    """To [0, 1] by the pixels that counted, as a fill would take over the range."""
+    is_known = np.isfinite(image)
+    usual = image[is_known & counted if (is_known & counted).any() else is_known]
+    # So would dead lines, which mostly hold the least or the greatest value.
+    inner = usual[(usual > usual.min()) & (usual < usual.max())]
+    low, high = np.percentile(inner if inner.size else usual, _STRETCH)
+    if low == high:
+        return (np.sign(image - low) + 1) / 2
+    # Room at both ends, so that a dead line differs from dark or bright ground.
+    margin = (high - low) / 10
+    return np.interp(image, (low - margin, high + margin), (0, 1))
+
+
+def _encode(colours: NDArray) -> str:
+    from matplotlib.image import imsave
+
+    imsave(file := io.BytesIO(), colours, format="png", origin="upper")
+    return base64.b64encode(file.getvalue()).decode()

@@ -1,0 +1,216 @@
+"""Whatever array or Dataset a user brings, as a (band, y, x) DataArray."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dbs.errors import InputError, warn
+from dbs.scene.axes import (
+    WAVELENGTH_NAMES,
+    Axes,
+    identify_axes,
+    looks_band_last,
+    main_axes,
+    varies_most_along_last,
+)
+from dbs.scene.grid import GRID_MAPPING
+from dbs.scene.nodata import common_coding, decode_lazily, finish_decoding
+from dbs.scene.scene_search import pick_scene
+from dbs.scene.tiles import tile_shape
+from dbs.scene.variables import (
+    Variable,
+    band_coordinates,
+    columns_of_layers,
+    find_columns,
+    neighbours,
+)
+from dbs.scene.wavelengths import to_nanometres
+
+# No longer than this along any axis, an array is a toy whose shape says nothing.
+_TOY_SIDE = 16
+
+
+_ADVICE = (
+    "take a cube as dataset[name], a series as dataset[[its names]], "
+    'or any layers as dataset[[names]].to_dataarray("band")'
+)
+
+
+def standardise(scene: Any) -> xr.DataArray:
+    """A DataArray with dimensions (band, y, x), band numbers, and wavelengths in nm."""
+    if isinstance(scene, np.ndarray | da.Array):
+        scene = _from_bare_array(scene)
+    elif isinstance(scene, xr.Dataset):
+        scene = scene_in(scene)
+    if not isinstance(scene, xr.DataArray):
+        raise InputError(
+            "A scene is an xarray DataArray or Dataset, a DataFrame, or a (y, x, band) array, "
+            f"not {type(scene).__name__}; open a file with dbs.open_scene."
+        )
+    if scene.ndim > 3:
+        kept = [scene.dims[axis] for axis in main_axes(scene.shape, scene.dims)]
+        spare = [d for d in scene.dims if scene.sizes[d] == 1 and d not in kept]
+        scene = scene.squeeze(spare, drop=True)
+    axes = _axes_of(scene) if scene.ndim == 3 else None
+    if axes is None:
+        raise InputError(
+            f"A scene has the three dimensions band, y and x, not {scene.dims}; "
+            "rename or select to get them."
+        )
+    if 0 in scene.shape:
+        raise InputError(f"The scene is empty: its sizes are {dict(scene.sizes)}.")
+    names = [scene.dims[axis] for axis in axes]
+    scene = _with_band_coordinates(scene.transpose(*names), names[0])
+    renamed = {old: new for old, new in zip(names[1:], "yx", strict=True) if old != new}
+    return scene.drop_vars(list(renamed.values()), errors="ignore").rename(renamed)
+
+
+def masked_as_nan(array: Any) -> Any:
+    """Anything but a masked array, NumPy's or dask's, is returned as it is."""
+    is_lazy = isinstance(array, da.Array)
+    if not np.ma.isMaskedArray(array._meta if is_lazy else array):
+        return array
+    filled = da.ma.filled if is_lazy else np.ma.filled
+    return filled(array.astype(np.promote_types(array.dtype, np.float32)), np.nan)
+
+
+def _axes_of(scene: xr.DataArray) -> Axes | None:
+    """By the dimensions' names, else by the one along which the wavelengths lie."""
+    spectral = [c.dims for name, c in scene.coords.items() if str(name).lower() in WAVELENGTH_NAMES]
+    by_wavelengths = ["band" if (name,) in spectral else name for name in scene.dims]
+    return identify_axes(scene.dims) or identify_axes(by_wavelengths)
+
+
+def _from_bare_array(array: Any) -> xr.DataArray:
+    if array.ndim > 3 >= sum(length != 1 for length in array.shape):
+        kept = main_axes(array.shape, None)
+        array = array[tuple(slice(None) if axis in kept else 0 for axis in range(array.ndim))]
+    if array.ndim != 3:
+        raise InputError(
+            f"A bare array must be (y, x, band) or (row, band); this one has shape {array.shape}."
+        )
+    array = masked_as_nan(array)
+    if _is_band_axis_in_doubt(array):
+        warn(
+            f"This {array.shape} array was taken as (y, x, band), with {array.shape[2]} bands, but "
+            "another axis may hold them. Name the axes to be sure, as in "
+            'xarray.DataArray(values, dims=("band", "y", "x")).'
+        )
+    return xr.DataArray(array, dims=("y", "x", "band"))
+
+
+def _is_band_axis_in_doubt(array: Any) -> bool:
+    if not array.size or max(array.shape) <= _TOY_SIDE or looks_band_last(array.shape):
+        return False
+    is_at_hand = isinstance(array, np.ndarray) and array.dtype.kind in "iuf"
+    return not (is_at_hand and varies_most_along_last(array))
+
+
+def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
+    along = {str(n): c for n, c in scene.coords.items() if c.dims == (dimension,)}
+    labels = along.get(str(dimension))
+    numbers = np.arange(1, scene.sizes[dimension] + 1)
+    wavelength = next((c for n, c in along.items() if n.lower() in WAVELENGTH_NAMES), None)
+    if labels is not None and labels is not wavelength and labels.dtype.kind in "iuf":
+        values = labels.values
+        whole = np.array_equal(values, np.round(values)) and "units" not in labels.attrs
+        if whole and values.min() >= 1 and len(set(values)) == len(values):
+            numbers = values.astype(np.int64)
+            scene = scene.assign_attrs(_calibration_of(numbers, scene.attrs))
+        elif not whole and wavelength is None:
+            wavelength = labels
+    replaced = [str(dimension), "band"] + ([] if wavelength is None else [wavelength.name])
+    scene = scene.drop_vars(replaced, errors="ignore")
+    scene = scene if dimension == "band" else scene.rename({dimension: "band"})
+    coordinates: dict[str, Any] = {"band": numbers}
+    if wavelength is not None and wavelength.dtype.kind in "iuf":
+        fwhm = along["fwhm"].values if "fwhm" in along else None
+        centres, widths = to_nanometres(wavelength.values, fwhm, wavelength.attrs.get("units"))
+        for name, values in (("wavelength", centres), ("fwhm", widths)):
+            if values is not None:
+                coordinates[name] = ("band", values, {"units": "nm"})
+    return scene.assign_coords(coordinates)
+
+
+def _calibration_of(numbers: NDArray, attributes: dict[Any, Any]) -> dict[str, NDArray]:
+    """rioxarray lists the file's bands, however the array has been sliced or sorted since."""
+    return {
+        name: np.asarray(attributes[name])[numbers - 1]
+        for name in ("scales", "offsets")
+        if np.ndim(attributes.get(name, 0)) == 1 and len(attributes[name]) >= numbers.max()
+    }
+
+
+def scene_in(dataset: xr.Dataset) -> xr.DataArray:
+    """With the variables that describe its bands and grid as coordinates."""
+    dataset = dataset.rename({name: str(name) for name in dataset if not isinstance(name, str)})
+    variables = {str(name): _variable(dataset, name) for name in dataset.variables}
+    found = pick_scene("the Dataset", (variables[str(name)] for name in dataset), advice=_ADVICE)
+    others = neighbours(found.members, variables.values())
+    if found.is_cube:
+        scene = _cube(dataset, found.members[0], others)
+    else:
+        scene = _stacked(dataset, found.members, others)
+    first = dataset[found.members[0].name]
+    stated = first.attrs.get("grid_mapping", first.encoding.get("grid_mapping"))
+    if mapping := next((n for n in (stated, GRID_MAPPING, "crs") if n in variables), None):
+        scene = scene.assign_coords({GRID_MAPPING: ((), 0, dataset[mapping].attrs)})
+        scene.attrs = {name: v for name, v in scene.attrs.items() if name != "grid_mapping"}
+        scene.encoding = scene.encoding | {"grid_mapping": GRID_MAPPING}
+    if source := first.encoding.get("source", dataset.encoding.get("source")):
+        scene.encoding = scene.encoding | {"source": source}
+    return scene
+
+
+def _variable(dataset: xr.Dataset, name: Any) -> Variable:
+    own = dataset.variables[name]
+    dimensions = tuple(map(str, own.dims))
+    dtype = own.dtype if isinstance(own.dtype, np.dtype) else np.dtype(object)
+    return Variable(str(name), own.shape, dtype, own.to_numpy, dimensions, own.attrs, dataset.attrs)
+
+
+def _cube(dataset: xr.Dataset, cube: Variable, others: list[Variable]) -> xr.DataArray:
+    scene = dataset[cube.name].copy(deep=False)
+    kept = main_axes(cube.shape, cube.axis_names)
+    named = identify_axes([(cube.axis_names or ())[axis] for axis in kept])
+    for axis in kept if named is None else [kept[named[0]]]:
+        dimension = scene.dims[axis]
+        columns = {
+            role: column
+            for role, column in find_columns(cube, others, cube.shape[axis]).items()
+            if role not in scene.coords and column.dimension in (dimension, None)
+        }
+        described = band_coordinates(columns).items()
+        scene = scene.assign_coords({role: (dimension, *rest) for role, (_, *rest) in described})
+    return scene
+
+
+def _stacked(dataset: xr.Dataset, layers: list[Variable], others: list[Variable]) -> xr.DataArray:
+    images = [_image(dataset[layer.name], layer) for layer in layers]
+    tile = tile_shape(images[0].shape, (1, 1), len(images) * images[0].dtype.itemsize)  # type: ignore[arg-type]
+    parts = [finish_decoding(_lazy(image, tile), image.attrs, image.encoding) for image in images]
+    dtype, nodata = common_coding([coding for _, coding in parts])
+    values = da.stack([decode_lazily(*part, dtype, nodata) for part in parts])
+    columns = columns_of_layers(layers, find_columns(layers[0], others, len(layers)))
+    first = images[0].drop_vars(["band", *columns], errors="ignore")
+    attributes = {} if nodata is None else {"_FillValue": nodata}
+    if len({str(image.attrs.get("units")) for image in images}) == 1 and "units" in first.attrs:
+        attributes["units"] = first.attrs["units"]
+    scene = xr.DataArray(values, first.coords, ("band", *first.dims), attrs=attributes)
+    return scene.assign_coords(band_coordinates(columns))
+
+
+def _image(array: xr.DataArray, layer: Variable) -> xr.DataArray:
+    names = [array.dims[axis] for axis in layer.layer_axes[1:]]
+    return array.squeeze([d for d in array.dims if d not in names], drop=True).transpose(*names)
+
+
+def _lazy(image: xr.DataArray, tile: tuple[int, int]) -> da.Array:
+    if image.chunks is not None:
+        return image.data
+    if image.variable._in_memory:
+        return da.from_array(image.values, tile, name=False)
+    return image.chunk(dict(zip(image.dims, tile, strict=True))).data

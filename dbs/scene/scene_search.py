@@ -1,0 +1,119 @@
+"""Which of the variables of a file or a Dataset make the scene: one cube, or a layer per band."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from dbs.errors import InputError
+from dbs.scene.variables import Variable, find_series, in_order, is_ancillary, is_layer
+
+# The scene is plain when it is this many times larger than any other candidate.
+_DOMINANCE = 4
+
+
+class Candidate(NamedTuple):
+    name: str  #: what a user would give to get it
+    members: list[Variable]
+
+    @property
+    def is_cube(self) -> bool:
+        return len(self.members) == 1
+
+    @property
+    def size(self) -> int:
+        return sum(member.size for member in self.members)
+
+    def __str__(self) -> str:
+        count = "" if self.is_cube else f"{len(self.members)} variables of "
+        return f"{self.name} ({count}{'×'.join(map(str, self.members[0].shape))})"
+
+
+def pick_scene(
+    subject: object,
+    variables: Iterable[Variable],
+    name: str | None = None,
+    advice: str = "name one with --variable",
+) -> Candidate:
+    """The one with this name, or else the one that dwarfs all others."""
+    numeric = [v for v in variables if v.dtype.kind in "iuf" and v.size]
+    layers = [v for v in numeric if is_layer(v)]
+    cubes = [Candidate(v.name, [v]) for v in numeric if len(v.shape) >= 3 >= v.rank]
+    series = _series(layers, {cube.name for cube in cubes})
+    if name is not None and (named := _named(name, cubes, series, layers)):
+        return _of_one_size(subject, named, advice)
+    # Beside a series, a layer with a spare axis is no cube.
+    cubes = [cube for cube in cubes if not (series and is_layer(cube.members[0]))]
+    series = [each for each in series if not is_ancillary(each.members[0])]
+    if not cubes and not series:
+        raise InputError(_no_scene(subject, numeric, advice))
+    listing = ", ".join(map(str, cubes + series))
+    if name is not None:
+        raise InputError(f"{subject} has no single cube named {name!r}; it holds {listing}.")
+    largest = max(cubes + series, key=lambda each: each.size)
+    rivals = [each for each in cubes + ([] if largest.is_cube else series) if each is not largest]
+    if any(each.size * _DOMINANCE > largest.size for each in rivals) or any(
+        v.size > largest.size for v in numeric
+    ):
+        raise InputError(
+            f"It is not plain which array of {subject} is the scene; {advice}: {listing}."
+        )
+    return _of_one_size(subject, largest, advice)
+
+
+def _series(layers: list[Variable], taken: set[str]) -> list[Candidate]:
+    """Named without the pattern's stars, which a shell would expand, where that is as clear."""
+    found = find_series(layers)
+    stems = [re.sub(r"[_ -]?\*", "", pattern).strip("_ -") for pattern in found]
+    return [
+        Candidate(stem if stem and stem not in taken and stems.count(stem) == 1 else pattern, each)
+        for stem, (pattern, each) in zip(stems, found.items(), strict=True)
+    ]
+
+
+def _named(
+    name: str, cubes: list[Candidate], series: list[Candidate], layers: list[Variable]
+) -> Candidate | None:
+    # MATLAB's users write a dot between a struct and its field.
+    for path in (name.strip("/"), name.replace(".", "/")):
+        named = [each for each in cubes + series if path == each.name]
+        named = named or [each for each in cubes + series if each.name.endswith(f"/{path}")]
+        if named:
+            return named[0] if len(named) == 1 else None
+    members: list[Variable] = []
+    for pattern in (part.strip(" /") for part in name.split(",")):
+        fitting = [v for v in layers if v.name == pattern or fnmatchcase(v.name, pattern)]
+        fitting = fitting or [v for v in layers if fnmatchcase(v.short_name, pattern)]
+        if not fitting:
+            return None
+        members += in_order(fitting)
+    return Candidate(name, members) if len(members) > 1 else None
+
+
+def _by_size(layers: Iterable[Variable]) -> list[Candidate]:
+    groups = defaultdict(list)
+    for layer in layers:
+        groups[layer.sizes(layer.layer_axes)].append(layer)
+    return [Candidate(",".join(v.name for v in each), each) for each in groups.values()]
+
+
+def _of_one_size(subject: object, scene: Candidate, advice: str) -> Candidate:
+    if scene.is_cube or len(groups := _by_size(scene.members)) == 1:
+        return scene
+    sets = ", ".join(str(each) for each in groups if not each.is_cube)
+    mend = f"resample them, or take a set of one size and {advice}: {sets}"
+    raise InputError(f"The bands of {subject} differ in size; {mend if sets else 'resample them'}.")
+
+
+def _no_scene(subject: object, numeric: list[Variable], advice: str) -> str:
+    problem = f"{subject} holds no three-dimensional array of numbers, and no numbered bands"
+    if deep := next((v for v in numeric if v.rank > 3), None):
+        return (
+            f"{problem}: {deep.name or 'its array'} has the shape {deep.shape}. Take one step "
+            "along the extra axis in Python, and give that array to dbs."
+        )
+    groups = _by_size(v for v in numeric if is_layer(v) and not is_ancillary(v))
+    if sets := ", ".join(str(each) for each in groups if not each.is_cube):
+        return f"{problem}. If a set of its layers are the bands, {advice}: {sets}."
+    return f"{problem}."

@@ -1,0 +1,249 @@
+"""`decompose`, and the `Decomposition` that it returns."""
+
+import time
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Never
+
+import xarray as xr
+
+from dbs.aliases import (
+    BandCount,
+    Patch,
+    PathOrUrl,
+    Pick,
+    Precision,
+    SceneLike,
+    Thresholds,
+    Transform,
+)
+from dbs.execution.clusters import open_executor
+from dbs.execution.progress import showing
+from dbs.methods.thbscur.algorithm import fit_to_solutions, solve
+from dbs.methods.thbscur.components import lazy_components
+from dbs.methods.thbscur.fourier_cur import Factors
+from dbs.methods.thbscur.history import Step
+from dbs.methods.thbscur.patches import Solution
+from dbs.pages import render
+from dbs.scene.bands import BandList
+from dbs.scene.scene import Scene
+from dbs.selection.options import Request
+from dbs.selection.pipeline import Selector, read_statistics
+from dbs.selection.resume import open_checkpoints
+from dbs.selection.select import solver_keywords
+from dbs.selection.selection import Selection
+from dbs.selection.summary import solving
+
+_METHOD = "thbscur"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Decomposition:
+    """A scene split into a smooth low-rank part and a sparse one; made by `decompose`.
+
+    The arrays are lazy, hold the usable bands in the scene's own units, and are NaN at
+    invalid pixels. A window of B or S costs only the patches near it.
+
+    Attributes
+    ----------
+    observed : xarray.DataArray
+        Y, the scene as stored, as (band, y, x).
+    low_rank : xarray.DataArray
+        B, the smooth low-rank part.
+    sparse : xarray.DataArray
+        S, the sparse part: impulses, stripes and other outliers.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> parts = dbs.decompose(cube, rank=4)
+    >>> parts.sparse.dims, parts.params["rank"]
+    (('band', 'y', 'x'), 4)
+    """
+
+    observed: xr.DataArray  #: Y, as stored
+    low_rank: xr.DataArray  #: B
+    sparse: xr.DataArray  #: S
+    _solution: Solution = field(repr=False)
+    _selector: Selector = field(repr=False)
+
+    @property
+    def history(self) -> list[Step]:
+        """Per step: iteration, objective, fit_residual, split_residual and change.
+
+        Of the slowest of the patches that were solved for selection.
+        """
+        return self._report["history"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether max|ΔB| fell below ``tol`` in each of those patches."""
+        return self._report["converged"]
+
+    @property
+    def _report(self) -> dict[str, Any]:
+        return self._selector.fit.solver or {}
+
+    @property
+    def excluded(self) -> list[dict[str, Any]]:
+        """The ``band`` and ``reason`` of each band that the arrays lack."""
+        reasons = self._selector.statistics.excluded
+        return [{"band": band, "reason": reasons[band]} for band in sorted(reasons)]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The solver's parameters, defaults included."""
+        return asdict(self._selector.parameters)
+
+    def select(self, k: BandCount, *, pick: Pick | None = None) -> Selection:
+        """Choose k bands from this solve; nothing is read or solved again.
+
+        Parameters
+        ----------
+        k : int or "auto"
+            How many bands to keep.
+        pick : {"informative", "centroid"}, optional
+            Which band stands for its group; by default, as given to `decompose`.
+
+        Returns
+        -------
+        Selection
+            The chosen bands.
+
+        Raises
+        ------
+        InputError
+            If fewer than k bands are usable, or `pick` is unknown.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> parts = dbs.decompose(cube, rank=4)
+        >>> parts.select(3, pick="centroid").k
+        3
+        """
+        selector = self._selector
+        if pick is not None:
+            parameters = replace(selector.parameters, pick=pick)
+            fit = fit_to_solutions(selector.statistics, [self._solution], parameters)
+            selector = replace(selector, parameters=parameters, fit=fit)
+        return selector.select(k)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}={size}" for name, size in self.low_rank.sizes.items())
+        return f"Decomposition({sizes}, steps={len(self.history)}, converged={self.converged})"
+
+    def _repr_html_(self) -> str:
+        steps: list[Any] = self.history
+        return render(
+            "decomposition_card",
+            sizes="{band} bands, {y} rows, {x} columns".format_map(self.low_rank.sizes),
+            outcome=solving(self.converged, len(steps)),
+            params=self.params,
+            history={name: [f"{step[name]:.3g}" for step in steps] for name in steps[0]},
+        )
+
+
+def decompose(
+    scene: SceneLike,
+    *,
+    seed: int = 0,
+    exclude: BandList = None,
+    keep: BandList = None,
+    sample: float | None = None,
+    screen: bool = True,
+    checkpoint: PathOrUrl | None = None,
+    progress: bool | None = None,
+    patch: Patch | None = None,
+    transform: Transform | None = None,
+    rank: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    lambda1: float | None = None,
+    smoothness: float | None = None,
+    lambda2: float | None = None,
+    p: int | None = None,
+    beta: float | None = None,
+    tau: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    thresholds: Thresholds | None = None,
+    dtype: Precision | None = None,
+    pick: Pick | None = None,
+    **unknown: Never,
+) -> Decomposition:
+    """Split a scene into a smooth low-rank part B and a sparse part S.
+
+    This call reads the scene once and solves a few patches; the others are solved when B or S is
+    computed. ``transform="principal"`` makes B a denoised scene. With ``patch="scene"`` on a
+    cluster the factors of B stay on the workers, so compute B and S before closing the client.
+
+    Parameters
+    ----------
+    scene : DataArray, Dataset or array
+        One cube, as for `dbs.select_bands`.
+    seed, exclude, keep, sample, screen, checkpoint, progress
+        As for `dbs.select_bands`.
+    patch, transform, rank, rows, columns, lambda1, smoothness, lambda2, p, beta
+        The solver's parameters, as for `dbs.select_bands`; None stands for the default.
+    tau, tol, max_iter, thresholds, dtype, pick
+        Likewise.
+    **unknown
+        No other keyword is taken. One that is misspelt gets an error that names the nearest.
+
+    Returns
+    -------
+    Decomposition
+        With B as ``low_rank`` and S as ``sparse``, both lazy.
+
+    Raises
+    ------
+    InputError
+        If the scene or an argument cannot be used.
+    DivergenceError
+        If the solver diverges; lower `tau`.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> parts = dbs.decompose(cube, rank=4)
+    >>> parts.low_rank.shape
+    (12, 20, 20)
+    """
+    keywords = solver_keywords(locals()) | unknown
+    scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample, screen)
+    started = time.perf_counter()
+    with showing(progress), open_executor() as outer:
+        checkpoints, parsed = open_checkpoints(outer, scenes, _METHOD, keywords, request)
+        executor, statistics = read_statistics(
+            outer, scenes, request, [(_METHOD, parsed)], checkpoints
+        )
+        (own,), read = statistics.per_scene, time.perf_counter()
+        solution = solve(executor, statistics, own, parsed)
+        model = solution.model
+        # On a temporary cluster, about to close.
+        if isinstance(model, Factors) and executor is not outer:
+            model = model.fetched(executor)
+    timings = {"read": read - started, "solve": time.perf_counter() - read}
+
+    assert model is not None
+    normaliser = statistics.normaliser(own)
+    low_rank, sparse = lazy_components(own.scene, model, normaliser, parsed)
+    observed = own.scene.take(normaliser.positions)
+    floats = replace(observed, nodata=None, mask=None)
+    fit = fit_to_solutions(statistics, [solution], parsed)
+    return Decomposition(
+        observed=observed.to_dataarray(),
+        low_rank=replace(floats, values=low_rank).to_dataarray(),
+        # S is a difference of two values, so an offset does not apply to it.
+        sparse=replace(
+            floats, values=sparse, bands=replace(floats.bands, offset=None)
+        ).to_dataarray(),
+        _solution=solution._replace(model=None),
+        _selector=Selector(_METHOD, parsed, statistics, fit, timings),
+    )

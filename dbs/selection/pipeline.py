@@ -1,0 +1,219 @@
+"""The one sequence from scenes to bands: resume, scan, fit, choose."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import dask
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.errors import InputError, check_integer
+from dbs.execution.blas import one_blas_thread
+from dbs.execution.clusters import open_executor
+from dbs.execution.executors import Executor
+from dbs.execution.stopping import side_by_side
+from dbs.guides.guide import Guidance
+from dbs.methods.base import NO_GROUP, Choice, Fit, find_method, with_kept
+from dbs.scene.scene import Scene
+from dbs.selection.options import Request
+from dbs.selection.selection import Selection
+from dbs.statistics.pooled import Statistics, warn_of_doubts
+from dbs.statistics.regression import look_alikes, rebuilt_share
+from dbs.statistics.saved import resume_statistics
+from dbs.statistics.scan import SceneStatistics, gather_statistics
+from dbs.storage.checkpoints import RecordFolder
+from dbs.version import __version__
+
+#: The k that stands for the fewest bands which rebuild `ENOUGH` of the scene's signal.
+AUTO, ENOUGH = "auto", 0.995
+
+
+@contextmanager
+def gathering_statistics(
+    scenes: Sequence[Scene], request: Request, methods: Iterable[tuple[str, Any]] = ()
+) -> Iterator[tuple[Executor, Statistics]]:
+    """For an entry point: open the call's executor, and begin with `read_statistics`."""
+    with open_executor() as executor:
+        yield read_statistics(executor, scenes, request, methods)
+
+
+def read_statistics(
+    executor: Executor,
+    scenes: Sequence[Scene],
+    request: Request,
+    methods: Iterable[tuple[str, Any]],
+    checkpoints: Sequence[RecordFolder] = (),
+) -> tuple[Executor, Statistics]:
+    """An executor and statistics that serve all `methods`, each a name and its parameters."""
+    source, candidates = scenes[0].bands, request.candidates(scenes)
+    scenes = [scene.take(candidates.positions) for scene in scenes]
+    needs = [
+        find_method(name).needs(parameters, scene, request.sample)
+        for name, parameters in methods
+        for scene in scenes
+    ]
+    options = replace(request.pass_options, every_pixel=any(each.every_pixel for each in needs))
+
+    executor = executor.with_room_for(max((each.state_bytes for each in needs), default=0))
+
+    def read(at: int) -> SceneStatistics | None:
+        own = replace(options, overview=at == 0)
+        try:
+            if checkpoints:
+                return resume_statistics(executor, scenes[at], own, checkpoints[at])
+            return gather_statistics(executor, scenes[at], own)
+        except InputError as error:
+            if request.on_bad_scene is None:
+                raise
+            request.on_bad_scene(at, error)
+            return None
+
+    found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
+    statistics = Statistics.of(source, found, candidates.excluded, candidates.kept, options)
+    warn_of_doubts(statistics)
+    return executor, statistics
+
+
+@dataclass(frozen=True)
+class Selector:
+    """A method whose costly part is done, so that any k is quick."""
+
+    name: str
+    parameters: Any
+    statistics: Statistics
+    fit: Fit
+    timings: dict[str, float]
+    guidance: Guidance | None = None
+
+    @classmethod
+    def of(
+        cls,
+        executor: Executor,
+        statistics: Statistics,
+        name: str,
+        parameters: Any,
+        **timings: float,
+    ) -> Self:
+        started = time.perf_counter()
+        fit = find_method(name).fit(executor, statistics, parameters)
+        return cls(
+            name, parameters, statistics, fit, timings | {"solve": time.perf_counter() - started}
+        )
+
+    def select(self, k: int | str) -> Selection:
+        statistics, started = self.statistics, time.perf_counter()
+        check_k(k, len(statistics.source), len(statistics.kept))
+        check_usable(k, statistics)
+        # The matrices here are too small to repay a thread pool.
+        with one_blas_thread():
+            choice = self._choose_enough() if k == AUTO else self._choose(int(k))
+            alternatives = self._alternatives(choice.chosen)
+            guide = self.guidance.record(len(statistics.kept_unusable)) if self.guidance else None
+            relevance = None if self.guidance is None else self.guidance.search.relevance()
+        left_out = sorted(set(statistics.excluded) - set(statistics.kept))
+        selection = Selection(
+            method=self.name,
+            bands=sorted(
+                statistics.bands.numbers[choice.chosen].tolist() + statistics.kept_unusable
+            ),
+            excluded=[{"band": n, "reason": statistics.excluded[n]} for n in left_out],
+            params=asdict(self.parameters)
+            | {"seed": statistics.seed, "keep": statistics.kept}
+            | statistics.options.stated
+            | ({"k": AUTO} if k == AUTO else {}),
+            pixels=statistics.pixel_counts,
+            guide=guide,
+            alternatives=alternatives,
+            solver=self.fit.solver,
+            spectrum=_describe_spectrum(statistics, choice, self.fit.faults, relevance),
+            timings=self.timings | {"choose": time.perf_counter() - started},
+            versions={"dbs": __version__, "numpy": np.__version__, "dask": dask.__version__},
+        )
+        object.__setattr__(selection, "_overview", statistics.overview)
+        return selection
+
+    def _choose(self, k: int) -> Choice:
+        statistics = self.statistics
+        if not (wanted := k - len(statistics.kept_unusable)):
+            return Choice(np.zeros(0, int))
+        chosen, groups = self.fit.choose(wanted)
+        return Choice(with_kept(chosen, statistics.kept_positions, statistics.covariance), groups)
+
+    def _alternatives(self, chosen: NDArray) -> list[dict[str, Any]]:
+        numbers, chosen = self.statistics.bands.numbers, np.sort(chosen)
+        if self.guidance and len(chosen):
+            found = self.guidance.search.alternatives(chosen)
+        else:
+            is_sound = ~np.isin(np.arange(len(numbers)), list(self.fit.faults))
+            found = look_alikes(self.statistics.covariance, self.statistics.noise, chosen, is_sound)
+        return [
+            {"band": int(numbers[at]), "bands": numbers[others].tolist()}
+            for at, others in zip(chosen, found, strict=True)
+        ]
+
+    def _choose_enough(self) -> Choice:
+        statistics = self.statistics
+        if self.guidance:
+            return self._choose(self.guidance.curve.enough() + len(statistics.kept_unusable))
+        # Every k in turn: the sets are not nested, so a larger one may rebuild less.
+        for k in range(
+            max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1
+        ):
+            choice = self._choose(k)
+            if statistics.least_rebuilt_signal(choice.chosen) >= ENOUGH:
+                break
+        return choice
+
+
+def check_k(k: Any, band_count: int, kept_count: int) -> None:
+    if isinstance(k, str):
+        if k != AUTO:
+            raise InputError(f"k must be a whole number or {AUTO!r}, not {k!r}.")
+        return
+    check_integer("k", k, 1)
+    if k > band_count:
+        raise InputError(f"k={k} is more than the scene's {band_count} bands.")
+    if k < kept_count:
+        raise InputError(f"k={k} is fewer than the {kept_count} bands to keep.")
+
+
+def check_usable(k: int | str, statistics: Statistics) -> None:
+    if k != AUTO and int(k) > (usable := len(statistics.bands) + len(statistics.kept_unusable)):
+        raise InputError(
+            f"k={k} is more than the {usable} usable bands of the scene's {len(statistics.source)}."
+        )
+
+
+def _describe_spectrum(
+    statistics: Statistics, choice: Choice, faults: Mapping[int, str], relevance: NDArray | None
+) -> dict[str, list[Any]]:
+    def spread(values: Any) -> list[Any]:
+        """From the usable bands to all of the source's."""
+        known = dict(zip(statistics.positions, values, strict=True))
+        return [known.get(position) for position in range(len(statistics.source))]
+
+    def rounded(values: NDArray) -> list[Any]:
+        return spread([float(f"{value:.6g}") for value in values])
+
+    wavelength, names = statistics.source.wavelength, statistics.source.band_name
+    if wavelength is None:
+        wavelength = np.full(len(statistics.source), np.nan)
+    # Groups are numbered from 1 in order of their first band.
+    labels = [NO_GROUP] * len(statistics.bands) if choice.groups is None else choice.groups.tolist()
+    ordinals = {g: n for n, g in enumerate(dict.fromkeys(g for g in labels if g != NO_GROUP), 1)}
+    return {
+        "band": statistics.source.numbers.tolist(),
+        "wavelength_nm": [None if np.isnan(value) else float(value) for value in wavelength],
+        "name": [None] * len(statistics.source)
+        if names is None
+        else [str(n) or None for n in names],
+        "mean": rounded(statistics.moments.mean),
+        "deviation": rounded(np.sqrt(np.diag(statistics.covariance))),
+        "noise": rounded(np.sqrt(statistics.noise)),
+        "rebuilt": rounded(rebuilt_share(statistics.covariance, choice.chosen)),
+        "group": spread(map(ordinals.get, labels)),
+        "fault": spread(map(faults.get, range(len(statistics.bands)))),
+    } | ({} if relevance is None else {"relevance": rounded(relevance)})

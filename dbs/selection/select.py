@@ -1,0 +1,314 @@
+"""`select_bands`."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any, overload
+
+from dbs.aliases import (
+    BandCount,
+    Columns,
+    Patch,
+    PathOrUrl,
+    Pick,
+    Precision,
+    Scenes,
+    Thresholds,
+    Transform,
+    Truth,
+)
+from dbs.errors import InputError
+from dbs.execution.clusters import open_executor
+from dbs.execution.executors import Executor
+from dbs.execution.progress import showing
+from dbs.guides.guide import GUIDED, Guide, draw_samples, fit_guided, learn
+from dbs.methods.base import find_method, method_for
+from dbs.methods.thbscur.parameters import Parameters
+from dbs.scene.bands import BandList, parse_bands
+from dbs.scene.scene import Scene
+from dbs.selection.options import Request
+from dbs.selection.pipeline import Selector, check_k, check_usable, read_statistics
+from dbs.selection.resume import open_checkpoints
+from dbs.selection.selection import Selection
+
+
+@overload
+def select_bands(
+    scene: Scenes,
+    k: BandCount,
+    *,
+    labels: Truth | None = None,
+    values: Truth | None = None,
+    target: Truth | None = None,
+    column: Columns | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    exclude: BandList = None,
+    keep: BandList = None,
+    sample: float | None = None,
+    screen: bool = True,
+    checkpoint: PathOrUrl | None = None,
+    progress: bool | None = None,
+    patch: Patch | None = None,
+    transform: Transform | None = None,
+    rank: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    lambda1: float | None = None,
+    smoothness: float | None = None,
+    lambda2: float | None = None,
+    p: int | None = None,
+    beta: float | None = None,
+    tau: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    thresholds: Thresholds | None = None,
+    dtype: Precision | None = None,
+    pick: Pick | None = None,
+    **parameters: float | None,
+) -> Selection: ...
+@overload
+def select_bands(
+    scene: Scenes,
+    k: Iterable[int],
+    *,
+    labels: Truth | None = None,
+    values: Truth | None = None,
+    target: Truth | None = None,
+    column: Columns | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    exclude: BandList = None,
+    keep: BandList = None,
+    sample: float | None = None,
+    screen: bool = True,
+    checkpoint: PathOrUrl | None = None,
+    progress: bool | None = None,
+    patch: Patch | None = None,
+    transform: Transform | None = None,
+    rank: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    lambda1: float | None = None,
+    smoothness: float | None = None,
+    lambda2: float | None = None,
+    p: int | None = None,
+    beta: float | None = None,
+    tau: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    thresholds: Thresholds | None = None,
+    dtype: Precision | None = None,
+    pick: Pick | None = None,
+    **parameters: float | None,
+) -> list[Selection]: ...
+def select_bands(
+    scene: Scenes,
+    k: BandCount | Iterable[int],
+    *,
+    labels: Truth | None = None,
+    values: Truth | None = None,
+    target: Truth | None = None,
+    column: Columns | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    exclude: BandList = None,
+    keep: BandList = None,
+    sample: float | None = None,
+    screen: bool = True,
+    checkpoint: PathOrUrl | None = None,
+    progress: bool | None = None,
+    patch: Patch | None = None,
+    transform: Transform | None = None,
+    rank: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    lambda1: float | None = None,
+    smoothness: float | None = None,
+    lambda2: float | None = None,
+    p: int | None = None,
+    beta: float | None = None,
+    tau: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    thresholds: Thresholds | None = None,
+    dtype: Precision | None = None,
+    pick: Pick | None = None,
+    **parameters: float | None,
+) -> Selection | list[Selection]:
+    """Choose the k bands worth keeping: without labels, or for a purpose that you state.
+
+    The work runs on the active dask client, or on local threads if there is none.
+
+    Parameters
+    ----------
+    scene : DataArray, Dataset, array, DataFrame, or a list of them
+        A scene from `open_scene`, a DataArray in any dimension order, or a NumPy or dask array as
+        (y, x, band). A DataFrame or 2-D array is a table with a spectrum per row. A list of scenes
+        with the same bands gets one selection for all.
+    k : int, "auto" or list of int
+        How many bands to keep. Several values share one solve and give a list. ``"auto"`` takes
+        the fewest that rebuild 99.5% of the scene's signal or, with a guide, the fewest that score
+        within one standard error of the best.
+    labels : path, array or column name, optional
+        Classes that the bands should tell apart: a raster, a (y, x) array in which 0 is unlabelled,
+        a vector file, or a table's column. Give at most one of `labels`, `values` and `target`.
+    values : path, array or column name, optional
+        Measurements that the bands should predict, in the same forms.
+    target : path or array, optional
+        Spectra that the bands should detect: a spectral library, a table, or a value per band.
+    column : str or list of str, optional
+        Which columns of a vector file or table hold the labels, values or targets.
+    method : str, optional
+        ``"thbscur"`` (the default for cubes), ``"max-info"`` (the default for tables),
+        ``"uniform"``, ``"e-fdpc"``, ``"fngbs"``, ``"sr-ssim"``, ``"mgsr"``, ``"mhbscur"``,
+        ``"ocf"`` or ``"onr"``.
+    seed : int, default 0
+        The same seed gives the same bands.
+    exclude, keep : str, int or list, optional
+        Bands never to choose, and bands to choose in any case, which count toward k: source
+        numbers from 1, or text such as ``"1-5, 1340-1450nm"``.
+    sample : float, optional
+        Read only this share of the file's blocks, such as 0.05. A fault that lies wholly outside
+        them goes unseen.
+    screen : bool, default True
+        Whether to leave undeclared fill, blended edges, saturation and glints out of the
+        statistics, and to fill holes from a pixel's other bands.
+    checkpoint : path, optional
+        A folder, seen by every worker, in which work is saved and from which it resumes.
+    progress : bool, optional
+        Whether to show progress bars; by default, in terminals and notebooks only.
+
+    Returns
+    -------
+    Selection or list of Selection
+        A list, in the order of `k`, if that has several values. ``selection.bands`` holds the band
+        numbers, and ``selection.apply(scene)`` is the reduced scene.
+
+    Other Parameters
+    ----------------
+    patch : int or "scene", default 40
+        The side in pixels of the squares that are solved; ``"scene"`` solves it as one problem.
+        Larger patches need a higher `rank`.
+    transform : {"fourier", "principal"}, default "fourier"
+        The transform along the bands. ``"principal"`` makes B a denoised scene.
+    rank : int, default 12
+        The tubal rank of B.
+    rows, columns : int, default 32
+        How many rows and columns of a patch are sampled to build B.
+    lambda1 : float, default 0.02
+        A value further than this from B goes to S.
+    smoothness : float, default 0.1
+        The weight of B's total variation, whatever the scene's size. For patches the default falls
+        in proportion below 200 bands. Raise it with `p`.
+    lambda2 : float, optional
+        The paper's raw weight of the total variation, in place of `smoothness`.
+    p : {1, 2, 3, 4}, default 2
+        The power of the total variation.
+    beta : float, default 0.1
+        The ADMM penalty.
+    tau : float, default 1 / (1 + 12 beta)
+        The gradient step. Above twice the default the solver is unstable.
+    tol : float, default 0.01
+        Stop when no value of B changes by more than this. 0 runs `max_iter` steps, with no warning.
+    max_iter : int, default 50
+        The most steps to take.
+    thresholds : {"estimated", "exact"}, default "estimated"
+        Find the thresholds from the sampled rows and columns, or from all pixels, which needs
+        memory for up to 14 copies of the scene.
+    dtype : {"float32", "float64"}, default "float32"
+        The solver's precision.
+    pick : {"informative", "centroid"}, default "informative"
+        Which band stands for its group; the paper's is ``"centroid"``.
+    **parameters : float
+        The other methods' own, with these defaults. fngbs: ``neighbours=2``. sr-ssim: ``window=3``.
+        mgsr: ``noise=1e-6``, ``penalty=0.3``, ``superpixels=25``, ``pixels=25000``. mhbscur:
+        ``gamma1=0.01``, ``gamma2=1``, ``pixels=3000``, and from above ``lambda1=1``, ``tau=0.01``,
+        ``max_iter=100``.
+
+    Raises
+    ------
+    InputError
+        If the scene or an argument cannot be used, the method has no such parameter, or
+        fewer than k bands are usable.
+    DivergenceError
+        If the solver diverges; lower `tau`.
+
+    Warns
+    -----
+    DbsWarning
+        If the solver stops at `max_iter`, or dbs has to guess.
+
+    Notes
+    -----
+    THBSCUR scales the scene to [0, 1], splits it into a smooth low-rank part B and a sparse part S,
+    groups the bands of B, and picks one of each group. The keywords from `patch` to `pick` are its
+    parameters, and None stands for the default.
+
+    Examples
+    --------
+    >>> import dbs
+    >>> import numpy as np
+    >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+    >>> dbs.select_bands(cube, 3, rank=4, keep=1).k
+    3
+    >>> [each.bands for each in dbs.select_bands(cube, [2, 3], method="uniform")]
+    [[4, 10], [3, 7, 11]]
+    >>> dbs.select_bands(cube, 1, values=cube[:, :, 4]).bands
+    [5]
+    """
+    keywords = solver_keywords(locals()) | parameters
+    given = scene if isinstance(scene, list | tuple) and scene else [scene]
+    is_several = isinstance(k, Iterable) and not isinstance(k, str)
+    counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
+    request = Request(
+        seed, exclude, keep, checkpoint, sample, screen, Guide.of(labels, values, target, column)
+    )
+    scenes = list(map(Scene.of, given))
+    with showing(progress), open_executor() as executor:
+        selections = select_from_scenes(executor, scenes, counts, method, keywords, request)
+    return selections if is_several else selections[0]
+
+
+def select_from_scenes(
+    executor: Executor,
+    scenes: Sequence[Scene],
+    counts: Sequence[Any],
+    method: str | None,
+    keywords: Mapping[str, Any],
+    request: Request,
+) -> list[Selection]:
+    """One selection per k in `counts`, for all of `scenes` together."""
+    bands = scenes[0].bands
+    if not counts:
+        raise InputError("k is empty; give at least one number of bands.")
+    for count in counts:
+        check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
+
+    started, method, guide = time.perf_counter(), method_for(method, scenes[0]), request.guide
+    checkpoints, parameters = open_checkpoints(executor, scenes, method, keywords, request)
+    samples = draw_samples(executor, scenes, guide, request.seed) if guide else []
+    executor, statistics = read_statistics(
+        executor, scenes, request, [(method, parameters)], checkpoints
+    )
+    for count in counts:
+        check_usable(count, statistics)
+    read = time.perf_counter()
+    label_free = partial(find_method(method).fit, executor, statistics, parameters)
+    if guide is None:
+        fit, guidance = label_free(), None
+    else:
+        lesson = learn(
+            executor, statistics, guide, samples and [samples[at] for at in statistics.used]
+        )
+        (fit, guidance), method = fit_guided(executor, statistics, lesson, label_free), GUIDED
+    timings = {"read": read - started, "solve": time.perf_counter() - read}
+    selector = Selector(method, parameters, statistics, fit, timings, guidance)
+    return [selector.select(count) for count in counts]
+
+
+def solver_keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of THBSCUR's parameters that a call set, from the function's ``locals()``."""
+    names = [field.name for field in fields(Parameters)]
+    return {name: arguments[name] for name in names if arguments[name] is not None}

@@ -1,0 +1,133 @@
+"""A selection in words and columns, for the terminal, notebooks and the report alike."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dbs.scene.bands import format_bands
+from dbs.statistics.pooled import DESCRIPTIONS
+from dbs.statistics.regression import rebuilt_signal
+
+#: A selection's saved form; see `Selection.to_dict`.
+Record = Mapping[str, Any]
+
+_SKETCH_WIDTH, _SKETCH_HEIGHT = 600, 70
+_MOST_NAMES = 3
+
+
+def headline(record: Record) -> str:
+    guide = record.get("guide")
+    how = f"for {purpose(guide)}" if guide else f"by {record['method']}"
+    return f"{record['k']} of {len(record['spectrum']['band'])} bands, {how}"
+
+
+def purpose(guide: Record) -> str:
+    names = guide["names"]
+    if guide["kind"] == "labels":
+        return f"telling {len(names)} classes apart"
+    listed = ", ".join(names[:_MOST_NAMES]) + " and others" * (len(names) > _MOST_NAMES)
+    return f"{'predicting' if guide['kind'] == 'values' else 'detecting'} {listed}"
+
+
+def scoring(record: Record) -> str:
+    if not (guide := record.get("guide")):
+        return ""
+    scores = dict(zip(guide["k"], zip(guide["score"], guide["error"], strict=True), strict=True))
+    best = max(scores, key=scores.__getitem__)
+    shown = [k for k in dict.fromkeys([record["k"], best]) if k in scores]
+    listed = "; the best is ".join("{:.3g} ± {:.2g} at k = {}".format(*scores[k], k) for k in shown)
+    return f"Cross-validated {guide['measure']}: {listed}."
+
+
+def chosen_columns(record: Record) -> dict[str, list[Any]]:
+    """By heading, with None where there is nothing to say."""
+    spectrum = record["spectrum"]
+    places = [spectrum["band"].index(band) for band in record["bands"]]
+    groups = _bands_by(zip(spectrum["band"], spectrum["group"], strict=True), most=4)
+
+    def column(name: str) -> list[Any]:
+        return [spectrum[name][at] if name in spectrum else None for at in places]
+
+    pairs = zip(column("deviation"), column("noise"), strict=True)
+    others = {entry["band"]: entry["bands"] for entry in record.get("alternatives", [])}
+    kept = record["params"].get("keep", ())
+    return {
+        "band": column("band"),
+        "nm": [None if nm is None else f"{nm:.1f}" for nm in column("wavelength_nm")],
+        "name": column("name"),
+        "spread/noise": [f"{spread / noise:.0f}" if noise else None for spread, noise in pairs],
+        "its group": list(map(groups.get, column("group"))),
+        "relevance": [f"{r:.2f}" if r is not None else None for r in column("relevance")],
+        "nearly as good": [", ".join(map(str, others.get(b, []))) or None for b in record["bands"]],
+        "note": [
+            "kept on request" if band in kept else fault
+            for band, fault in zip(column("band"), column("fault"), strict=True)
+        ],
+    }
+
+
+def omissions(record: Record) -> list[str]:
+    spectrum = record["spectrum"]
+    excluded = _bands_by((entry["band"], entry["reason"]) for entry in record["excluded"])
+    faults = zip(spectrum["band"], spectrum["fault"], strict=True)
+    avoided = _bands_by(pair for pair in faults if pair[0] not in record["bands"])
+    return (
+        [f"Left out ({why}): {bands}" for why, bands in excluded.items()]
+        + [f"Passed over ({why}): {bands}" for why, bands in avoided.items()]
+        + pixel_remarks(record.get("pixels") or {}, record["params"].get("sample"))
+    )
+
+
+def pixel_remarks(counts: Record, sample: float | None, *, if_none: str = "") -> list[str]:
+    """`if_none` stands for an empty list of pixels left out; without it, nothing is said then."""
+    left_out = counts.get("left_out", {})
+    listed = ", ".join(f"{n:,} {DESCRIPTIONS.get(why, why)}" for why, n in left_out.items())
+    listed = listed or if_none
+    remarks = [f"{counts['used']:,} pixels counted. Left out: {listed}."] if listed else []
+    if counts.get("mended"):
+        remarks.append(f"Holes in {counts['mended']:,} pixels were estimated from other bands.")
+    if sample:
+        remarks.append(f"Only a sample of the file's blocks was read: {100 * sample:g}%.")
+    return remarks
+
+
+def rebuilding(record: Record) -> str:
+    rebuilt, noise, deviation = (
+        np.array(record["spectrum"][name], float) for name in ("rebuilt", "noise", "deviation")
+    )
+    if not (is_known := ~np.isnan(rebuilt + noise + deviation)).any():
+        return ""
+    share = rebuilt_signal(rebuilt[is_known], (noise / deviation)[is_known] ** 2)
+    return f"They rebuild {share:.2%} of the scene's signal."
+
+
+def solving(converged: bool, steps: int) -> str:
+    outcome = "converged" if converged else "had not converged"
+    return f"The solver {outcome} after {steps} step{'s' * (steps != 1)}."
+
+
+def remarks(record: Record) -> list[str]:
+    solver = record["solver"]
+    ending = solver and solving(solver["converged"], solver["iterations"])
+    return list(filter(None, [scoring(record), rebuilding(record), *omissions(record), ending]))
+
+
+def sketch(record: Record) -> Sequence[tuple[float, float, int]]:
+    """The mean spectrum as (x, y, band), in pixels of a small drawing."""
+    means, bands = np.array(record["spectrum"]["mean"], float), record["spectrum"]["band"]
+    if not len(places := np.flatnonzero(~np.isnan(means))):
+        return []
+    xs = np.interp(places, (0, len(means) - 1), (0, _SKETCH_WIDTH))
+    ys = np.interp(means[places], (np.nanmin(means), np.nanmax(means)), (_SKETCH_HEIGHT, 0))
+    return [(round(x, 1), round(y, 1), bands[at]) for x, y, at in zip(xs, ys, places, strict=True)]
+
+
+def _bands_by(pairs: Iterable[tuple[int, Any]], most: int | None = None) -> dict[Any, str]:
+    """From (band, key) to each key's bands as text."""
+    members = defaultdict(list)
+    for band, key in pairs:
+        if key is not None:
+            members[key].append(band)
+    return {key: format_bands(bands, most) for key, bands in members.items()}

@@ -1,0 +1,186 @@
+"""Reads after the scan, screened as it was: sums, lattices, chosen pixels and a few windows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.errors import InputError
+from dbs.execution.executors import Executor
+from dbs.execution.graph import Graph
+from dbs.execution.map_tiles import map_windows
+from dbs.scene.nodata import measured
+from dbs.scene.scene import Scene
+from dbs.scene.tiles import Window
+from dbs.statistics.faults import Texture, merge_textures, texture_of_window
+from dbs.statistics.pooled import Normaliser, Statistics
+from dbs.statistics.scan import SceneStatistics
+
+#: Takes scaled (band, y, x) values and the (y, x) pixels that are valid.
+Statistic = Callable[[NDArray, NDArray], NDArray]
+
+# A tile in float64 is several times its stored size, so it is scaled a part at a time.
+_VALUES_PER_PART = 2**21
+
+
+_WINDOWS, _LEAST_PER_SCENE, _WINDOW_SIDE = 12, 2, 40
+
+
+def sum_over_tiles(
+    executor: Executor,
+    statistics: Statistics,
+    statistic: Statistic,
+    reach: tuple[int, int] = (0, 0),
+) -> NDArray:
+    """The sum over all scenes. Each part also sees `reach` rows below it and columns after it."""
+    graph, parts = Graph(), []
+    for own in statistics.per_scene:
+        visit = partial(_sum_over_parts, statistic, statistics.normaliser(own), reach[0])
+        if own.blocks is not None:
+            parts += map_windows(graph, own.scene, visit, own.blocks, "scan")
+            continue
+        values, mask = own.scene.values, own.scene.mask
+        if any(reach):
+            values = _with_margins(values, reach)
+            mask = None if mask is None else _with_margins(mask[None], reach)[0]
+        parts += graph.map_tiles(visit, values, mask, name="scan")
+    return executor.compute(graph, graph.reduce(sum, parts), "Scanning")
+
+
+def sample_lattices(
+    executor: Executor, statistics: Statistics, most_pixels: int
+) -> list[tuple[NDArray, NDArray]]:
+    """Scaled values and validity on evenly spaced lines, per scene or sampled block.
+
+    A small scene comes whole.
+    """
+    share, lattices = min(1.0, most_pixels / statistics.moments.pixels), []
+    for own in statistics.per_scene:
+        for part in _read_lattices(executor, own, share):
+            lattices.append(statistics.normaliser(own)(*part, np.float64))
+    if sum(valid.sum() for _, valid in lattices) < 2:
+        raise InputError("The pixel sample has fewer than two valid pixels; raise 'pixels'.")
+    return lattices
+
+
+def _with_margins(values: da.Array, reach: tuple[int, int]) -> da.Array:
+    depth = {axis: (0, size) for axis, size in enumerate(reach, 1) if size}
+    return da.overlap.overlap(values, depth, boundary="none")
+
+
+def _sum_over_parts(
+    statistic: Statistic,
+    normaliser: Normaliser,
+    rows_below: int,
+    tile: NDArray,
+    mask: NDArray | None,
+    corner: tuple[int, int],
+) -> NDArray:
+    height = max(1, 4 * rows_below, _VALUES_PER_PART // tile[:, 0].size)
+    spans = [slice(top, top + height + rows_below) for top in range(0, tile.shape[1], height)]
+    scaled = (normaliser(tile[:, s], None if mask is None else mask[s], np.float64) for s in spans)
+    return np.asarray(sum(statistic(*part) for part in scaled))
+
+
+def _read_lattices(
+    executor: Executor, own: SceneStatistics, share: float
+) -> list[tuple[NDArray, NDArray | None]]:
+    graph, scene = Graph(), own.scene
+    if own.blocks is not None:
+        parts = map_windows(graph, scene, partial(_thinned, share), own.blocks, "lattice")
+        return executor.compute(graph, graph.call(list, parts))
+    rows, columns = _lattice(
+        np.flatnonzero(own.valid_counts[0]), np.flatnonzero(own.valid_counts[1]), share
+    )
+    arrays = [scene.values[:, rows][:, :, columns]]
+    arrays += [] if scene.mask is None else [scene.mask[rows][:, columns]]
+    whole = [graph.chunks(array.rechunk(-1), [(0,) * array.ndim])[0] for array in arrays]
+    values, *mask = executor.compute(graph, graph.call(list, whole))
+    return [(values, mask[0] if mask else None)]
+
+
+def _thinned(
+    share: float, values: NDArray, mask: NDArray | None, corner: tuple[int, int]
+) -> tuple[NDArray, NDArray | None]:
+    rows, columns = np.ix_(*_lattice(np.arange(values.shape[1]), np.arange(values.shape[2]), share))
+    return values[:, rows, columns], None if mask is None else mask[rows, columns]
+
+
+def _lattice(rows: NDArray, columns: NDArray, share: float) -> tuple[NDArray, NDArray]:
+    # The shorter side first: it may have too few lines to give up its part of the pixels.
+    short = min(len(rows), len(columns))
+    short_share = math.ceil(short * math.sqrt(share)) / short
+    shares = short_share, share / short_share
+    if len(rows) > len(columns):
+        shares = shares[::-1]
+    return _evenly(rows, shares[0]), _evenly(columns, shares[1])
+
+
+def _evenly(lines: NDArray, share: float) -> NDArray:
+    count = max(1, round(len(lines) * share))
+    return lines[((np.arange(count) + 0.5) * len(lines) / count).astype(int)]
+
+
+def read_pixels(executor: Executor, own: SceneStatistics, scene: Scene, places: NDArray) -> NDArray:
+    """Physical values as (pixel, band), NaN where there is none or the pixel does not count.
+
+    `scene` has the bands of `own.scene`, and perhaps more. `places` are rows and columns.
+    """
+    if not len(places):
+        return np.zeros((0, len(scene.bands)))
+    starts = [[span.start for span in spans] for spans in scene.tile_spans]
+    cells = [np.searchsorted(*pair, "right") for pair in zip(starts, places.T, strict=True)]
+    tiles = np.unique(np.transpose(cells), axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(tiles, kind="stable")
+    groups = np.split(places[order], np.flatnonzero(np.diff(tiles[order])) + 1)
+    windows = [Window.at(group.min(axis=0).tolist(), np.ptp(group, axis=0) + 1) for group in groups]
+
+    graph, visits = Graph(), [partial(_pick, group) for group in groups]
+    picked = map_windows(graph, replace(scene, mask=own.scene.mask), visits, windows, "pick")
+    parts = executor.compute(graph, graph.call(list, picked))
+    stored, counts = (np.concatenate(part)[np.argsort(order)] for part in zip(*parts, strict=True))
+    if own.screen is not None:
+        seen = np.isin(scene.bands.numbers, own.scene.bands.numbers)
+        values, mask, *_ = own.screen(stored[:, seen].T[:, None], counts[None])
+        stored[:, seen], counts = values[:, 0].T, counts if mask is None else mask[0]
+    is_known = measured(stored, scene.nodata) & counts[:, None]
+    return np.where(is_known, stored * scene.bands.gains + scene.bands.biases, np.nan)
+
+
+def _pick(
+    places: NDArray, values: NDArray, mask: NDArray | None, corner: tuple[int, int]
+) -> tuple[NDArray, NDArray]:
+    rows, columns = (places - corner).T
+    counts = np.ones(len(places), bool) if mask is None else mask[rows, columns]
+    return values[:, rows, columns].T, counts
+
+
+def sample_texture(executor: Executor, statistics: Statistics) -> Texture:
+    graph, parts = Graph(), []
+    count = max(_LEAST_PER_SCENE, _WINDOWS // len(statistics.per_scene))
+    for own in statistics.per_scene:
+        areas = own.blocks or [Window.at((0, 0), own.scene.shape)]
+        windows = [
+            next(area for area in areas if area.holds(*place)).around(
+                place, (_WINDOW_SIDE, _WINDOW_SIDE)
+            )
+            for place in own.specimens.places[:count].tolist()
+        ]
+        # The rows of a table are no neighbours, so it has no texture.
+        windows = [] if own.scene.is_table else list(dict.fromkeys(windows))
+        visit = partial(_texture, statistics.normaliser(own), own.moments.pixels / count)
+        parts += map_windows(graph, own.scene, visit, windows, "texture")
+    if not parts:
+        bands = len(statistics.bands)
+        return Texture(0, np.zeros((bands, bands)), np.zeros(bands), np.zeros(bands))
+    return executor.compute(graph, graph.reduce(merge_textures, parts))
+
+
+def _texture(
+    normaliser: Normaliser, weight: float, stored: NDArray, mask: NDArray | None, _: tuple[int, int]
+) -> Texture:
+    return texture_of_window(*normaliser(stored, mask, np.float32)).weighted(weight)

@@ -1,0 +1,319 @@
+"""From a few windows of a scene to the `Screen` for all of it.
+
+Each kind of dirt has a rule of its own. Distance alone would take the land in a scene of sea.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbs.scene.nodata import LEAST_PRESENCE, measured
+from dbs.statistics.screening import edges
+from dbs.statistics.screening.rules import (
+    Fence,
+    Fills,
+    Mender,
+    Rim,
+    Screen,
+    is_mendable,
+    saturated_at,
+)
+
+# Fill repeats this often, and this many times as often as real pixels do in a resampled scene.
+LEAST_REPEATS, _STANDING_OUT, _MOST_FILLS = 12, 8, 4
+# With fewer different spectra or values than these, repeats and extremes are the data itself.
+_LEAST_SPECTRA, _LEAST_VALUES = 20, 64
+_MOST_SATURATED = 0.9
+# A code such as −9999 lies this share of the other values' range beyond them, and recurs...
+_CODE_GAP, _CODE_COUNT = 0.5, 3
+# ...and any value this many ranges beyond is absurd.
+_ABSURD = 3000
+#: Up to this share, pixels with holes are simply left out.
+SPARE_PIXELS = 0.01
+
+
+# At most this share of the pixels is a handful; each lies this many times as far out as the rest.
+_HANDFUL, _FAR = 0.015, 3
+# Together they hold at least this share of what the rest holds of a typical band's variance.
+_OUTWEIGHING = 0.25
+# A connected area of more pixels than this is a thing: an island, a roof or a cloud.
+_LARGEST_SPECK = 150
+_LEAST_USUAL_PIXELS, _LEAST_VARYING_BANDS, _PIXELS_FOR_QUANTILES = 200, 5, 8192
+
+
+_PROBES = 16
+# With fewer bands, real pixels too can be equal in all of them.
+_LEAST_BANDS_FOR_FLATNESS = 5
+
+
+class SampleWindow(NamedTuple):
+    values: NDArray  #: (band, y, x), as stored
+    mask: NDArray | None
+    #: Whether it was drawn at random, and not because it holds something unusual.
+    is_typical: bool
+
+
+def settle(
+    glimpses: Sequence[SampleWindow], nodata: Any, area: int, must_mend: bool = False
+) -> tuple[Screen, float]:
+    """The rules for a scene of `area` pixels, and the share of them that will count."""
+    look = _Look(glimpses, nodata)
+    screen = Screen(nodata, look.judged_bands())
+    if fills := _find_fills(look, screen.bands):
+        look.alive &= ~fills.match(look.spectra, nodata)
+        screen = Screen(nodata, look.judged_bands(), fills)
+    if not len(screen.bands):
+        return screen, look.valid_share()
+
+    screen = replace(screen, rim=_leave_out_rims(look, screen.bands))
+    look.narrow_to(screen.bands)
+    ceilings = _leave_out_saturated(look)
+    limits = _find_limits(look)
+    if any(map(math.isfinite, limits)):
+        look.is_measured &= (look.spectra > limits[0]) & (look.spectra < limits[1])
+    is_holey = look.alive & ~look.is_measured.all(axis=0)
+    look.alive[is_holey] = is_mendable(~look.is_measured[:, is_holey].T)
+
+    probes = probes_among(np.arange(len(screen.bands)))
+    probed = np.where(look.is_measured[probes], look.spectra[probes], np.nan)
+    fence = find_fence(probed, look.alive, look.is_typical, look.images, area)
+    if fence:
+        look.alive &= fence.distance(probed, None) <= fence.limit
+        fence = fence._replace(probes=screen.bands[probes[fence.probes]])
+    mender, holey = None, (is_holey & look.alive).sum()
+    if holey > (0 if must_mend else SPARE_PIXELS * look.alive.sum()):
+        mender = Mender.learnt_from(*(a.T[look.alive] for a in (look.spectra, ~look.is_measured)))
+    screen = replace(screen, ceilings=ceilings, limits=limits, fence=fence, mender=mender)
+    return screen, look.valid_share()
+
+
+class _Look:
+    """The glimpses' pixels side by side, and which of them no rule has taken yet."""
+
+    def __init__(self, glimpses: Sequence[SampleWindow], nodata: Any) -> None:
+        self.glimpses = glimpses
+        self.spectra = np.hstack([g.values.reshape(len(g.values), -1) for g in glimpses])
+        self.is_measured = measured(self.spectra, nodata)
+        shapes = [g.values.shape[1:] for g in glimpses]
+        self.is_typical = np.repeat([g.is_typical for g in glimpses], np.prod(shapes, axis=1))
+        self.is_unmasked = _joined(
+            [np.ones(g.values.shape[1:], bool) if g.mask is None else g.mask for g in glimpses]
+        )
+        self.alive = self.is_unmasked & self.is_measured.any(axis=0)
+
+    def images(self, per_pixel: NDArray) -> list[NDArray]:
+        shapes = [glimpse.values.shape[1:] for glimpse in self.glimpses]
+        parts = np.split(per_pixel, np.prod(shapes, axis=1).cumsum()[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def some(self, count: int) -> NDArray:
+        """The positions of about this many living pixels, from all over."""
+        alive = np.flatnonzero(self.alive)
+        return alive[np.unique(np.linspace(0, len(alive) - 1, min(count, len(alive))).astype(int))]
+
+    def judged_bands(self) -> NDArray:
+        """Those that are neither mostly empty nor constant."""
+        pixels = self.some(2048)
+        known = np.ma.array(
+            self.spectra[:, pixels].astype(np.float64), mask=~self.is_measured[:, pixels]
+        )
+        if not (present := known.count(axis=1)).any():
+            return np.zeros(0, int)
+        is_full = present >= LEAST_PRESENCE * np.median(present[present > 0])
+        return np.flatnonzero(is_full & (known.min(axis=1) < known.max(axis=1)).filled(False))
+
+    def narrow_to(self, bands: NDArray) -> None:
+        if len(bands) < len(self.spectra):
+            self.spectra, self.is_measured = self.spectra[bands], self.is_measured[bands]
+
+    def valid_share(self) -> float:
+        return float(self.alive[self.is_typical].mean())
+
+
+def _joined(images: Sequence[NDArray]) -> NDArray:
+    return np.concatenate([image.ravel() for image in images])
+
+
+def _find_fills(look: _Look, bands: NDArray) -> Fills | None:
+    if not look.alive.any():
+        return None
+    # No band varies where the look met nothing but fill.
+    probes = probes_among(bands if len(bands) else np.flatnonzero(look.is_measured.any(axis=1)))
+    is_whole = look.alive & look.is_measured[probes].all(axis=0)
+    parts = [
+        find_repeats(glimpse.values, valid, probes)
+        for glimpse, valid in zip(look.glimpses, look.images(is_whole), strict=True)
+    ]
+    spectra, counts, _ = tally(*map(np.concatenate, zip(*parts, strict=True)))
+    usual = counts[_MOST_FILLS] if len(counts) > _MOST_FILLS else 0
+    is_fill = counts >= max(LEAST_REPEATS, _STANDING_OUT * usual)
+    if not is_fill.any():
+        return None
+    fills = Fills(probes, spectra[is_fill])
+    rest = look.spectra[probes][:, is_whole & ~fills.match(look.spectra, None)]
+    rest = rest[:, :: 1 + rest.shape[1] // 4096]
+    kinds = np.unique(rest, axis=1).shape[1]
+    is_painted = kinds < _LEAST_SPECTRA and rest.shape[1] > 4 * kinds
+    return None if is_painted else fills
+
+
+def _leave_out_rims(look: _Look, bands: NDArray) -> Rim | None:
+    outside = look.images(~look.alive & (look.is_unmasked | ~look.is_measured.any(axis=0)))
+    if not any(image.any() for image in outside):
+        return None
+    probes = probes_among(bands)
+    probed = np.where(look.is_measured[probes] & look.alive, look.spectra[probes], np.nan)
+    images = [np.array(image) for image in zip(*map(look.images, probed), strict=True)]
+    if rim := edges.find_rim(outside, images, probes):
+        is_near = _joined([edges.near(image, rim.width) for image in outside])
+        look.alive &= ~(is_near & rim.looks_mixed(look.spectra))
+    return rim
+
+
+def _leave_out_saturated(look: _Look) -> tuple[float, ...]:
+    if len(np.unique(look.spectra[:, look.some(256)])) < _LEAST_VALUES:
+        return ()
+    dtype, peaks = look.spectra.dtype, _extremes(look)[1]
+    # The dtype's own ceiling is a rule before any pixel is seen at it, which saves a second pass.
+    ceilings = {float(np.iinfo(dtype).max)} if dtype.kind in "iu" else set()
+    for _ in range(2):  # Two spectrometers may each have their own.
+        ceiling = float(peaks[look.alive].max())
+        is_saturated = look.alive & (peaks == ceiling)
+        is_saturated[is_saturated] = saturated_at(look.spectra.T[is_saturated], ceiling)
+        if not is_saturated.any():
+            break
+        if is_saturated.sum() > _MOST_SATURATED * look.alive.sum():
+            ceilings.discard(ceiling)  # Then it is those bands that are at fault.
+            break
+        ceilings.add(ceiling)
+        look.alive &= ~is_saturated
+    return tuple(sorted(ceilings))
+
+
+def _find_limits(look: _Look) -> tuple[float, float]:
+    alive, (troughs, peaks) = np.flatnonzero(look.alive), _extremes(look)
+    unusual = alive[np.r_[np.argsort(troughs[alive])[:64], np.argsort(peaks[alive])[-64:]]]
+    pixels = np.union1d(look.some(1024), unusual)
+    values, counts = np.unique(
+        look.spectra[:, pixels][look.is_measured[:, pixels]], return_counts=True
+    )
+    if len(values) < _LEAST_VALUES:
+        return -math.inf, math.inf
+    values = values.astype(np.float64)
+    return -_upper_limit(-values[::-1], counts[::-1]), _upper_limit(values, counts)
+
+
+def _upper_limit(values: NDArray, counts: NDArray) -> float:
+    """From the distinct values, rising."""
+    low, high = values[len(values) // 4], values[-len(values) // 4]
+    absurd = high + _ABSURD * (high - low)
+    # Rounded, so that a second look agrees with the first.
+    limit = 2.0 ** math.floor(math.log2(absurd)) if 2 * abs(high) < absurd else absurd
+    if values[-1] < limit:
+        limit = math.inf
+    sane = np.flatnonzero((values < limit) & (values > low - _ABSURD * (high - low)))
+    values, counts = values[sane], counts[sane]
+    extent = values[-3] - values[2]
+    for at in (-2, -1):
+        if values[at] - values[at - 1] > _CODE_GAP * extent and counts[at] >= _CODE_COUNT:
+            return float(values[at])
+    return limit
+
+
+def _extremes(look: _Look) -> tuple[NDArray, NDArray]:
+    """Each pixel's least and greatest measured value."""
+    low = high = look.spectra
+    if not look.is_measured.all():
+        limits = (np.finfo if low.dtype.kind == "f" else np.iinfo)(low.dtype)
+        low, high = (np.where(look.is_measured, low, end) for end in (limits.max, limits.min))
+    return low.min(axis=0), high.max(axis=0)
+
+
+def find_fence(
+    probed: NDArray,
+    alive: NDArray,
+    is_typical: NDArray,
+    images: Callable[[NDArray], list[NDArray]],
+    area: int,
+) -> Fence | None:
+    """From (probe, pixel), NaN at holes; `images` lays a value per pixel out in space."""
+    # A typical pixel stands for many; one that was sought out, only for itself.
+    weights = np.where(is_typical, area / is_typical.sum(), 1)
+    usual = np.flatnonzero(alive & is_typical)
+    usual = usual if len(usual) >= _LEAST_USUAL_PIXELS else np.flatnonzero(alive)
+    if len(usual) < _LEAST_USUAL_PIXELS:
+        return None
+    some = probed[:, usual[:: 1 + len(usual) // _PIXELS_FOR_QUANTILES]]
+    probes = np.flatnonzero(np.isfinite(some).any(axis=1))
+    low, centre, high = np.nanquantile(some[probes], [_HANDFUL, 0.5, 1 - _HANDFUL], axis=1)
+    if (varies := high > low).sum() < _LEAST_VARYING_BANDS:
+        return None
+    fence = Fence(probes[varies], centre[varies], (high - low)[varies], None)
+    distance = np.where(alive, fence.distance(probed, None), 0).astype(np.float64)
+    limit = _FAR * float(np.quantile(distance[usual], 1 - _HANDFUL))
+    if not 0 < limit < distance.max():
+        return None
+    for image in images(distance):
+        limit = max(limit, _FAR * _level_of_things(image, image > limit))
+    energy, is_out = weights * distance**2, distance > limit
+    outweighs = energy[is_out].sum() > _OUTWEIGHING * energy[~is_out].sum()
+    return fence._replace(limit=limit) if outweighs else None
+
+
+def _level_of_things(distance: NDArray, is_far: NDArray) -> float:
+    if is_far.sum() <= _LARGEST_SPECK:
+        return 0
+    from scipy import ndimage
+
+    labels = ndimage.label(is_far)[0]
+    is_thing = is_far & (np.bincount(labels.ravel())[labels] > _LARGEST_SPECK)
+    return float(np.quantile(distance[is_thing], 1 - _HANDFUL)) if is_thing.any() else 0
+
+
+class Repeats(NamedTuple):
+    """The commonest first."""
+
+    spectra: NDArray  #: (kind, probe)
+    counts: NDArray
+    places: NDArray  #: (kind, 2): the row and column of the first
+
+
+def probes_among(bands: NDArray) -> NDArray:
+    """A few evenly spaced ones, which tell pixels apart as well as all do."""
+    return bands[np.unique(np.linspace(0, len(bands) - 1, min(_PROBES, len(bands))).astype(int))]
+
+
+def find_repeats(stored: NDArray, valid: NDArray, probes: NDArray) -> Repeats:
+    """Count the valid pixels that equal the next in their row or column, or are flat."""
+    first = np.ascontiguousarray(stored[probes[len(probes) // 2]])
+    found = []
+    for down, right in ((0, 1), (1, 0)):
+        height, width = first.shape[0] - down, first.shape[1] - right
+        is_same = (first[:height, :width] == first[down:, right:]) & valid[:height, :width]
+        rows, columns = np.nonzero(is_same & valid[down:, right:])
+        for band in probes:
+            keep = stored[band, rows, columns] == stored[band, rows + down, columns + right]
+            rows, columns = rows[keep], columns[keep]
+        found.append(rows * first.shape[1] + columns)
+    if len(probes) >= _LEAST_BANDS_FOR_FLATNESS:
+        rows, columns = np.nonzero((first == stored[probes[0]]) & valid)
+        is_flat = (stored[probes[:, None], rows, columns] == first[rows, columns]).all(axis=0)
+        found.append((rows * first.shape[1] + columns)[is_flat])
+    is_found = np.zeros(first.size, bool)
+    is_found[np.concatenate(found)] = True
+    places = np.argwhere(is_found.reshape(first.shape))
+    return tally(stored[probes[:, None], *places.T].T, np.ones(len(places), int), places)
+
+
+def tally(spectra: NDArray, counts: NDArray, places: NDArray) -> Repeats:
+    """Sum the counts of equal spectra."""
+    # Compared as bytes, which is many times quicker; adding 0 makes −0 and 0 the same.
+    rows = np.ascontiguousarray(spectra + 0).view(f"V{spectra.shape[1] * spectra.itemsize}")
+    _, firsts, kinds = np.unique(rows.ravel(), return_index=True, return_inverse=True)
+    totals = np.bincount(kinds, counts, len(firsts)).astype(int)
+    order = np.argsort(-totals, kind="stable")
+    return Repeats(spectra[firsts[order]], totals[order], places[firsts[order]])

@@ -1,0 +1,1 @@
+"""Where bytes live: paths and URLs, remote stores, outputs and checkpoints."""
