@@ -54,14 +54,14 @@ def _start_fork_server() -> None:
     """One process imports the libraries while this one does, and each worker is a fork of it."""
     from multiprocessing import forkserver
 
-    own = dict(os.environ)
+    original = dict(os.environ)
     os.environ.update(
         dict.fromkeys(_THREAD_COUNTS, "1"),
         # It must import what this process would, and nothing from the working folder.
         PYTHONPATH=os.pathsep.join(sys.path),
         PYTHONSAFEPATH="1",
     )
-    os.environ.update({k: v for k, v in MALLOC_SETTINGS.items() if k not in own})
+    os.environ.update({k: v for k, v in MALLOC_SETTINGS.items() if k not in original})
     # Inherited, so that Ctrl-C during its imports prints no traceback.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
@@ -72,5 +72,5 @@ def _start_fork_server() -> None:
     finally:
         signal.signal(signal.SIGINT, handler)
         os.environ.clear()
-        os.environ.update(own)
+        os.environ.update(original)
     os.environ[_START_METHOD] = "forkserver"

@@ -38,15 +38,15 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, usage, _, add_arguments) in COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
-        own = commands.add_parser(
+        command = commands.add_parser(
             name,
             help=summary,
             usage=" ".join(["dbs", name, *usage.split(), "[options]"]),
             description=description,
             epilog=_example(name),
         )
-        flags.add_verbose(own, default=argparse.SUPPRESS)
-        add_arguments(own)
+        flags.add_verbose(command, default=argparse.SUPPRESS)
+        add_arguments(command)
     return parser
 
 
@@ -203,8 +203,8 @@ def _demo(parser: ArgumentParser) -> None:
 def _counts(text: str) -> Sequence[int]:
     if re.fullmatch(r"\d+(,\d+)*", text):
         return list(map(int, text.split(",")))
-    if found := re.fullmatch(r"(\d{1,4})[:-](\d{1,4})(?::([1-9]\d*))?", text):
-        return range(int(found[1]), int(found[2]) + 1, int(found[3] or 1))
+    if match := re.fullmatch(r"(\d{1,4})[:-](\d{1,4})(?::([1-9]\d*))?", text):
+        return range(int(match[1]), int(match[2]) + 1, int(match[3] or 1))
     raise argparse.ArgumentTypeError(f"expected numbers or FIRST:LAST:STEP, not {text!r}")
 
 

@@ -15,20 +15,20 @@ from dbs.evaluation.methods import (
     ALL_BANDS,
     EVENLY_SPACED,
     GUIDED,
-    Contender,
+    ComparedMethod,
     choose_in_splits,
-    named_contenders,
+    compared_methods,
 )
 from dbs.evaluation.results import BandSets, rebuilding, tabulate
 from dbs.evaluation.scoring import MEASURES, Bands, named_classifiers, score_band_sets
-from dbs.evaluation.tasks import Exam, Examiner, detection_exam
+from dbs.evaluation.tasks import EvaluationTask, TaskBuilder, detection_task
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
 from dbs.methods.base import method_for
 from dbs.scene.bands import BandList, format_bands
 from dbs.scene.scene import Scene
 from dbs.selection.options import Request
-from dbs.selection.pipeline import Selector, check_usable, gathering_statistics
+from dbs.selection.pipeline import FittedMethod, check_usable, gathering_statistics
 from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics
 
@@ -133,44 +133,44 @@ def evaluate(
     is_classified = values is None and target is None
     if methods is None:
         methods = [method_for(None, source), *([] if is_classified else [GUIDED])]
-    contenders, models = named_contenders(methods, source), named_classifiers(classifier, seed)
-    guided = {name: each for name, each in contenders.items() if each.is_guided}
+    compared, models = compared_methods(methods, source), named_classifiers(classifier, seed)
+    guided = {name: each for name, each in compared.items() if each.is_guided}
     _check_truth(labels, values, target, column, is_guided=bool(guided))
     if not is_classified and list(models) != ["svm"]:
         raise InputError("Values and targets are scored without a classifier; leave it out.")
     asked = _asked_counts(k)
     # Only classes start from the label-free bands.
-    solved = [each for each in contenders.values() if is_classified or not each.is_guided]
+    solved = [each for each in compared.values() if is_classified or not each.is_guided]
     to_run = [(each.method, each.parameters) for each in solved if each.method]
     request = Request(seed, exclude, screen=screen)
     with (
         showing(progress),
         gathering_statistics([source], request, to_run) as (executor, statistics),
     ):
-        counts = _counts(statistics, contenders, asked)
-        _warn_of_unusable(statistics, {name: each.ready for name, each in contenders.items()})
-        given = [n for each in contenders.values() for bands in each.ready.values() for n in bands]
+        counts = _counts(statistics, compared, asked)
+        _warn_of_unusable(statistics, {name: each.ready for name, each in compared.items()})
+        given = [n for each in compared.values() for bands in each.ready.values() for n in bands]
         numbers = np.array([*statistics.bands.numbers, *given])
-        examiner, exam = Examiner(executor, source, statistics, protocol, numbers), None
+        builder, task = TaskBuilder(executor, source, statistics, protocol, numbers), None
         if target is not None:
-            exam = detection_exam(examiner, labels, target, column)
+            task = detection_task(builder, labels, target, column)
         elif values is not None:
-            exam = examiner.values(values, column)
+            task = builder.values(values, column)
         elif labels is not None:
-            exam = examiner.classes(labels, column, models)
-        per_split = _choose(executor, statistics, contenders, counts, exam)
+            task = builder.classes(labels, column, models)
+        per_split = _choose(executor, statistics, compared, counts, task)
         results = rebuilding(statistics, per_split[0])
-        if exam is None:
+        if task is None:
             return results
-        table = _score(executor, exam, per_split)
+        table = _score(executor, task, per_split)
 
-    for at, name in enumerate(MEASURES[exam.dimension]):
-        results[name] = ("selector", "k", exam.dimension, "repeat"), table[..., at]
-    count = len(exam.pixels.answers)
-    results["trained_share"] = "repeat", [len(each.train) / count for each in exam.splits]
+    for at, name in enumerate(MEASURES[task.dimension]):
+        results[name] = ("selector", "k", task.dimension, "repeat"), table[..., at]
+    count = len(task.pixels.answers)
+    results["trained_share"] = "repeat", [len(each.train) / count for each in task.splits]
     settings = {name: value for name, value in asdict(protocol).items() if value is not None}
-    coordinates = {exam.dimension: list(exam.judges), "repeat": range(len(exam.splits))}
-    return results.assign_coords(coordinates).assign_attrs(settings, pixels=count, **exam.facts)
+    coordinates = {task.dimension: list(task.scorers), "repeat": range(len(task.splits))}
+    return results.assign_coords(coordinates).assign_attrs(settings, pixels=count, **task.facts)
 
 
 def _check_truth(labels: Any, values: Any, target: Any, column: Any, *, is_guided: bool) -> None:
@@ -195,10 +195,10 @@ def _asked_counts(k: Any) -> list[int] | None:
 
 
 def _counts(
-    statistics: Statistics, contenders: Mapping[str, Contender], asked: list[int] | None
+    statistics: Statistics, compared: Mapping[str, ComparedMethod], asked: list[int] | None
 ) -> list[int]:
-    given = {count for each in contenders.values() for count in each.ready}
-    only_given = all(not each.method for name, each in contenders.items() if name != EVENLY_SPACED)
+    given = {count for each in compared.values() for count in each.ready}
+    only_given = all(not each.method for name, each in compared.items() if name != EVENLY_SPACED)
     usual = [count for count in _USUAL_COUNTS if count <= len(statistics.bands)] or [1]
     counts = sorted(given.union(asked or ([] if given and only_given else usual)))
     check_usable(max(counts), statistics)
@@ -208,41 +208,44 @@ def _counts(
 def _choose(
     executor: Executor,
     statistics: Statistics,
-    contenders: Mapping[str, Contender],
+    compared: Mapping[str, ComparedMethod],
     counts: list[int],
-    exam: Exam | None,
+    task: EvaluationTask | None,
 ) -> list[BandSets]:
     """Per split; or once for all, if no contender is guided."""
     solved: dict[str, dict[int, Bands]] = {}
 
-    def label_free(contender: Contender) -> dict[int, Bands]:
-        if contender.method is None:
-            return contender.ready
-        if (key := f"{contender.method} {contender.parameters}") not in solved:
-            selector = Selector.of(executor, statistics, contender.method, contender.parameters)
-            solved[key] = {count: tuple(selector.select(count).bands) for count in counts}
+    def label_free(entry: ComparedMethod) -> dict[int, Bands]:
+        if entry.method is None:
+            return entry.ready
+        if (key := f"{entry.method} {entry.parameters}") not in solved:
+            fitted = FittedMethod.of(executor, statistics, entry.method, entry.parameters)
+            solved[key] = {count: tuple(fitted.select(count).bands) for count in counts}
         return solved[key]
 
     everything = {ALL_BANDS: dict.fromkeys(counts, tuple(statistics.bands.numbers.tolist()))}
-    guided = next((each for each in contenders.values() if each.is_guided), None)
-    found: list[dict[int, Bands]] = [{}]
-    if guided and exam:
-        starts = label_free(guided) if exam.dimension == "classifier" else {}
-        found = choose_in_splits(executor, statistics, exam, counts, starts)
+    guided = next((each for each in compared.values() if each.is_guided), None)
+    per_split: list[dict[int, Bands]] = [{}]
+    if guided and task:
+        starts = label_free(guided) if task.dimension == "classifier" else {}
+        per_split = choose_in_splits(executor, statistics, task, counts, starts)
     return [
-        {name: own if each.is_guided else label_free(each) for name, each in contenders.items()}
+        {
+            name: guided_sets if each.is_guided else label_free(each)
+            for name, each in compared.items()
+        }
         | everything
-        for own in found
+        for guided_sets in per_split
     ]
 
 
-def _score(executor: Executor, exam: Exam, per_split: list[BandSets]) -> NDArray:
+def _score(executor: Executor, task: EvaluationTask, per_split: list[BandSets]) -> NDArray:
     """As (selector, k, judge, split, measure)."""
-    batches = [[split] for split in exam.splits] if len(per_split) > 1 else [exam.splits]
-    judges, tables = list(exam.judges.values()), []
+    batches = [[split] for split in task.splits] if len(per_split) > 1 else [task.splits]
+    scorers, tables = list(task.scorers.values()), []
     for band_sets, splits in zip(per_split, batches, strict=True):
         wanted = [bands for sets in band_sets.values() for bands in sets.values()]
-        scores = score_band_sets(executor, exam.pixels, wanted, judges, splits)
+        scores = score_band_sets(executor, task.pixels, wanted, scorers, splits)
         tables.append(tabulate(band_sets, scores.__getitem__))
     return np.concatenate(tables, axis=3)
 

@@ -62,11 +62,11 @@ def gather(
     executor: Executor, scene: Scene, samples: Samples, statistics: Statistics, numbers: NDArray
 ) -> Labelled:
     """The samples that are valid, in these bands."""
-    (own,) = statistics.per_scene
+    (scan,) = statistics.per_scene
     scene = scene.take(
-        np.flatnonzero(np.isin(scene.bands.numbers, [*numbers, *own.scene.bands.numbers]))
+        np.flatnonzero(np.isin(scene.bands.numbers, [*numbers, *scan.scene.bands.numbers]))
     )
-    physical = read_pixels(executor, own, scene, samples.places)
+    physical = read_pixels(executor, scan, scene, samples.places)
     wanted = np.flatnonzero(np.isin(scene.bands.numbers, numbers))
     scene, physical = scene.take(wanted), physical[:, wanted]
     present = np.isfinite(physical)
@@ -159,8 +159,8 @@ def _by_blocks(
     blocks = random.permutation(blocks.max() + 1)[blocks]
     is_taken = np.zeros(blocks.max() + 1, bool)
     for label in np.unique(classes):
-        if not is_taken[own := blocks[classes == label]].any():
-            is_taken[own.min()] = True
+        if not is_taken[class_blocks := blocks[classes == label]].any():
+            is_taken[class_blocks.min()] = True
     sizes = np.bincount(blocks)
     free = np.flatnonzero(~is_taken)[:-1]
     halfway_through = sizes[is_taken].sum() + sizes[free].cumsum() - sizes[free] / 2

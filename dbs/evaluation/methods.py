@@ -12,23 +12,23 @@ from numpy.typing import NDArray
 from dbs.assignments import parse_assignment
 from dbs.errors import InputError, warn
 from dbs.evaluation.scoring import Bands
-from dbs.evaluation.tasks import Exam
+from dbs.evaluation.tasks import EvaluationTask
 from dbs.execution import progress as bars
 from dbs.execution.blas import one_blas_thread
 from dbs.execution.executors import Executor
-from dbs.guides.base import Pool
+from dbs.guides.base import AllowedBands
 from dbs.methods.base import method_for, method_names, parse_parameters
 from dbs.scene.bands import format_bands, parse_bands
 from dbs.scene.scene import Scene
 from dbs.selection.selection import Selection, check_source
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.rereading import sample_texture
+from dbs.statistics.rereading import sample_differences
 
 EVENLY_SPACED, ALL_BANDS, GUIDED = "uniform", "all bands", "guided"
 
 
 @dataclass(frozen=True)
-class Contender:
+class ComparedMethod:
     """Either a method with its parameters, or ready band sets by k."""
 
     method: str | None = None
@@ -37,15 +37,15 @@ class Contender:
     is_guided: bool = False  #: then `method` is the label-free one that it may start from
 
 
-def named_contenders(given: Any, scene: Scene) -> dict[str, Contender]:
+def compared_methods(given: Any, scene: Scene) -> dict[str, ComparedMethod]:
     """With evenly spaced bands last."""
     if not isinstance(given, Mapping):
         given = _by_own_names([given] if isinstance(given, str | Selection) else given, scene)
-    contenders = {str(name): _contender(item, scene) for name, item in given.items()}
-    baseline = _contender(EVENLY_SPACED, scene)
-    if ALL_BANDS in contenders or contenders.pop(EVENLY_SPACED, baseline) != baseline:
+    compared = {str(name): _compared_method(item, scene) for name, item in given.items()}
+    baseline = _compared_method(EVENLY_SPACED, scene)
+    if ALL_BANDS in compared or compared.pop(EVENLY_SPACED, baseline) != baseline:
         raise InputError(f"The names {EVENLY_SPACED!r} and {ALL_BANDS!r} are the baselines'.")
-    return contenders | {EVENLY_SPACED: baseline}
+    return compared | {EVENLY_SPACED: baseline}
 
 
 def methods_for(scene: Scene) -> list[str]:
@@ -71,16 +71,16 @@ def _by_own_names(items: Any, scene: Scene) -> dict[str, Any]:
     return named
 
 
-def _contender(item: Any, scene: Scene) -> Contender:
+def _compared_method(item: Any, scene: Scene) -> ComparedMethod:
     if isinstance(item, str) and item.partition(":")[0] == GUIDED:
         if item != GUIDED:
             raise InputError(f"The method {GUIDED!r} takes no parameters.")
         method = method_for(None, scene)
-        return Contender(method, parse_parameters(method, {}), is_guided=True)
+        return ComparedMethod(method, parse_parameters(method, {}), is_guided=True)
     if isinstance(item, str):
         method, _, settings = item.partition(":")
         parameters = dict(map(parse_assignment, filter(None, settings.split(","))))
-        return Contender(method_for(method, scene), parse_parameters(method, parameters))
+        return ComparedMethod(method_for(method, scene), parse_parameters(method, parameters))
     if isinstance(item, Mapping):
         raise InputError("Give a method's parameters after its name, as in 'thbscur:rank=8,p=1'.")
     items = list(item) if isinstance(item, Iterable) else [item]
@@ -93,7 +93,7 @@ def _contender(item: Any, scene: Scene) -> Contender:
                 f"Two sets of {len(bands)} bands have one name ({format_bands(bands, most=4)} is "
                 "one); give a dict that names each."
             )
-    return Contender(ready=ready)
+    return ComparedMethod(ready=ready)
 
 
 def _bands_of(item: Any, scene: Scene) -> Bands:
@@ -113,20 +113,22 @@ def _bands_of(item: Any, scene: Scene) -> Bands:
 def choose_in_splits(
     executor: Executor,
     statistics: Statistics,
-    exam: Exam,
+    task: EvaluationTask,
     counts: Sequence[int],
     starts: dict[int, Bands],
 ) -> list[dict[int, Bands]]:
     """Per split, the bands by k. Classes start from the label-free bands in `starts`."""
-    pool = Pool.of(statistics, statistics.faults(sample_texture(executor, statistics)))
-    numbers, found = statistics.bands.numbers, []
+    candidates = AllowedBands.of(
+        statistics, statistics.faults(sample_differences(executor, statistics))
+    )
+    numbers, per_split = statistics.bands.numbers, []
 
     def start(k: int) -> NDArray:
         return np.flatnonzero(np.isin(numbers, starts[k]))
 
-    with bars.bar("Guiding", len(exam.splits), "split") as bar, one_blas_thread():
-        for split in exam.splits:
-            search = exam.lesson(split.train).search(statistics, pool, start)
-            found.append({k: tuple(sorted(numbers[search.choose(k)].tolist())) for k in counts})
+    with bars.bar("Guiding", len(task.splits), "split") as bar, one_blas_thread():
+        for split in task.splits:
+            search = task.training(split.train).search(statistics, candidates, start)
+            per_split.append({k: tuple(sorted(numbers[search.choose(k)].tolist())) for k in counts})
             bar.update()
-    return found
+    return per_split

@@ -72,10 +72,10 @@ def evaluation_rows(results: xr.Dataset) -> list[Row]:
         if judged is None:
             rows.append({"method": method, "k": k} | tail)
             continue
-        for judge in results[judged].values.tolist():
-            scores = entry.sel({judged: judge})
+        for scorer in results[judged].values.tolist():
+            scores = entry.sel({judged: scorer})
             measures = {n: v for name in MEASURES[judged] for n, v in _spread(scores[name]).items()}
-            rows.append({"method": method, "k": k, judged: judge} | measures | tail)
+            rows.append({"method": method, "k": k, judged: scorer} | measures | tail)
     return rows
 
 

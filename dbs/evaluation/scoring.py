@@ -31,14 +31,14 @@ _RIDGES = np.logspace(-6, 3, 19)
 
 Bands = tuple[int, ...]
 #: From spectra, answers, which bands are chosen, and a split, to its measures.
-Judge = Callable[[NDArray, NDArray, NDArray, Split], NDArray]
+Scorer = Callable[[NDArray, NDArray, NDArray, Split], NDArray]
 
 
 def score_band_sets(
     executor: Executor,
     pixels: Labelled,
     band_sets: Sequence[Bands],
-    judges: Sequence[Judge],
+    scorers: Sequence[Scorer],
     splits: Sequence[Split],
 ) -> dict[Bands, NDArray]:
     """Per distinct set, its scores as (judge, split, measure)."""
@@ -46,14 +46,14 @@ def score_band_sets(
     spectra, answers = executor.share(pixels.spectra), executor.share(pixels.answers)
     parts = [(executor.share(split.train), executor.share(split.test)) for split in splits]
     fits = [
-        graph.call(_score, judge, spectra, answers, np.isin(pixels.numbers, bands), *part)
+        graph.call(_score, scorer, spectra, answers, np.isin(pixels.numbers, bands), *part)
         for bands in distinct
-        for judge in judges
+        for scorer in scorers
         for part in parts
     ]
     graph.watch(fits)
     scores = executor.compute(graph, graph.call(np.array, fits), "Scoring")
-    shape = len(distinct), len(judges), len(splits), -1
+    shape = len(distinct), len(scorers), len(splits), -1
     return dict(zip(distinct, scores.reshape(shape), strict=True))
 
 
@@ -96,14 +96,14 @@ def regress(
 
 
 def _score(
-    judge: Judge,
+    scorer: Scorer,
     spectra: NDArray,
     answers: NDArray,
     is_chosen: NDArray,
     train: NDArray,
     test: NDArray,
 ) -> NDArray:
-    return judge(spectra, answers, is_chosen, Split(train, test))
+    return scorer(spectra, answers, is_chosen, Split(train, test))
 
 
 def _cnn() -> SpectralCNN:

@@ -12,10 +12,10 @@ from sklearn.metrics import average_precision_score
 
 from dbs.errors import InputError, warn
 from dbs.evaluation.labelled import Labelled, Protocol, Split, draw, gather
-from dbs.evaluation.scoring import Judge, classify, regress
+from dbs.evaluation.scoring import Scorer, classify, regress
 from dbs.execution.executors import Executor
-from dbs.guides.base import Examples
-from dbs.guides.guide import TARGET, Guide, Lesson, check_values, learn
+from dbs.guides.base import LabelledSpectra
+from dbs.guides.guide import TARGET, Guide, TrainingData, check_values, learn
 from dbs.io.truth.samples import LABELS, VALUES, Samples
 from dbs.io.truth.targets import read_targets
 from dbs.scene.bands import format_bands
@@ -28,18 +28,18 @@ _UNMARKED = -1
 _FILTER_RIDGE = 1e-8
 
 
-class Exam(NamedTuple):
+class EvaluationTask(NamedTuple):
     pixels: Labelled
     splits: list[Split]
     dimension: str  #: of the results, with an entry per judge
-    judges: dict[str, Judge]
+    scorers: dict[str, Scorer]
     #: All that a guided method may know, from a split's training pixels.
-    lesson: Callable[[NDArray], Lesson]
+    training: Callable[[NDArray], TrainingData]
     facts: dict[str, Any]  #: attributes of the results
 
 
 @dataclass(frozen=True)
-class Examiner:
+class TaskBuilder:
     """Reads the truth, and sets an exam in the bands of `numbers`."""
 
     executor: Executor
@@ -48,30 +48,32 @@ class Examiner:
     protocol: Protocol
     numbers: NDArray
 
-    def classes(self, labels: Any, column: Any, models: dict[str, Any]) -> Exam:
+    def classes(self, labels: Any, column: Any, models: dict[str, Any]) -> EvaluationTask:
         pixels, names = self.labelled(labels, column)
         splits = self.splits(pixels, pixels.answers)
         _warn_of_untested(pixels.answers, names, splits)
-        judges: dict[str, Judge] = {name: partial(classify, each) for name, each in models.items()}
-        lesson = partial(self._lesson, LABELS, list(names.values()), pixels)
+        scorers: dict[str, Scorer] = {
+            name: partial(classify, each) for name, each in models.items()
+        }
+        training = partial(self._training_data, LABELS, list(names.values()), pixels)
         facts = {"classes": len(np.unique(pixels.answers))}
-        return Exam(pixels, splits, "classifier", judges, lesson, facts)
+        return EvaluationTask(pixels, splits, "classifier", scorers, training, facts)
 
-    def values(self, values: Any, column: Any) -> Exam:
+    def values(self, values: Any, column: Any) -> EvaluationTask:
         pixels, names = self._read(values, VALUES, column)
         check_values(pixels.answers, names)
         # Stratified by which values a pixel has, so that a rare one both trains and is tested.
         strata = np.unique(np.isfinite(pixels.answers), axis=0, return_inverse=True)[1].ravel()
-        judges: dict[str, Judge] = {n: partial(regress, n, at) for at, n in enumerate(names)}
-        lesson = partial(self._lesson, VALUES, names, pixels)
-        return Exam(pixels, self.splits(pixels, strata), "value", judges, lesson, {})
+        scorers: dict[str, Scorer] = {n: partial(regress, n, at) for at, n in enumerate(names)}
+        training = partial(self._training_data, VALUES, names, pixels)
+        return EvaluationTask(pixels, self.splits(pixels, strata), "value", scorers, training, {})
 
     def labelled(self, labels: Any, column: Any) -> tuple[Labelled, dict[int, str]]:
         """With the name of each class. Numbered classes keep their numbers, for `class_weight`."""
         pixels, names = self._read(labels, LABELS, column)
-        if (found := int((np.bincount(pixels.answers) > 1).sum())) < 2:
+        if (count := int((np.bincount(pixels.answers) > 1).sum())) < 2:
             raise InputError(
-                f"The scene's valid pixels have {found} classes of two pixels or more, and two are "
+                f"The scene's valid pixels have {count} classes of two pixels or more, and two are "
                 "needed; labels are names or numbers above 0, on the scene's grid or georeferenced."
             )
         is_numbered = all(name.isdecimal() and name == str(int(name[:18])) for name in names)
@@ -94,9 +96,13 @@ class Examiner:
         pixels = gather(self.executor, self.scene, samples, self.statistics, self.numbers)
         return pixels, samples.names
 
-    def _lesson(self, kind: str, names: list[str], pixels: Labelled, train: NDArray) -> Lesson:
+    def _training_data(
+        self, kind: str, names: list[str], pixels: Labelled, train: NDArray
+    ) -> TrainingData:
         spectra = self.usable_spectra(pixels, train)
-        return Lesson(kind, names, Examples(spectra, pixels.answers[train], pixels.groups[train]))
+        return TrainingData(
+            kind, names, LabelledSpectra(spectra, pixels.answers[train], pixels.groups[train])
+        )
 
 
 def _warn_of_untested(classes: NDArray, names: dict[int, str], splits: list[Split]) -> None:
@@ -142,60 +148,62 @@ class _MatchedFilter:
         )
 
 
-def detection_exam(examiner: Examiner, labels: Any, target: Any, column: Any) -> Exam:
-    executor, scene, statistics = examiner.executor, examiner.scene, examiner.statistics
+def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) -> EvaluationTask:
+    executor, scene, statistics = builder.executor, builder.scene, builder.statistics
     is_mean = isinstance(target, str) and target == MEAN
     own_column = None if is_mean else _among_targets(column, target, scene)
     # Every marked pixel, or those beyond the sample would pass for background.
     marked = draw(
         executor, scene, labels, LABELS, None if own_column else column, prod(scene.shape), 0
     )
-    samples, weights = _with_background(marked, examiner)
-    pixels = gather(executor, scene, samples, statistics, examiner.numbers)
+    samples, weights = _with_background(marked, builder)
+    pixels = gather(executor, scene, samples, statistics, builder.numbers)
     if not (present := np.setdiff1d(pixels.answers, _UNMARKED).tolist()):
         raise InputError("The labels mark no valid pixel of the scene as a target.")
     classes = {marked.names[at]: at for at in present}
     if is_mean:
-        return _exam_of_means(examiner, pixels, classes, weights)
+        return _task_of_means(builder, pixels, classes, weights)
 
     names, spectra = read_targets(target, scene.bands, own_column)
     marks = _marks(names, classes)
     if any(np.isin(pixels.answers, each).all() for each in marks.values()):
         raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")
     spectra = statistics.scaled(spectra[:, np.isin(scene.bands.numbers, pixels.numbers)])
-    judges: dict[str, Judge] = {
+    scorers: dict[str, Scorer] = {
         names[at]: _MatchedFilter(names[at], each, spectra[at], weights)
         for at, each in marks.items()
     }
     every = learn(executor, statistics, Guide(TARGET, target, own_column), [])
-    lesson = Lesson(TARGET, list(judges), np.asarray(every.content)[list(marks)])
+    training = TrainingData(TARGET, list(scorers), np.asarray(every.content)[list(marks)])
     # A known spectrum needs no training, so one test of all pixels says everything.
     split = Split(np.zeros(0, int), np.arange(len(pixels.answers)))
-    return Exam(pixels, [split], TARGET, judges, lambda _: lesson, {"repeats": 1})
+    return EvaluationTask(pixels, [split], TARGET, scorers, lambda _: training, {"repeats": 1})
 
 
-def _exam_of_means(
-    examiner: Examiner, pixels: Labelled, classes: dict[str, int], weights: NDArray
-) -> Exam:
-    statistics, is_marked = examiner.statistics, pixels.answers != _UNMARKED
+def _task_of_means(
+    builder: TaskBuilder, pixels: Labelled, classes: dict[str, int], weights: NDArray
+) -> EvaluationTask:
+    statistics, is_marked = builder.statistics, pixels.answers != _UNMARKED
     if len(np.unique(pixels.answers)) < 2:
         raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")
     marked, others = np.flatnonzero(is_marked), np.flatnonzero(~is_marked)
-    own = pixels._replace(places=pixels.places[marked], groups=pixels.groups[marked])
-    splits = [split.within(marked) for split in examiner.splits(own, pixels.answers[marked])]
+    marked_pixels = pixels._replace(places=pixels.places[marked], groups=pixels.groups[marked])
+    splits = [
+        split.within(marked) for split in builder.splits(marked_pixels, pixels.answers[marked])
+    ]
     splits = [Split(train, np.union1d(test, others)) for train, test in splits]
 
-    def lesson(train: NDArray) -> Lesson:
+    def training(train: NDArray) -> TrainingData:
         members = [train[pixels.answers[train] == at] for at in classes.values()]
-        means = np.array([examiner.usable_spectra(pixels, each).mean(axis=0) for each in members])
-        return Lesson(
+        means = np.array([builder.usable_spectra(pixels, each).mean(axis=0) for each in members])
+        return TrainingData(
             TARGET, list(classes), means * statistics.extent + statistics.moments.low.min()
         )
 
-    judges: dict[str, Judge] = {
+    scorers: dict[str, Scorer] = {
         name: _MatchedFilter(name, [at], None, weights) for name, at in classes.items()
     }
-    return Exam(pixels, splits, TARGET, judges, lesson, {})
+    return EvaluationTask(pixels, splits, TARGET, scorers, training, {})
 
 
 def _among_targets(column: Any, target: Any, scene: Scene) -> Any:
@@ -219,10 +227,10 @@ def _marks(names: list[str], classes: dict[str, int]) -> dict[int, list[int]]:
     return {0: list(classes.values())}
 
 
-def _with_background(marked: Samples, examiner: Examiner) -> tuple[Samples, NDArray]:
+def _with_background(marked: Samples, builder: TaskBuilder) -> tuple[Samples, NDArray]:
     """Up to `max_pixels` of each class and of the unmarked pixels, and the weight of each kind."""
-    shape, most = examiner.scene.shape, examiner.protocol.max_pixels
-    random = np.random.default_rng(examiner.protocol.seed)
+    shape, most = builder.scene.shape, builder.protocol.max_pixels
+    random = np.random.default_rng(builder.protocol.seed)
     taken = np.unique(np.ravel_multi_index(tuple(marked.places.T), shape))
     free = prod(shape) - len(taken)
     ranks = np.sort(random.choice(free, min(most, free), replace=False))

@@ -12,14 +12,14 @@ from dbs.aliases import ClassifierLike, SceneLike, Split, Truth
 from dbs.errors import DivergenceError, InputError, check_choice, check_integer, collecting_warnings
 from dbs.evaluation.labelled import Protocol
 from dbs.evaluation.scoring import Bands, classify, named_classifiers, score_band_sets
-from dbs.evaluation.tasks import Examiner
+from dbs.evaluation.tasks import TaskBuilder
 from dbs.execution import progress as bars
 from dbs.execution.executors import Executor
 from dbs.methods.base import method_for, parse_parameters
 from dbs.scene.bands import BandList
 from dbs.scene.scene import Scene
 from dbs.selection.options import Request
-from dbs.selection.pipeline import Selector, check_usable, gathering_statistics
+from dbs.selection.pipeline import FittedMethod, check_usable, gathering_statistics
 from dbs.statistics.pooled import Statistics
 
 Grid: TypeAlias = Mapping[str, float | str | Iterable[float | str | None] | None]
@@ -133,8 +133,8 @@ def tune(
         gathering_statistics([source], request, to_run) as (executor, statistics),
     ):
         check_usable(k, statistics)
-        examiner = Examiner(executor, source, statistics, protocol, statistics.bands.numbers)
-        pixels, _ = examiner.labelled(labels, column)
+        builder = TaskBuilder(executor, source, statistics, protocol, statistics.bands.numbers)
+        pixels, _ = builder.labelled(labels, column)
         held_out = protocol.draw(pixels.answers, pixels.places, 0, groups=pixels.groups)
         seen = held_out.train
         classes, places, groups = pixels.answers[seen], pixels.places[seen], pixels.groups[seen]
@@ -198,7 +198,7 @@ def _try(
     try:
         # The status says all that the solver's warning would.
         with bars.showing(False), collecting_warnings([]):
-            selection = Selector.of(executor, statistics, method, parameters).select(k)
+            selection = FittedMethod.of(executor, statistics, method, parameters).select(k)
     except DivergenceError:
         return _Trial("diverged")
     status = "done"

@@ -11,17 +11,17 @@ from threadpoolctl import ThreadpoolController
 # The limit is the whole process's, so of calls that overlap only the last may lift it.
 _lock = threading.Lock()
 _holders: set[str] = set()
-_found: dict[str, tuple[Any, int]] = {}
+_original_threads: dict[str, tuple[Any, int]] = {}
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit this process within the block, which other threads may enter and leave at will."""
     holder, libraries = uuid.uuid4().hex, ThreadpoolController()
-    own = [each.filepath for each in libraries.lib_controllers if _is_per_thread(each)]
+    per_thread = [each.filepath for each in libraries.lib_controllers if _is_per_thread(each)]
     try:
         _hold(holder, libraries)
-        with libraries.select(filepath=own).limit(limits=1):
+        with libraries.select(filepath=per_thread).limit(limits=1):
             yield
     finally:
         _release(holder, libraries)
@@ -52,15 +52,15 @@ def _hold(holder: str, libraries: ThreadpoolController | None = None) -> None:
         _holders.add(holder)
         for library in libraries.lib_controllers:
             if not _is_per_thread(library):
-                _found.setdefault(library.filepath, (library, library.num_threads))
+                _original_threads.setdefault(library.filepath, (library, library.num_threads))
                 library.set_num_threads(1)
 
 
 def _release(holder: str, libraries: ThreadpoolController | None = None) -> None:
     with _changing(libraries or ThreadpoolController()):
         _holders.discard(holder)
-        while _found and not _holders:
-            _, (library, threads) = _found.popitem()
+        while _original_threads and not _holders:
+            _, (library, threads) = _original_threads.popitem()
             library.set_num_threads(threads)
 
 

@@ -143,7 +143,7 @@ class _AbleToSpill(Executor):
         self._stack, self._starting = stack, threading.Lock()
         self._spilling: ClusterExecutor | None = None
 
-    def with_room_for(self, state_bytes: int) -> Executor:
+    def for_memory(self, state_bytes: int) -> Executor:
         if _fits_in_memory(state_bytes):
             return self
         with self._starting:

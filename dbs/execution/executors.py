@@ -40,7 +40,7 @@ class Executor:
             return f"{dask.config.get('num_workers', None) or CPU_COUNT} local threads"
         return "the calling thread" if self.get is dask.get else "dask's configured scheduler"
 
-    def with_room_for(self, state_bytes: int) -> "Executor":
+    def for_memory(self, state_bytes: int) -> "Executor":
         """The executor for work that keeps this much in memory."""
         return self
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# One for each `side_by_side` that this thread works for, as they nest.
+# One for each `map_scenes` that this thread works for, as they nest.
 _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("dbs_stops", default=())
 
 
@@ -28,7 +28,7 @@ SECONDS_BETWEEN_LOOKS = 0.2
 _SECONDS_FOR_STRAGGLERS = 20
 
 
-def side_by_side(
+def map_scenes(
     work: Callable[[Item], Result], items: Sequence[Item], at_once: int, stage: str
 ) -> list[Result]:
     """`work` on each item, in order of `items`. The first exception, or Ctrl-C, stops the rest."""

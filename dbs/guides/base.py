@@ -13,25 +13,25 @@ MOST_AUTOMATIC_K = 30
 _FOLDS = 5
 
 
-class Examples(NamedTuple):
+class LabelledSpectra(NamedTuple):
     """Pixels whose answer is known."""
 
     spectra: NDArray  #: (pixel, usable band), in physical units or on any common scale
     answers: NDArray  #: a class per pixel; or (pixel, value), NaN where not measured
     groups: NDArray  #: pixels of one polygon share a number, and stay together in every split
 
-    def take(self, positions: NDArray) -> "Examples":
-        return Examples(*(column[positions] for column in self))
+    def take(self, positions: NDArray) -> "LabelledSpectra":
+        return LabelledSpectra(*(column[positions] for column in self))
 
 
-class Pool(NamedTuple):
+class AllowedBands(NamedTuple):
     """The bands that a search may take, by position among the usable ones."""
 
     kept: NDArray
     faulty: list[int]  #: the mildest first
 
     @classmethod
-    def of(cls, statistics: Statistics, faults: dict[int, str]) -> "Pool":
+    def of(cls, statistics: Statistics, faults: dict[int, str]) -> "AllowedBands":
         kept = statistics.kept_positions
         noisy = [at for at, fault in faults.items() if fault == NOISY]
         # Where that is the rule, the bands are just unlike each other, and the guide must judge.
@@ -89,6 +89,10 @@ def draw_folds(groups: NDArray, seed: int) -> list[NDArray]:
     return [folds == fold for fold in np.unique(folds)]
 
 
-def counts_to_score(pool: Pool, bands: int, most: int = MOST_AUTOMATIC_K) -> list[int]:
-    first = max(1, len(pool.kept))
-    return list(range(first, max(first, min(most, MOST_AUTOMATIC_K, bands - len(pool.faulty))) + 1))
+def counts_to_score(
+    candidates: AllowedBands, bands: int, most: int = MOST_AUTOMATIC_K
+) -> list[int]:
+    first = max(1, len(candidates.kept))
+    return list(
+        range(first, max(first, min(most, MOST_AUTOMATIC_K, bands - len(candidates.faulty))) + 1)
+    )

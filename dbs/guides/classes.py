@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from dbs.guides.base import Curve, Examples, Pool, counts_to_score, draw_folds
+from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, counts_to_score, draw_folds
 from dbs.methods.information import exchange, swap_gains
 from dbs.statistics.regression import estimate_noise, stand_ins
 
@@ -22,7 +22,7 @@ _TRIALS, _TRIALS_PER_BAND, _TRIALS_PER_STEP = 120, 12, 3
 _SPACING = 0.01
 # A swap must raise the judge's margin by this; an alternative may lower it by the second.
 _LEAST_GAIN, _NEARLY = 1e-3, 0.01
-_TEXTURE_AS_NOISE = 0.1
+_LOCAL_VARIATION_AS_NOISE = 0.1
 
 #: Two covariances; bands are good if the first's determinant is large against the second's.
 _Contrast = tuple[NDArray, NDArray]
@@ -39,68 +39,74 @@ class ClassSearch:
     measure = "accuracy (%)"
 
     def __init__(
-        self, examples: Examples, pool: Pool, seed: int, label_free: Callable[[int], NDArray]
+        self,
+        labelled: LabelledSpectra,
+        candidates: AllowedBands,
+        seed: int,
+        label_free: Callable[[int], NDArray],
     ) -> None:
-        self._pool, self._seed, self._label_free = pool, seed, label_free
-        spectra, answers, self._groups = examples.take(_thinned(examples.answers, seed))
+        self._candidates, self._seed, self._label_free = candidates, seed, label_free
+        spectra, answers, self._groups = labelled.take(_thinned(labelled.answers, seed))
         classes, deviation = np.unique(answers, return_inverse=True)[1], spectra.std(axis=0)
         scores = (spectra - spectra.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
-        self._judge, self._count = KernelJudge(scores, classes, seed), scores.shape[1]
+        self._score, self._count = KernelScorer(scores, classes, seed), scores.shape[1]
         self._contrasts = _contrasts(scores, classes)
 
     def choose(self, k: int) -> NDArray:
         start = self._label_free(k)
-        allowed = self._pool.allowed(self._count, k)
+        allowed = self._candidates.allowed(self._count, k)
         spare = np.setdiff1d(np.flatnonzero(allowed), start)
         for slot in np.flatnonzero(~allowed[start]):
             start[slot] = spare[nearest := np.abs(spare - start[slot]).argmin()]
             spare = np.delete(spare, nearest)
         may_change = self._may_change(start)
         starts = [start, *(exchange(a, start, may_change, b) for a, b in self._contrasts)]
-        return self._improved(max(starts, key=self._judge), _TRIALS + _TRIALS_PER_BAND * k)
+        return self._improved(max(starts, key=self._score), _TRIALS + _TRIALS_PER_BAND * k)
 
     def relevance(self) -> NDArray:
         total, within = map(np.diag, self._contrasts[0])
         return np.clip(1 - within / total, 0, 1)
 
     def alternatives(self, chosen: NDArray) -> list[list[int]]:
-        total, least = self._contrasts[0][0], self._judge(chosen) - _NEARLY
-        similar = stand_ins(total, total, chosen, self._pool.allowed(self._count, 1), share=0.3)
+        total, least = self._contrasts[0][0], self._score(chosen) - _NEARLY
+        similar = stand_ins(
+            total, total, chosen, self._candidates.allowed(self._count, 1), share=0.3
+        )
         return [
-            [band for band in bands if self._judge(_swapped(chosen, slot, band)) >= least]
+            [band for band in bands if self._score(_swapped(chosen, slot, band)) >= least]
             for slot, bands in enumerate(similar)
         ]
 
     def curve(self) -> Curve:
         """Of sets that grow a band at a time. Only the classifier is fitted anew per fold."""
         counts, folds = (
-            counts_to_score(self._pool, self._count),
+            counts_to_score(self._candidates, self._count),
             draw_folds(self._groups, self._seed),
         )
-        chosen, scores = self._pool.kept, []
+        chosen, scores = self._candidates.kept, []
         for k in counts:
             if len(chosen) < k:
                 chosen = self._improved(self._grown(chosen), _TRIALS_PER_STEP)
-            scores.append(self._judge.accuracies(chosen, folds))
+            scores.append(self._score.accuracies(chosen, folds))
         return Curve(counts, np.transpose(scores))
 
     def _grown(self, chosen: NDArray) -> NDArray:
-        allowed = self._pool.allowed(self._count, len(chosen) + 1)
+        allowed = self._candidates.allowed(self._count, len(chosen) + 1)
         allowed[chosen] = False
         ratios = [_unexplained(a, chosen) / _unexplained(b, chosen) for a, b in self._contrasts]
         bands = sorted({np.where(allowed, ratio, -1).argmax() for ratio in ratios})
-        return max((np.append(chosen, band) for band in bands), key=self._judge)
+        return max((np.append(chosen, band) for band in bands), key=self._score)
 
     def _improved(self, chosen: NDArray, trials: int) -> NDArray:
-        margin, seen = self._judge(chosen), {frozenset(chosen)}
+        margin, seen = self._score(chosen), {frozenset(chosen)}
         queues = [self._proposals(contrast, chosen) for contrast in self._contrasts]
         for turn in islice(cycle(range(len(queues))), trials):
             proposal = next((p for p in queues[turn] if frozenset(p) not in seen), None)
             if proposal is None:
                 continue
             seen.add(frozenset(proposal))
-            if (found := self._judge(proposal)) > margin + _LEAST_GAIN:
-                chosen, margin = proposal, found
+            if (new_margin := self._score(proposal)) > margin + _LEAST_GAIN:
+                chosen, margin = proposal, new_margin
                 queues = [self._proposals(contrast, chosen) for contrast in self._contrasts]
         return chosen
 
@@ -117,8 +123,8 @@ class ClassSearch:
 
     def _may_change(self, chosen: NDArray) -> NDArray:
         """(band, slot)."""
-        allowed = self._pool.allowed(self._count, len(chosen))
-        return allowed[:, None] & ~np.isin(chosen, self._pool.kept)
+        allowed = self._candidates.allowed(self._count, len(chosen))
+        return allowed[:, None] & ~np.isin(chosen, self._candidates.kept)
 
 
 def _thinned(classes: NDArray, seed: int) -> NDArray:
@@ -137,7 +143,7 @@ def _contrasts(scores: NDArray, classes: NDArray) -> list[_Contrast]:
     noise = np.diag(estimate_noise(total, len(scores)))
     return [
         (total, within),
-        (total, noise + _TEXTURE_AS_NOISE * within),
+        (total, noise + _LOCAL_VARIATION_AS_NOISE * within),
         tuple(scatter(scores - scores[nearest]) for nearest in _nearest(scores, classes)),  # type: ignore[list-item]
     ]
 
@@ -162,7 +168,7 @@ def _swapped(chosen: NDArray, slot: int, band: int) -> NDArray:
     return np.where(np.arange(len(chosen)) == slot, band, chosen)
 
 
-class KernelJudge:
+class KernelScorer:
     def __init__(self, scores: NDArray, classes: NDArray, seed: int) -> None:
         """`scores` are standardised (pixel, band); `classes` count from 0."""
         self._scores, self._classes = scores.astype(np.float32), classes
@@ -181,20 +187,20 @@ class KernelJudge:
         leverage = np.einsum("ij,ij->j", whitened, whitened)
         misfit = self._wanted - whitened.T @ (whitened @ self._wanted)
         votes, pixels = self._wanted - misfit / (1 - leverage)[:, None], np.arange(len(misfit))
-        own, votes[pixels, self._classes] = votes[pixels, self._classes], -np.inf
-        return float(np.tanh((own - votes.max(axis=1)) / _SOFT_MARGIN).mean())
+        right_votes, votes[pixels, self._classes] = votes[pixels, self._classes], -np.inf
+        return float(np.tanh((right_votes - votes.max(axis=1)) / _SOFT_MARGIN).mean())
 
     def accuracies(self, chosen: NDArray, folds: list[NDArray]) -> list[float]:
         """In per cent, on each fold's pixels after a fit to the others."""
-        features, found = self._features(chosen), []
+        features, per_fold = self._features(chosen), []
         for is_held in folds:
             seen = features[~is_held]
             weights = np.linalg.solve(
                 self._loaded(seen, features, len(chosen)), seen.T @ self._wanted[~is_held]
             )
             is_right = (features[is_held] @ weights).argmax(axis=1) == self._classes[is_held]
-            found.append(100 * float(is_right.mean()))
-        return found
+            per_fold.append(100 * float(is_right.mean()))
+        return per_fold
 
     def _features(self, chosen: NDArray) -> NDArray:
         points = self._scores[:, chosen] * np.float32(len(chosen) ** -0.5)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
-from dbs.guides.base import Curve, Examples, Pool, Search
+from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, Search
 from dbs.guides.classes import ClassSearch
 from dbs.guides.linear import TargetSearch, ValueSearch
 from dbs.io.truth.drawing import draw_truth
@@ -20,7 +20,7 @@ from dbs.io.truth.targets import read_targets
 from dbs.methods.base import Choice, Fit, with_kept
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.rereading import read_pixels, sample_texture
+from dbs.statistics.rereading import read_pixels, sample_differences
 from dbs.statistics.scan import SceneStatistics
 
 TARGET = "target"
@@ -53,23 +53,23 @@ class Guide:
         return given[0] if given else None
 
 
-class Lesson(NamedTuple):
+class TrainingData(NamedTuple):
     """A guide as it applies to these scenes."""
 
     kind: str
     names: list[str]  #: of the classes, values or targets
     #: Pixels with their answers, or the targets as (target, usable band).
-    content: Examples | NDArray
+    content: LabelledSpectra | NDArray
 
     def search(
-        self, statistics: Statistics, pool: Pool, label_free: Callable[[int], NDArray]
+        self, statistics: Statistics, candidates: AllowedBands, label_free: Callable[[int], NDArray]
     ) -> Search:
         """`label_free` gives the start for classes."""
-        if not isinstance(self.content, Examples):
-            return TargetSearch(statistics, self.content, pool)
+        if not isinstance(self.content, LabelledSpectra):
+            return TargetSearch(statistics, self.content, candidates)
         if self.kind == VALUES:
-            return ValueSearch(self.content, pool, statistics.seed)
-        return ClassSearch(self.content, pool, statistics.seed, label_free)
+            return ValueSearch(self.content, candidates, statistics.seed)
+        return ClassSearch(self.content, candidates, statistics.seed, label_free)
 
 
 def draw_samples(
@@ -79,7 +79,7 @@ def draw_samples(
     if guide.kind == TARGET:
         read_targets(guide.truth, scenes[0].bands, guide.column)
         return []
-    most, found, missed = -(-_MOST_PIXELS[guide.kind] // len(scenes)), [], []
+    most, per_scene, missed = -(-_MOST_PIXELS[guide.kind] // len(scenes)), [], []
     for scene, truth in zip(scenes, _per_scene(guide, len(scenes)), strict=True):
         samples = None
         try:
@@ -87,38 +87,38 @@ def draw_samples(
                 samples = draw_truth(executor, scene, truth, guide.kind, guide.column, most, seed)
         except TruthMissesError as error:
             missed.append(error)
-        found.append(samples)
-    if not any(found):
+        per_scene.append(samples)
+    if not any(per_scene):
         raise missed[0] if missed else InputError(f"No scene has {guide.kind}.")
     if missed:
         warn(f"The {guide.kind} miss {len(missed)} of the {len(scenes)} scenes.")
-    return found
+    return per_scene
 
 
 def learn(
     executor: Executor, statistics: Statistics, guide: Guide, samples: Sequence[Samples | None]
-) -> Lesson:
+) -> TrainingData:
     """`samples` has an entry for each of `statistics.per_scene`."""
     if guide.kind == TARGET:
         names, spectra = read_targets(guide.truth, statistics.source, guide.column)
         _check_targets(statistics, spectra := spectra[:, statistics.positions])
-        return Lesson(TARGET, names, spectra)
-    pairs = [(own, each) for own, each in zip(statistics.per_scene, samples, strict=True) if each]
+        return TrainingData(TARGET, names, spectra)
+    pairs = [(scan, each) for scan, each in zip(statistics.per_scene, samples, strict=True) if each]
     names = list(dict.fromkeys(name for _, each in pairs for name in each.names))
-    parts = [_examples(executor, statistics, own, each, names) for own, each in pairs]
+    parts = [_labelled_spectra(executor, statistics, scan, each, names) for scan, each in pairs]
     # A polygon's number is its scene's own.
     parts = [part._replace(groups=part.groups * len(parts) + n) for n, part in enumerate(parts)]
-    examples = Examples(*map(np.concatenate, zip(*parts, strict=True)))
-    (check_classes if guide.kind == LABELS else check_values)(examples.answers, names)
+    labelled = LabelledSpectra(*map(np.concatenate, zip(*parts, strict=True)))
+    (check_classes if guide.kind == LABELS else check_values)(labelled.answers, names)
     if guide.kind == LABELS:
-        names = [names[at] for at in np.unique(examples.answers)]
-    return Lesson(guide.kind, names, examples)
+        names = [names[at] for at in np.unique(labelled.answers)]
+    return TrainingData(guide.kind, names, labelled)
 
 
 def check_classes(classes: NDArray, names: list[str]) -> None:
-    if (found := int((np.unique(classes, return_counts=True)[1] > 1).sum())) < 2:
+    if (count := int((np.unique(classes, return_counts=True)[1] > 1).sum())) < 2:
         raise InputError(
-            f"The scene's valid pixels have {found} classes of two pixels or more, and two are "
+            f"The scene's valid pixels have {count} classes of two pixels or more, and two are "
             "needed; for measured numbers, give values in place of labels."
         )
 
@@ -146,23 +146,23 @@ def _per_scene(guide: Guide, count: int) -> list[Any]:
     raise InputError(f"There are {count} scenes and {len(truth)} {guide.kind}; give one for each.")
 
 
-def _examples(
+def _labelled_spectra(
     executor: Executor,
     statistics: Statistics,
-    own: SceneStatistics,
+    scan: SceneStatistics,
     samples: Samples,
     names: list[str],
-) -> Examples:
+) -> LabelledSpectra:
     """With classes, or columns of values, numbered as in `names`."""
-    spectra = read_pixels(executor, own, own.scene, samples.places)
-    spectra = spectra[:, statistics.normaliser(own).positions]
+    spectra = read_pixels(executor, scan, scan.scene, samples.places)
+    spectra = spectra[:, statistics.normaliser(scan).positions]
     places = np.array([names.index(name) for name in samples.names])
     if samples.answers.ndim == 1:
         answers = places[samples.answers]
     else:
         answers = np.full((len(spectra), len(names)), np.nan)
         answers[:, places] = samples.answers
-    return Examples(spectra, answers, samples.groups).take(
+    return LabelledSpectra(spectra, answers, samples.groups).take(
         np.flatnonzero(np.isfinite(spectra).all(axis=1))
     )
 
@@ -183,8 +183,8 @@ def _check_targets(statistics: Statistics, spectra: NDArray) -> None:
 
 
 @dataclass(frozen=True)
-class Guidance:
-    lesson: Lesson
+class GuidedSearch:
+    training: TrainingData
     search: Search
 
     @cached_property
@@ -193,11 +193,11 @@ class Guidance:
 
     def record(self, more_bands: int) -> dict[str, Any]:
         """As plain JSON values. `more_bands` count toward k, though the search cannot use them."""
-        content = self.lesson.content
+        content = self.training.content
         return {
-            "kind": self.lesson.kind,
-            "names": self.lesson.names,
-            "pixels": len(content.spectra) if isinstance(content, Examples) else None,
+            "kind": self.training.kind,
+            "names": self.training.names,
+            "pixels": len(content.spectra) if isinstance(content, LabelledSpectra) else None,
             "measure": self.search.measure,
             "k": [count + more_bands for count in self.curve.counts],
             "score": self.curve.mean.round(5).tolist(),
@@ -206,17 +206,20 @@ class Guidance:
 
 
 def fit_guided(
-    executor: Executor, statistics: Statistics, lesson: Lesson, fit_label_free: Callable[[], Fit]
-) -> tuple[Fit, Guidance]:
+    executor: Executor,
+    statistics: Statistics,
+    training: TrainingData,
+    fit_label_free: Callable[[], Fit],
+) -> tuple[Fit, GuidedSearch]:
     """Only classes start from the label-free bands, so only they pay for them."""
-    start = fit_label_free() if lesson.kind == LABELS else None
+    start = fit_label_free() if training.kind == LABELS else None
     faults = dict(start.faults if start else {})
-    faults = faults or statistics.faults(sample_texture(executor, statistics))
+    faults = faults or statistics.faults(sample_differences(executor, statistics))
 
     def label_free(k: int) -> Any:
         assert start is not None
         return with_kept(start.choose(k).chosen, statistics.kept_positions, statistics.covariance)
 
-    search = lesson.search(statistics, Pool.of(statistics, faults), label_free)
+    search = training.search(statistics, AllowedBands.of(statistics, faults), label_free)
     fit = Fit(lambda k: Choice(search.choose(k)), start and start.solver, faults)
-    return fit, Guidance(lesson, search)
+    return fit, GuidedSearch(training, search)

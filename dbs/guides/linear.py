@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dbs.guides.base import Curve, Examples, Pool, counts_to_score, draw_folds
+from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, counts_to_score, draw_folds
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.regression import correlation_of, gains_in_place_of, stand_ins
 
@@ -23,7 +23,7 @@ _LEAST_GAIN = 1e-7
 
 
 # The ridge of the regression that stands in for a value which only some pixels have.
-_PIXELS_OF_DOUBT = 0.1
+_PARTIAL_VALUE_RIDGE = 0.1
 
 
 _TINY = 1e-12
@@ -33,7 +33,7 @@ _TINY = 1e-12
 class Criterion:
     correlation: NDArray
     directions: NDArray  #: (band, direction), in each band's standard deviations
-    pool: Pool
+    candidates: AllowedBands
     #: Applied to each direction's dᵀC⁻¹d before they are summed.
     utility: Callable[[NDArray], NDArray] = np.positive
 
@@ -50,7 +50,7 @@ class Criterion:
 
     def path(self, last: int) -> Iterator[NDArray]:
         """A set for each k up to `last`, each grown from the one before and then exchanged."""
-        chosen = self.pool.kept
+        chosen = self.candidates.kept
         if len(chosen):
             yield chosen
         while len(chosen) < last:
@@ -59,13 +59,13 @@ class Criterion:
 
     def best(self, k: int, seed: int) -> NDArray:
         *_, grown = self.path(k)
-        kept, random = self.pool.kept, np.random.default_rng([seed, k])
-        free = np.setdiff1d(np.flatnonzero(self.pool.allowed(len(self.directions), k)), kept)
+        kept, random = self.candidates.kept, np.random.default_rng([seed, k])
+        free = np.setdiff1d(np.flatnonzero(self.candidates.allowed(len(self.directions), k)), kept)
         starts = (np.r_[kept, random.choice(free, k - len(kept), False)] for _ in range(_RESTARTS))
         return max([grown, *map(self._exchanged, starts)], key=self.score)
 
     def alternatives(self, chosen: NDArray) -> list[list[int]]:
-        allowed = self.pool.allowed(len(self.directions), 1)
+        allowed = self.candidates.allowed(len(self.directions), 1)
         return stand_ins(self.correlation, self.directions, chosen, allowed)
 
     def _grown(self, chosen: NDArray) -> NDArray:
@@ -78,7 +78,7 @@ class Criterion:
 
     def _exchanged(self, chosen: NDArray) -> NDArray:
         chosen, slots = chosen.copy(), np.arange(len(chosen))
-        may_change = self._open(chosen, 0)[:, None] & ~np.isin(chosen, self.pool.kept)
+        may_change = self._open(chosen, 0)[:, None] & ~np.isin(chosen, self.candidates.kept)
         # The score rises with each swap; the bound only guards against rounding.
         for _ in range(50 * len(chosen)):
             without, gains = gains_in_place_of(self.correlation, self.directions, chosen)
@@ -88,11 +88,11 @@ class Criterion:
             if not may_change[band, slot] or scores[band, slot] <= current + _LEAST_GAIN:
                 break
             chosen[slot] = band
-            may_change = self._open(chosen, 0)[:, None] & ~np.isin(chosen, self.pool.kept)
+            may_change = self._open(chosen, 0)[:, None] & ~np.isin(chosen, self.candidates.kept)
         return chosen
 
     def _open(self, chosen: NDArray, more: int) -> NDArray:
-        allowed = self.pool.allowed(len(self.directions), len(chosen) + more)
+        allowed = self.candidates.allowed(len(self.directions), len(chosen) + more)
         allowed[chosen] = False
         return allowed
 
@@ -115,14 +115,14 @@ class _Scale(NamedTuple):
 class ValueSearch:
     """dᵀC⁻¹d is R² when d holds the bands' correlations with a value; several R² are summed."""
 
-    examples: Examples
-    pool: Pool
+    labelled: LabelledSpectra
+    candidates: AllowedBands
     seed: int
     measure: str = "R²"
 
     @cached_property
     def _criterion(self) -> Criterion:
-        return self._fit(self.examples)[0]
+        return self._fit(self.labelled)[0]
 
     def choose(self, k: int) -> NDArray:
         return self._criterion.best(k, self.seed)
@@ -135,12 +135,12 @@ class ValueSearch:
 
     def curve(self) -> Curve:
         """The bands are chosen anew inside each fold."""
-        pixels, bands = self.examples.spectra.shape
-        counts, scores = counts_to_score(self.pool, bands, pixels // 2), []
-        whole = _Scale.of(self.examples.answers)
-        for is_held in draw_folds(self.examples.groups, self.seed):
-            criterion, of_spectra, of_answers = self._fit(self.examples.take(~is_held))
-            spectra, answers, _ = self.examples.take(is_held)
+        pixels, bands = self.labelled.spectra.shape
+        counts, scores = counts_to_score(self.candidates, bands, pixels // 2), []
+        whole = _Scale.of(self.labelled.answers)
+        for is_held in draw_folds(self.labelled.groups, self.seed):
+            criterion, of_spectra, of_answers = self._fit(self.labelled.take(~is_held))
+            spectra, answers, _ = self.labelled.take(is_held)
             spectra, units = of_spectra(spectra), of_answers.deviation / whole.deviation
             misses = [
                 (spectra[:, chosen] @ criterion.weights(chosen) - of_answers(answers)) * units
@@ -149,12 +149,12 @@ class ValueSearch:
             scores.append([1 - np.nanmean(miss**2) for miss in misses])
         return Curve(counts, np.array(scores))
 
-    def _fit(self, examples: Examples) -> tuple[Criterion, _Scale, _Scale]:
-        scales = _Scale.of(examples.spectra), _Scale.of(examples.answers)
-        spectra, answers = scales[0](examples.spectra), scales[1](examples.answers)
+    def _fit(self, labelled: LabelledSpectra) -> tuple[Criterion, _Scale, _Scale]:
+        scales = _Scale.of(labelled.spectra), _Scale.of(labelled.answers)
+        spectra, answers = scales[0](labelled.spectra), scales[1](labelled.answers)
         correlation = spectra.T @ spectra / len(spectra)
         directions = [_direction(spectra, each, correlation) for each in answers.T]
-        return Criterion(correlation, np.transpose(directions), self.pool), *scales
+        return Criterion(correlation, np.transpose(directions), self.candidates), *scales
 
 
 def _direction(spectra: NDArray, values: NDArray, correlation: NDArray) -> NDArray:
@@ -163,9 +163,9 @@ def _direction(spectra: NDArray, values: NDArray, correlation: NDArray) -> NDArr
     if is_known.sum() < 2:
         return np.zeros(len(correlation))
     # Covariances from some pixels would not fit C, which is from all; a regression carries over.
-    own = spectra[is_known] - spectra[is_known].mean(axis=0)
-    loaded = own.T @ own + _PIXELS_OF_DOUBT * np.eye(len(correlation))
-    return correlation @ np.linalg.solve(loaded, own.T @ values[is_known])
+    centred = spectra[is_known] - spectra[is_known].mean(axis=0)
+    loaded = centred.T @ centred + _PARTIAL_VALUE_RIDGE * np.eye(len(correlation))
+    return correlation @ np.linalg.solve(loaded, centred.T @ values[is_known])
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class TargetSearch:
 
     statistics: Statistics
     spectra: NDArray  #: (target, usable band), physical; NaN where a target's is not known
-    pool: Pool
+    candidates: AllowedBands
     measure: str = "signal to clutter (dB)"
 
     @cached_property
@@ -187,11 +187,13 @@ class TargetSearch:
     @cached_property
     def _criterion(self) -> Criterion:
         directions = (self.spectra - self.statistics.moments.mean) / self._deviation
-        unknown = np.setdiff1d(np.flatnonzero(np.isnan(directions).any(axis=0)), self.pool.kept)
-        faulty = [at for at in self.pool.faulty if at not in unknown] + unknown.tolist()
+        unknown = np.setdiff1d(
+            np.flatnonzero(np.isnan(directions).any(axis=0)), self.candidates.kept
+        )
+        faulty = [at for at in self.candidates.faulty if at not in unknown] + unknown.tolist()
         correlation = correlation_of(self.statistics.covariance)
-        pool = self.pool._replace(faulty=faulty)
-        return Criterion(correlation, _completed(directions, correlation).T, pool, _logarithm)
+        candidates = self.candidates._replace(faulty=faulty)
+        return Criterion(correlation, _completed(directions, correlation).T, candidates, _logarithm)
 
     def choose(self, k: int) -> NDArray:
         return self._criterion.best(k, self.statistics.seed)
@@ -206,10 +208,10 @@ class TargetSearch:
     def curve(self) -> Curve:
         """Each filter's response to the target, over its spread on a fold of random pixels."""
         criterion, statistics = self._criterion, self.statistics
-        clutter = statistics.pooled_specimens() * statistics.extent / self._deviation
+        clutter = statistics.sampled_spectra() * statistics.extent / self._deviation
         clutter -= clutter.mean(axis=0)
         folds = draw_folds(np.arange(len(clutter)), statistics.seed)
-        counts, scores = counts_to_score(criterion.pool, len(self._deviation)), []
+        counts, scores = counts_to_score(criterion.candidates, len(self._deviation)), []
         for chosen in criterion.path(counts[-1]):
             weights = criterion.weights(chosen)
             signal = (weights * criterion.directions[chosen]).sum(axis=0) ** 2

@@ -31,7 +31,7 @@ class AlignedSource:
     location: Location
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
-    own_crs: Any
+    layer_crs: Any
     onto: Grid | None  #: None if the layer already matches pixel for pixel
     block: tuple[int, int] = (1, 1)
 
@@ -49,7 +49,7 @@ class AlignedSource:
         part = self.onto.shifted(rows.start, columns.start)
         return WarpedVRT(
             dataset,
-            src_crs=self.own_crs,
+            src_crs=self.layer_crs,
             crs=part.crs,
             transform=part.transform,
             height=len(rows),
@@ -95,7 +95,9 @@ def open_layer(
                     raise InputError(
                         f"The {role} {source.location} has {count} bands; it must have one."
                     )
-                origin = Origin((str(source.location),), repr((source.location.stamp(), grid)))
+                origin = Origin(
+                    (str(source.location),), repr((source.location.fingerprint(), grid))
+                )
                 return lazy_array(source, origin, np.arange(1), *tiles)[0]
             layer = _load_array(location, role, shape)
     layer = _unwrap(layer, role, grid) if isinstance(layer, xr.DataArray) else _plain(layer, role)
@@ -114,7 +116,7 @@ def open_measurements(
                 stored = replace(_open_raster(location, role, grid, shape), dtype=np.dtype(float))
                 source = AlignedMeasurements(**vars(stored))
                 origin = Origin(
-                    (str(source.location),), repr((source.location.stamp(), grid, role))
+                    (str(source.location),), repr((source.location.fingerprint(), grid, role))
                 )
                 return lazy_array(source, origin, np.arange(source.shape[0]), *tiles)
             layer = _load_array(location, role, shape)
@@ -152,13 +154,21 @@ def _open_raster(
     check_tiff_is_whole(location)
     with open_dataset(location) as dataset:
         aligned = (dataset.count, *shape)
-        own, size, dtype = Grid.of_dataset(dataset), dataset.shape, np.dtype(dataset.dtypes[0])
-    if own.transform is None or grid.transform is None or (own == grid and size == shape):
+        layer_grid, size, dtype = (
+            Grid.of_dataset(dataset),
+            dataset.shape,
+            np.dtype(dataset.dtypes[0]),
+        )
+    if (
+        layer_grid.transform is None
+        or grid.transform is None
+        or (layer_grid == grid and size == shape)
+    ):
         _check_shape(size, f"{role} {location}", shape)
         return AlignedSource(location, aligned, dtype, None, None)
     # Where either has no CRS, both are taken to share one; which one makes no difference.
-    crs = grid.crs or own.crs or "EPSG:3857"
-    return AlignedSource(location, aligned, dtype, own.crs or crs, Grid(crs, grid.transform))
+    crs = grid.crs or layer_grid.crs or "EPSG:3857"
+    return AlignedSource(location, aligned, dtype, layer_grid.crs or crs, Grid(crs, grid.transform))
 
 
 def _load_array(location: Location, role: str, shape: tuple[int, int]) -> NDArray:
@@ -179,9 +189,11 @@ def _unwrap(layer: xr.DataArray, role: str, grid: Grid, missing: float = 0) -> A
     if layer.ndim != 2 or "band" in layer.dims:
         raise InputError(f"The {role} must have one band; its sizes are {dict(layer.sizes)}.")
     layer = standardise(layer.drop_vars("band", errors="ignore").expand_dims("band"))[0]
-    own = Grid.of(layer)
-    if (own.crs and grid.crs and own.crs != grid.crs) or (
-        own.transform and grid.transform and not same_transform(own.transform, grid.transform)
+    layer_grid = Grid.of(layer)
+    if (layer_grid.crs and grid.crs and layer_grid.crs != grid.crs) or (
+        layer_grid.transform
+        and grid.transform
+        and not same_transform(layer_grid.transform, grid.transform)
     ):
         raise InputError(
             f"The {role} is on another grid than the scene; give its file, which dbs aligns."
@@ -201,9 +213,9 @@ def _plain(layer: Any, role: str) -> Any:
     return masked_as_nan(layer)
 
 
-def _check_shape(found: tuple[int, ...], role: str, shape: tuple[int, int]) -> None:
-    if tuple(found) != shape:
+def _check_shape(layer_shape: tuple[int, ...], role: str, shape: tuple[int, int]) -> None:
+    if tuple(layer_shape) != shape:
         raise InputError(
-            f"The {role} has shape {tuple(found)} and the scene {shape}; "
+            f"The {role} has shape {tuple(layer_shape)} and the scene {shape}; "
             "unless both are georeferenced, they must match."
         )

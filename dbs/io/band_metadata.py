@@ -45,7 +45,7 @@ _IMAGERY_ROUNDING_UM = 0.00051
 
 
 @dataclass(frozen=True)
-class Claims:
+class BandMetadata:
     """Each column has an entry per band, or is None."""
 
     wavelength: Any = None
@@ -59,25 +59,25 @@ class Claims:
 
 class Sidecar(NamedTuple):
     file: Location
-    claims: Claims
+    metadata: BandMetadata
     nodata: Any = None
 
 
 def band_table(
-    count: int, sources: Iterable[Claims], names: Sequence[str | None] = ()
+    count: int, sources: Iterable[BandMetadata], names: Sequence[str | None] = ()
 ) -> BandTable:
     """Each column from the first source that has it; the names are the last resort."""
     return band_table_and_origins(count, sources, names)[0]
 
 
 def band_table_and_origins(
-    count: int, sources: Iterable[Claims], names: Sequence[str | None] = ()
+    count: int, sources: Iterable[BandMetadata], names: Sequence[str | None] = ()
 ) -> tuple[BandTable, dict[str, str]]:
     """Also says where the "wavelengths" and the "scale" came from, if there are any."""
     columns: dict[str, Any] = {}
     origins: dict[str, str] = {}
-    claims = [*sources, claims_of_names(names)]
-    for source in claims:
+    metadata = [*sources, metadata_of_names(names)]
+    for source in metadata:
         if columns.get("wavelength") is None:
             centres, widths = to_nanometres(source.wavelength, source.fwhm, source.unit)
             columns |= {"wavelength": centres, "fwhm": widths}
@@ -90,7 +90,7 @@ def band_table_and_origins(
             columns |= {"scale": source.scale, "offset": source.offset}
             origins["scale"] = source.origin
     if columns["wavelength"] is not None and columns["fwhm"] is None:
-        columns["fwhm"] = _first_widths(claims, columns["wavelength"])
+        columns["fwhm"] = _first_widths(metadata, columns["wavelength"])
     if len(names) == count and any(names):
         columns["band_name"] = [name or "" for name in names]
     return BandTable.numbered(count, **columns), origins
@@ -103,7 +103,7 @@ def describes(file: Location, stated: Any, count: int) -> bool:
     return str(stated) == str(count)
 
 
-def claims_of_fields(fields: Mapping[str, str], count: int, origin: object) -> Claims:
+def metadata_of_fields(fields: Mapping[str, str], count: int, origin: object) -> BandMetadata:
     """From ENVI's keys, whose values list all bands."""
     fields = {normal_key(key): value for key, value in fields.items()}
     columns: dict[str, Any] = {}
@@ -123,7 +123,7 @@ def claims_of_fields(fields: Mapping[str, str], count: int, origin: object) -> C
         warn(f"{problem}, and was ignored.")
     columns |= _calibration(columns, fields.get("reflectance scale factor", ""), count)
     kept = {name: column for name, column in columns.items() if " " not in name}
-    return Claims(**kept, unit=_unit_in(fields), origin=getattr(origin, "name", str(origin)))
+    return BandMetadata(**kept, unit=_unit_in(fields), origin=getattr(origin, "name", str(origin)))
 
 
 def _calibration(columns: Mapping[str, NDArray], factor: str, count: int) -> dict[str, Any]:
@@ -145,7 +145,7 @@ def _calibration(columns: Mapping[str, NDArray], factor: str, count: int) -> dic
     return {"scale": scale, "offset": offset}
 
 
-def claims_of_tags(tags: Sequence[Mapping[str, str]]) -> Claims:
+def metadata_of_tags(tags: Sequence[Mapping[str, str]]) -> BandMetadata:
     """From the same keys, given band by band. A value may carry its unit."""
     per_band = [{normal_key(key): value for key, value in band.items()} for band in tags]
     unit = next(filter(None, map(_unit_in, per_band)), None)
@@ -170,23 +170,23 @@ def claims_of_tags(tags: Sequence[Mapping[str, str]]) -> Claims:
         in_nm = np.array(factors, float)
         columns |= {c: columns[c] * in_nm for c in ("wavelength", "fwhm") if c in columns}
         unit = "nm"
-    return Claims(**columns, unit=unit)
+    return BandMetadata(**columns, unit=unit)
 
 
-def claims_of_names(names: Sequence[str | None]) -> Claims:
+def metadata_of_names(names: Sequence[str | None]) -> BandMetadata:
     """From names such as "376.44 Nanometers", "band 1 (0.4554 Micrometers)" or "Band_464"."""
-    found = [
+    numbers = [
         re.findall(r"([0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?)[\s_]*([^\W\d_]*)", n or "")
         for n in names
     ]
     # A few layers among the bands, such as "Alpha" or "NDVI", have no wavelength.
-    with_unit = [[float(n) * f for n, u in pairs if (f := _named_unit(u))] for pairs in found]
-    if 2 * sum(map(bool, with_unit)) > len(found):
+    with_unit = [[float(n) * f for n, u in pairs if (f := _named_unit(u))] for pairs in numbers]
+    if 2 * sum(map(bool, with_unit)) > len(numbers):
         centres = [values[-1] if values else np.nan for values in with_unit]
-        return Claims(centres, unit="nm", origin="the bands' names")
-    if 2 * sum(map(bool, found)) <= len(found):
-        return Claims()
-    every = np.array([float(pairs[-1][0]) if pairs else np.nan for pairs in found])
+        return BandMetadata(centres, unit="nm", origin="the bands' names")
+    if 2 * sum(map(bool, numbers)) <= len(numbers):
+        return BandMetadata()
+    every = np.array([float(pairs[-1][0]) if pairs else np.nan for pairs in numbers])
     values = every[~np.isnan(every)]
     steps = np.abs(np.diff(values))
     if np.array_equal(values, np.round(values)):
@@ -195,7 +195,7 @@ def claims_of_names(names: Sequence[str | None]) -> Claims:
         in_nm = values * (1000 if values.max() < _MOST_BARE_NM / 1000 else 1)
         is_plausible = in_nm.min() >= _LEAST_BARE_NM and steps.any()
     is_plausible = is_plausible and values.max() <= _MOST_BARE_NM
-    return Claims(every, origin="the bands' names") if is_plausible else Claims()
+    return BandMetadata(every, origin="the bands' names") if is_plausible else BandMetadata()
 
 
 def normal_key(key: str) -> str:
@@ -231,11 +231,11 @@ def _named_unit(word: str) -> float | None:
     return factor if factor in (1.0, 1e3) else None
 
 
-def _first_widths(claims: Sequence[Claims], centres_nm: NDArray) -> NDArray | None:
-    for source in claims:
+def _first_widths(metadata: Sequence[BandMetadata], centres_nm: NDArray) -> NDArray | None:
+    for source in metadata:
         if source.fwhm is not None:
-            own = centres_nm if source.wavelength is None else source.wavelength
-            is_micro = np.nanmax(own) < 100 or (
+            centres = centres_nm if source.wavelength is None else source.wavelength
+            is_micro = np.nanmax(centres) < 100 or (
                 source.wavelength is None and np.nanmax(source.fwhm) < 0.5
             )
             factor = nanometres_per(source.unit) or (1e3 if is_micro else 1.0)
@@ -243,7 +243,7 @@ def _first_widths(claims: Sequence[Claims], centres_nm: NDArray) -> NDArray | No
     return None
 
 
-def claims_of_dataset(dataset: Any, name: object) -> list[Claims]:
+def metadata_of_dataset(dataset: Any, name: object) -> list[BandMetadata]:
     """In order of trust."""
 
     def per_band(domain: str | None) -> list[dict[str, str]]:
@@ -253,20 +253,22 @@ def claims_of_dataset(dataset: Any, name: object) -> list[Claims]:
         {new: tags[old] for old, new in _IMAGERY_KEYS.items() if old in tags}
         for tags in per_band("IMAGERY")
     ]
-    imagery = replace(claims_of_tags(renamed), unit="um", origin="the IMAGERY tags")
+    imagery = replace(metadata_of_tags(renamed), unit="um", origin="the IMAGERY tags")
     shared = [
-        replace(claims_of_fields(dataset.tags(ns=ns), dataset.count, name), origin=origin)
+        replace(metadata_of_fields(dataset.tags(ns=ns), dataset.count, name), origin=origin)
         for ns, origin in (("ENVI", "the file's ENVI tags"), (None, "the file's tags"))
     ]
     unit = shared[0].unit or shared[1].unit
-    own = [claims_of_tags(per_band(domain)) for domain in (None, "ENVI")]
-    others = [replace(c, unit=c.unit or unit, origin="the bands' tags") for c in own] + shared
-    finer = [refined for claims in others if (refined := _refinement(imagery, claims))]
-    calibration = Claims(scale=dataset.scales, offset=dataset.offsets, origin="the bands' tags")
+    of_bands = [metadata_of_tags(per_band(domain)) for domain in (None, "ENVI")]
+    others = [replace(c, unit=c.unit or unit, origin="the bands' tags") for c in of_bands] + shared
+    finer = [refined for metadata in others if (refined := _refinement(imagery, metadata))]
+    calibration = BandMetadata(
+        scale=dataset.scales, offset=dataset.offsets, origin="the bands' tags"
+    )
     return [calibration, *finer, imagery, *others]
 
 
-def _refinement(imagery: Claims, other: Claims) -> Claims | None:
+def _refinement(imagery: BandMetadata, other: BandMetadata) -> BandMetadata | None:
     """`other`, with its unit settled, if it gives the same wavelengths as IMAGERY does."""
     if imagery.wavelength is None or other.wavelength is None:
         return None
@@ -274,5 +276,5 @@ def _refinement(imagery: Claims, other: Claims) -> Claims | None:
         if np.allclose(
             other.wavelength / per_um, imagery.wavelength, 0, _IMAGERY_ROUNDING_UM, True
         ):
-            return Claims(other.wavelength, other.fwhm, unit, origin=other.origin)
+            return BandMetadata(other.wavelength, other.fwhm, unit, origin=other.origin)
     return None

@@ -251,9 +251,9 @@ def grid_fields(grid: Grid) -> dict[str, str]:
     return fields
 
 
-def _states(found: Grid, grid: Grid) -> bool:
+def _states(stated: Grid, grid: Grid) -> bool:
     return bool(
-        found.transform and grid.transform and same_transform(found.transform, grid.transform)
+        stated.transform and grid.transform and same_transform(stated.transform, grid.transform)
     )
 
 

@@ -17,7 +17,7 @@ from dbs.aliases import AnyArray, PathOrUrl
 from dbs.errors import InputError
 from dbs.execution.executors import current_memory_per_thread
 from dbs.io.aligned import open_layer
-from dbs.io.band_metadata import Claims, band_table
+from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.formats import archive
 from dbs.io.formats.base import Hints, StoredScene, opening_errors, read_stored
 from dbs.io.formats.containers import as_stored
@@ -98,11 +98,11 @@ def open_scene(
     with opening_errors(stored.files[-1] if location.in_archive else location):
         if wavelengths is not None:
             stored = _with_wavelengths(stored, wavelengths, storage_options)
-        stamps = [file.stamp() for file in stored.files]
-    stamp = repr((stamps, variable, band_axis))
+        fingerprints = [file.fingerprint() for file in stored.files]
+    fingerprint = repr((fingerprints, variable, band_axis))
     if nodata is not None and (plain := as_stored(stored.source)) != stored.source:
-        stored, stamp = replace(stored, source=plain), f"{stamp} as stored"
-    origin = Origin(tuple(map(str, stored.files)), stamp)
+        stored, fingerprint = replace(stored, source=plain), f"{fingerprint} as stored"
+    origin = Origin(tuple(map(str, stored.files)), fingerprint)
 
     source = stored.source
     shape = source.shape[1:]
@@ -121,7 +121,10 @@ def open_scene(
     if stored.mask is not None:
         masks.append(
             lazy_array(
-                stored.mask, origin._replace(stamp=f"mask {origin.stamp}"), np.arange(1), *tiles
+                stored.mask,
+                origin._replace(fingerprint=f"mask {origin.fingerprint}"),
+                np.arange(1),
+                *tiles,
             )[0]
         )
     if mask is not None:
@@ -185,14 +188,17 @@ def _with_wavelengths(
     spectral = np.setdiff1d(np.arange(count), stored.alpha)
     if isinstance(given, str | os.PathLike):
         files = (*files, Location.of(given, storage_options))
-        claims, origin = _listed(files[-1], len(spectral), count), f"--wavelengths {files[-1].name}"
+        metadata, origin = (
+            _listed(files[-1], len(spectral), count),
+            f"--wavelengths {files[-1].name}",
+        )
     elif np.shape(given) in ((count,), spectral.shape):
-        claims, origin = Claims(_as_numbers(given), unit="nm"), "wavelengths="
+        metadata, origin = BandMetadata(_as_numbers(given), unit="nm"), "wavelengths="
     else:
         raise InputError(
             f"The scene has {count} bands, and {np.size(given)} wavelengths were given."
         )
-    table = band_table(len(claims.wavelength), [claims])
+    table = band_table(len(metadata.wavelength), [metadata])
 
     def per_band(column: NDArray | None) -> NDArray | None:
         if column is None or len(column) == count:
@@ -210,7 +216,7 @@ def _with_wavelengths(
     )
 
 
-def _listed(file: Location, spectral_count: int, count: int) -> Claims:
+def _listed(file: Location, spectral_count: int, count: int) -> BandMetadata:
     if spectral_count < count:
         with suppress(InputError):
             return read_wavelengths(file, count)

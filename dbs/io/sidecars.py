@@ -11,7 +11,14 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dbs.errors import InputError, warn
-from dbs.io.band_metadata import NUMBER, Claims, Sidecar, claims_of_fields, describes, parse_numbers
+from dbs.io.band_metadata import (
+    NUMBER,
+    BandMetadata,
+    Sidecar,
+    describes,
+    metadata_of_fields,
+    parse_numbers,
+)
 from dbs.io.envi_header import find_header, is_envi, read_header
 from dbs.storage.location import Location
 from dbs.storage.text import parse_json, read_text
@@ -51,13 +58,13 @@ def header_beside(image: Location, count: int, header: Location | None) -> Itera
         fields = read_header(header)
         if describes(header, fields.get("bands", str(count)), count):
             yield Sidecar(
-                header, claims_of_fields(fields, count, header), ignore_value(fields, header)
+                header, metadata_of_fields(fields, count, header), ignore_value(fields, header)
             )
         return
     # ESRI's kind, to which camera makers add a block of wavelengths.
     block = re.search(rf"^WAVELENGTHS((?:\s+{NUMBER})+)", read_text(header), re.I | re.M)
     yield Sidecar(
-        header, claims_of_fields({"wavelength": block[1] if block else ""}, count, header)
+        header, metadata_of_fields({"wavelength": block[1] if block else ""}, count, header)
     )
 
 
@@ -81,10 +88,10 @@ def products_beside(
 
 
 def first_fill(
-    own: tuple[Any, str], sidecars: Iterable[Sidecar], known: tuple[Any, str]
+    declared: tuple[Any, str], sidecars: Iterable[Sidecar], known: tuple[Any, str]
 ) -> tuple[Any, dict[str, str]]:
     """The first nodata value that is stated, and its provenance. Each comes with its origin."""
-    fills = own, *((sidecar.nodata, sidecar.claims.origin) for sidecar in sidecars), known
+    fills = declared, *((sidecar.nodata, sidecar.metadata.origin) for sidecar in sidecars), known
     return next(((fill, {"nodata": by}) for fill, by in fills if fill is not None), (None, {}))
 
 
@@ -157,7 +164,7 @@ def dlr_beside(image: Location, count: int, dtype: np.dtype[Any]) -> Iterator[Si
     columns: dict[str, Any] = {
         name: values[bands.start : bands.stop] for name, values in metadata.columns.items()
     }
-    yield Sidecar(file, Claims(**columns, unit="nm", origin=file.name), metadata.fill(dtype))
+    yield Sidecar(file, BandMetadata(**columns, unit="nm", origin=file.name), metadata.fill(dtype))
 
 
 def read_stac_item(file: Location) -> StacFields | None:
@@ -206,19 +213,19 @@ def _stac_sidecar(
     named = [a for a in assets if image.name in (file_name(a), unquote(file_name(a)))]
     # An asset that was renamed on download is still the only one with this many bands.
     alike = [a for a in assets if any(len(bands) == count for bands in band_lists(a))]
-    own = named or (alike if len(alike) == 1 else [])
-    lists = band_lists(*own, properties)
+    image_assets = named or (alike if len(alike) == 1 else [])
+    lists = band_lists(*image_assets, properties)
     fitting = [bands for bands in lists if len(bands) == count]
     # The item's list may span several assets, but an asset's own must fit its file.
-    others = band_lists(*own) if own else lists or band_lists(*assets)
+    others = band_lists(*image_assets) if image_assets else lists or band_lists(*assets)
     if not fitting and others and not describes(file, len(others[0]), count):
         return
-    if not (own or fitting):
+    if not (image_assets or fitting):
         return
 
     def column(name: str, missing: float = np.nan) -> Any:
         """What all bands share stands once, on the asset or the item."""
-        shared = stated(name, *own, properties)
+        shared = stated(name, *image_assets, properties)
         values = [stated(name, *(bands[n] for bands in fitting)) for n in range(count)]
         if shared is None and all(value is None for value in values):
             return None
@@ -230,8 +237,10 @@ def _stac_sidecar(
 
     centres, widths = column("center_wavelength"), column("full_width_half_max")
     scale, offset, fills = column("scale", 1), column("offset", 0), column("nodata")
-    claims = Claims(centres, widths, "um", None, scale, offset, f"the STAC item {file.name}")
-    yield Sidecar(file, claims, None if fills is None else fills[np.isnan(fills).argmin()])
+    metadata = BandMetadata(
+        centres, widths, "um", None, scale, offset, f"the STAC item {file.name}"
+    )
+    yield Sidecar(file, metadata, None if fills is None else fills[np.isnan(fills).argmin()])
 
 
 def known_fill(
@@ -273,7 +282,7 @@ def gains_beside(image: Location, count: int, dtype: np.dtype[Any]) -> Iterator[
             f"{file} lists {len(divisors)} gains for the scene's {count} bands, so it was ignored."
         )
         return
-    yield Sidecar(file, Claims(scale=1 / np.array(divisors), origin=file.name))
+    yield Sidecar(file, BandMetadata(scale=1 / np.array(divisors), origin=file.name))
 
 
 def _divisors(file: Location) -> list[float]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
-from dbs.io.band_metadata import NUMBER, Claims, claims_of_fields, first_bad_cell
+from dbs.io.band_metadata import NUMBER, BandMetadata, first_bad_cell, metadata_of_fields
 from dbs.io.envi_header import parse_header
 from dbs.io.sidecars import DlrMetadata
 from dbs.scene.wavelengths import nanometres_per
@@ -29,18 +29,18 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_wavelengths(location: Location, count: int) -> Claims:
+def read_wavelengths(location: Location, count: int) -> BandMetadata:
     return parse_wavelengths(read_text(location), count, location)
 
 
-def parse_wavelengths(text: str, count: int, name: object) -> Claims:
+def parse_wavelengths(text: str, count: int, name: object) -> BandMetadata:
     if text.lstrip().upper().startswith("ENVI"):
         return _of_header(text, count, name)
     if text.lstrip().startswith("<") and "bandCharacterisation" in text:
         stated = DlrMetadata.parse(text, name).columns
         if len(stated.get("wavelength", ())) != count:
             raise InputError(f"{name} does not list {count} wavelengths.")
-        return Claims(stated["wavelength"], stated.get("fwhm"), "nm")
+        return BandMetadata(stated["wavelength"], stated.get("fwhm"), "nm")
 
     above, rows = _table(text, name)
     heading = above.cells if above and rows and len(above.cells) == len(rows[0].cells) else []
@@ -60,19 +60,19 @@ def parse_wavelengths(text: str, count: int, name: object) -> Claims:
         warn(f"{_cell_in(row.line, row.cells[widths], name)} is no number; that band has no width.")
     words = re.findall(r"[^\W\d_]{2,}", heading[centres]) if heading else []
     unit = next((word for word in words if nanometres_per(word) in (1, 1e3)), None)
-    return Claims(values, None if widths is None else columns[widths], unit)
+    return BandMetadata(values, None if widths is None else columns[widths], unit)
 
 
-def _of_header(text: str, count: int, name: object) -> Claims:
+def _of_header(text: str, count: int, name: object) -> BandMetadata:
     fields = parse_header(text, name)
     if cell := first_bad_cell(fields.get("wavelength", "")):
         start = max(text.find(fields["wavelength"]), 0)
         line = text.count("\n", 0, text.find(cell, start)) + 1
         raise InputError(f"{_cell_in(line, cell, name)} is no wavelength; give a positive number.")
-    claims = claims_of_fields(fields, count, name)
-    if claims.wavelength is None:
+    metadata = metadata_of_fields(fields, count, name)
+    if metadata.wavelength is None:
         raise InputError(f"{name} does not list {count} wavelengths.")
-    return Claims(claims.wavelength, claims.fwhm, claims.unit)
+    return BandMetadata(metadata.wavelength, metadata.fwhm, metadata.unit)
 
 
 def _check_centres(values: NDArray, rows: Sequence[_Row], name: object) -> None:

@@ -9,7 +9,7 @@ from dbs.errors import InputError
 from dbs.jobs.job import Job
 from dbs.jobs.plan import SHARED_NAME, Outcome, document_of
 from dbs.pages import render
-from dbs.report.page import check_report, check_report_name, render_report, stamp_of
+from dbs.report.page import check_report, check_report_name, fingerprint_of, render_report
 from dbs.scene.bands import format_bands
 from dbs.selection.resume import digest
 from dbs.selection.selection import Selection
@@ -28,13 +28,13 @@ def check_pages(job: Job, names: list[str]) -> None:
         raise InputError(f"The report {index} has the name of a selection's page; use index.html.")
     for page in (index, *pages):
         if page.exists() or not _is_made_later(page.parent, job):
-            check_report(page, overwrite=job.overwrite or bool(stamp_of(page)))
+            check_report(page, overwrite=job.overwrite or bool(fingerprint_of(page)))
 
 
 def write_page(job: Job, name: str, title: str, selection: Selection) -> None:
     """Once the selection is saved. Only one that was just made has pictures of its scene."""
     if job.report is not None:
-        text = render_report(selection, title, digest(document_of(job, name).stamp()))
+        text = render_report(selection, title, digest(document_of(job, name).fingerprint()))
         write_text(_page_of(job, name).url, text, overwrite=True)
 
 
@@ -45,7 +45,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
 
     def linked(name: str, title: str) -> str:
         page, saved = _page_of(job, name), document_of(job, name)
-        if stamp_of(page) != digest(saved.stamp()):
+        if fingerprint_of(page) != digest(saved.fingerprint()):
             write_page(job, name, title, Selection.load(saved.url))
         return _link(index, page)
 
@@ -61,7 +61,12 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
     ]
     headline = f"{job.stated_method}, k = {job.k}: {tally(outcomes)}."
     text = render(
-        "index", title=job.file.name, stamp="index", headline=headline, shared=shared, rows=rows
+        "index",
+        title=job.file.name,
+        fingerprint="index",
+        headline=headline,
+        shared=shared,
+        rows=rows,
     )
     write_text(index.url, text, overwrite=True)
 

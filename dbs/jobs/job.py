@@ -227,14 +227,14 @@ def _in_plain_words(message: str, document: dict[str, Any]) -> str:
     place = re.search(r" - at `\$\.([\w.]+)`$", message)
     problem, path = (message[: place.start()], place[1]) if place else (message, "")
     prefix = f"{path}." if path else ""
-    if found := re.fullmatch(r"(?s)Object contains unknown field `(.*)`", problem):
+    if match := re.fullmatch(r"(?s)Object contains unknown field `(.*)`", problem):
         check_choice(
-            "key", prefix + found[1], [prefix + n for n in _TABLES[path].__struct_fields__]
+            "key", prefix + match[1], [prefix + n for n in _TABLES[path].__struct_fields__]
         )
-    if found := re.fullmatch(r"Object missing required field `(\w+)`", problem):
-        return f"{prefix}{found[1]} is missing."
-    if found := re.match(r"Expected `(.+?)`", problem):
-        kinds = [_TYPE_NAMES.get(kind, kind) for kind in found[1].split(" | ") if kind != "null"]
+    if match := re.fullmatch(r"Object missing required field `(\w+)`", problem):
+        return f"{prefix}{match[1]} is missing."
+    if match := re.match(r"Expected `(.+?)`", problem):
+        kinds = [_TYPE_NAMES.get(kind, kind) for kind in match[1].split(" | ") if kind != "null"]
         value = reduce(dict.__getitem__, path.split("."), document)
         return f"{path} must be {' or '.join(kinds)}, not {value!r}."
     return f"{message}."

@@ -119,7 +119,7 @@ class Item:
         return Scene.of(self.scene).files
 
     @cached_property
-    def stamp(self) -> str:
+    def input_fingerprint(self) -> str:
         """Changes with the scene, its sidecars, its mask or its wavelength list."""
         named = [
             self.job.reading[key] for key in ("mask", "wavelengths") if key in self.job.reading
@@ -128,7 +128,7 @@ class Item:
             # A shapefile keeps its attributes beside it.
             named += [f.url for f in (truth, truth.sibling(f"{truth.stem}.dbf")) if f.exists()]
         urls = [self.location.url, *named, *(set(self.inputs) - {str(self.location)})]
-        return digest(sorted({Location.of(url).stamp() for url in urls}))
+        return digest(sorted({Location.of(url).fingerprint() for url in urls}))
 
     @property
     def scene_files(self) -> list[Location]:
@@ -143,7 +143,7 @@ class Item:
         return [] if self.job.shared else [document_of(self.job, self.previous.name)]
 
     def fingerprint(self, collection: str | None) -> str:
-        basis = [self.stamp, collection, self.job.format]
+        basis = [self.input_fingerprint, collection, self.job.format]
         return fingerprint(self.job, basis, [*self.scene_files, *self.documents])
 
 
@@ -161,7 +161,9 @@ def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     stated = Request(sample=job.sample, screen=job.screen).pass_options.stated
     settings += [stated] if stated else []
     settings += [asdict(job.guide)] if job.guide else []
-    return digest([basis, settings, [file.stamp() if file.exists() else None for file in outputs]])
+    return digest(
+        [basis, settings, [file.fingerprint() if file.exists() else None for file in outputs]]
+    )
 
 
 def plan(job: Job, manifest: Manifest) -> list[Item]:
@@ -181,7 +183,7 @@ def plan(job: Job, manifest: Manifest) -> list[Item]:
 
 
 def find_scenes(job: Job) -> list[Location]:
-    found: dict[str, Location] = {}
+    by_real_path: dict[str, Location] = {}
     for pattern in job.patterns:
         matches = _expand(job, pattern)
         # The job's own outputs must not become its inputs on the next run.
@@ -193,8 +195,10 @@ def find_scenes(job: Job) -> list[Location]:
             if scene.suffix == ".hdr":
                 with suppress(InputError, OSError):
                     scene = find_data(scene)
-            found.setdefault(os.path.realpath(scene.url) if scene.is_local else scene.url, scene)
-    return list(found.values())
+            by_real_path.setdefault(
+                os.path.realpath(scene.url) if scene.is_local else scene.url, scene
+            )
+    return list(by_real_path.values())
 
 
 def _expand(job: Job, pattern: str) -> list[Location]:

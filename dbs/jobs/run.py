@@ -9,7 +9,7 @@ from pathlib import Path
 from dbs.errors import DbsError, InputError, collecting_warnings
 from dbs.execution.clusters import connect_cluster, open_executor
 from dbs.execution.executors import Executor
-from dbs.execution.stopping import check_not_stopped, side_by_side
+from dbs.execution.stopping import check_not_stopped, map_scenes
 from dbs.io.formats.base import find_writer
 from dbs.io.writing import check_scene_output, write_scenes
 from dbs.jobs.index import check_pages, write_page, write_pages
@@ -52,7 +52,7 @@ def run_job(job: Job, announce: Callable[[Outcome], None]) -> list[Outcome]:
             selection, items = run.share(executor, items)
             collection = _collection(items)
         run.manifest.record(*run.outcomes.values())
-        side_by_side(
+        map_scenes(
             lambda item: run.attempt(
                 item, lambda item: run.reduce(executor, item, selection, collection)
             ),
@@ -100,7 +100,9 @@ class _Run:
 
     def open_all(self) -> list[Item]:
         """The scenes that open and, for a shared selection, have the collection's bands."""
-        items = [item for item in self.items if self.attempt(item, lambda item: item.stamp)]
+        items = [
+            item for item in self.items if self.attempt(item, lambda item: item.input_fingerprint)
+        ]
         if not (self.job.shared and items):
             return items
         usual = Counter(len(item.scene) for item in items).most_common(1)[0][0]
@@ -220,7 +222,7 @@ class _Run:
 
 
 def _collection(items: list[Item]) -> str:
-    return digest([item.stamp for item in items])
+    return digest([item.input_fingerprint for item in items])
 
 
 def _write_documents(selection: Selection, files: list[Location]) -> None:

@@ -46,7 +46,7 @@ class Fit(NamedTuple):
     faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
 
 
-class Needs(NamedTuple):
+class Requirements(NamedTuple):
     """What a method wants of the read and of the machine."""
 
     every_pixel: bool = False  #: a covariance from all pixels, where a million would do
@@ -65,7 +65,7 @@ class Method:
     parameters: type = NoParameters  #: a dataclass with defaults, which checks its values
     is_spatial: bool = False  #: whether it needs to know which pixels are neighbours
     #: From its parameters, the scene, and the share of the blocks that is read.
-    needs: Callable[[Any, Scene, float | None], Needs] = lambda *_: Needs()
+    requirements: Callable[[Any, Scene, float | None], Requirements] = lambda *_: Requirements()
     #: If it saves work in checkpoints: the base of `parameters` on which that work depends.
     saved_parameters: type | None = None
     #: The keywords that go on with what these wrote in a checkpoint of version 1; None if none do.

@@ -276,7 +276,7 @@ def _sampled_correlation(scene: Scene) -> NDArray:
         if scene.mask is not None:
             is_present &= scene.mask.blocks[tile].ravel()[::every]
         parts.append(np.where(is_present, values[:, ::every], np.nan))
-    spectra = np.concatenate(dask.compute(*parts), axis=1) * scene.bands.gains[:, None]
+    spectra = np.concatenate(dask.compute(*parts), axis=1) * scene.bands.scale_or_one[:, None]
     counts = np.isfinite(spectra).sum(axis=1)
     spectra = spectra[:, np.isfinite(spectra[counts >= counts.max() / 2]).all(axis=0)]
     if spectra.shape[1] < 2:

@@ -32,7 +32,7 @@ _MEASURES = {
     "average_precision": "average precision",
     "rebuilt_signal": "share of the signal rebuilt",
 }
-_JUDGES = ("classifier", "value", "target")
+_SCORER_DIMENSIONS = ("classifier", "value", "target")
 _BASELINES = {"uniform": "--", "all bands": ":"}
 
 
@@ -131,12 +131,16 @@ def accuracy(
     check_choice("measure", measure, available)
     values, ax = results[measure], axes_for(ax, (8, 4.2))
     # `sel` with one label leaves a scalar where there was a dimension.
-    scalars = [n for n in ("selector", "k", *_JUDGES) if n in values.coords and not values[n].ndim]
+    scalars = [
+        n
+        for n in ("selector", "k", *_SCORER_DIMENSIONS)
+        if n in values.coords and not values[n].ndim
+    ]
     values = values.expand_dims(scalars).transpose("selector", "k", ...)
-    for judge in set(_JUDGES) & set(values.dims):
-        names = values[judge].values.tolist()
-        check_choice(judge, classifier or names[0], names)
-        values = values.sel({judge: classifier or names[0]})
+    for dimension in set(_SCORER_DIMENSIONS) & set(values.dims):
+        names = values[dimension].values.tolist()
+        check_choice(dimension, classifier or names[0], names)
+        values = values.sel({dimension: classifier or names[0]})
         ax.set_title(literal(classifier or names[0]))
     handles, markers = [], cycle("osD^v<>Ph*X")
     for name in values["selector"].values.tolist():

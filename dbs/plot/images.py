@@ -163,7 +163,10 @@ class _View:
         is_present = measured(stored, scene.nodata) & (
             True if scene.mask is None else scene.mask[part]
         )
-        physical = stored * scene.bands.gains[:, None, None] + scene.bands.biases[:, None, None]
+        physical = (
+            stored * scene.bands.scale_or_one[:, None, None]
+            + scene.bands.offset_or_zero[:, None, None]
+        )
         return np.where(is_present, physical, np.nan)
 
     def show(self, ax: "Axes", image: NDArray, **style: Any) -> Any:

@@ -18,10 +18,10 @@ from dbs.selection.selection import Selection
 from dbs.statistics.faults import DEAD_LINES
 from dbs.statistics.overview import (
     COUNTED,
-    FATES,
+    IMPUTED,
     MASKED_OR_BLENDED,
-    MENDED,
     MOST_ELONGATION,
+    PIXEL_STATUS,
     UNREAD,
     Overview,
 )
@@ -37,7 +37,7 @@ MOST_THUMBNAILS, MOST_THUMBNAIL_BYTES = 15, 500_000
 _COLOURS = {
     UNREAD: "#FFFFFF",
     COUNTED: "#D4D4D4",
-    MENDED: "#009E73",
+    IMPUTED: "#009E73",
     rules.MASKED: "#777777",
     rules.NODATA: "#222222",
     rules.INCOMPLETE: "#E69F00",
@@ -49,7 +49,7 @@ _COLOURS = {
 }
 _WORDS = {
     UNREAD: "not read",
-    MENDED: "counted, with holes estimated",
+    IMPUTED: "counted, with holes estimated",
     rules.INCOMPLETE: "lacks bands",
     rules.FILL: "undeclared fill",
     rules.BLENDED: "blended at an edge",
@@ -149,8 +149,8 @@ def draw_pictures(
         if (spent := spent + len(png)) > MOST_THUMBNAIL_BYTES:
             break
         thumbnails[band] = Picture(png, f"{name(band)}: {faults[band]}")
-    palette = np.array([list(bytes.fromhex(_COLOURS[fate][1:])) for fate in FATES], np.uint8)
-    shown = [FATES[at] for at in np.unique(overview.fates)]
+    palette = np.array([list(bytes.fromhex(_COLOURS[kind][1:])) for kind in PIXEL_STATUS], np.uint8)
+    shown = [PIXEL_STATUS[at] for at in np.unique(overview.status)]
     aspect = float(np.clip(columns / rows, 1 / MOST_ELONGATION, MOST_ELONGATION))
     return {
         "size": f"{rows:,} rows and {columns:,} columns",
@@ -158,8 +158,8 @@ def draw_pictures(
         "aspect": round(aspect, 3),
         "is_squeezed": aspect != columns / rows,
         "view": view,
-        "map": _encode(palette[overview.fates]),
-        "legend": [(_COLOURS[fate], _WORDS.get(fate, fate)) for fate in shown],
+        "map": _encode(palette[overview.status]),
+        "legend": [(_COLOURS[kind], _WORDS.get(kind, kind)) for kind in shown],
         "thumbnails": [thumbnails[band] for band in sorted(thumbnails)],
         "not_shown": format_bands([band for band in visible if band not in thumbnails]),
     }

@@ -97,15 +97,15 @@ def check_report_name(target: Location) -> None:
         raise InputError(f"The report {target} must end in .html.")
 
 
-def render_report(selection: Selection, title: str, stamp: str = "") -> str:
-    """`stamp` is for `stamp_of` to find."""
+def render_report(selection: Selection, title: str, fingerprint: str = "") -> str:
+    """`fingerprint` is for `fingerprint_of` to find."""
     record, solver = selection.to_dict(), selection.solver
     is_known = selection.method in method_names()
     charts = draw_charts(selection)
     return render(
         "report",
         title=title,
-        stamp=stamp,
+        fingerprint=fingerprint,
         headline=summary.headline(record),
         rebuilding=summary.rebuilding(record),
         reasoning=find_method(selection.method).summary if is_known else "",
@@ -125,10 +125,10 @@ def render_report(selection: Selection, title: str, stamp: str = "") -> str:
     )
 
 
-def stamp_of(page: Location) -> str:
+def fingerprint_of(page: Location) -> str:
     """Empty unless a job wrote this page."""
-    found = re.search(rb'<meta name="dbs-report" content="(\w*)">', page.head(256))
-    return "" if found is None else found[1].decode()
+    match = re.search(rb'<meta name="dbs-report" content="(\w*)">', page.head(256))
+    return "" if match is None else match[1].decode()
 
 
 def _pictures(selection: Selection) -> dict[str, Any] | None:
@@ -173,7 +173,7 @@ def render_check(check: BandCheck, title: str) -> str:
     return render(
         "check",
         title=title,
-        stamp="",
+        fingerprint="",
         headline=f"{len(bands) - len(faults)} of {len(bands)} bands are good.",
         charts=charts,
         pictures=pictures,

@@ -35,23 +35,23 @@ _SAMPLED_SIDE = 32
 def named_axes(names: Sequence[Any]) -> dict[str, int]:
     """The positions of those of band, y and x that these dimension names reveal."""
     lowered = [str(name).lower() for name in names]
-    found = {r: at for at, name in enumerate(lowered) for r in _NAMES if name in _NAMES[r]}
+    positions = {r: at for at, name in enumerate(lowered) for r in _NAMES if name in _NAMES[r]}
     for role, words in _WORDS.items():
         for at, name in enumerate(lowered):
-            if at not in found.values() and re.search(rf"(?<![a-z])({words})(?![a-z])", name):
-                found.setdefault(role, at)
-    return found
+            if at not in positions.values() and re.search(rf"(?<![a-z])({words})(?![a-z])", name):
+                positions.setdefault(role, at)
+    return positions
 
 
 def identify_axes(names: Sequence[Any]) -> Axes | None:
     """The positions of (band, y, x) among three dimension names, or None if that is not plain."""
-    found = named_axes(names)
-    rest = [position for position in range(3) if position not in found.values()]
-    missing = [role for role in DIMENSIONS if role not in found]
+    positions = named_axes(names)
+    rest = [position for position in range(3) if position not in positions.values()]
+    missing = [role for role in DIMENSIONS if role not in positions]
     if "band" in missing and len(missing) > 1:
         return None
-    found |= dict(zip(missing, rest, strict=True))
-    return found["band"], found["y"], found["x"]
+    positions |= dict(zip(missing, rest, strict=True))
+    return positions["band"], positions["y"], positions["x"]
 
 
 def main_axes(shape: Sequence[int], names: Sequence[Any] | None, count: int = 3) -> list[int]:

@@ -48,7 +48,11 @@ class BandTable:
                 raise InputError(
                     f"The scene has {count} bands but {np.size(column)} {name} values."
                 )
-        if not (np.isfinite(self.gains) & (self.gains != 0) & np.isfinite(self.biases)).all():
+        if not (
+            np.isfinite(self.scale_or_one)
+            & (self.scale_or_one != 0)
+            & np.isfinite(self.offset_or_zero)
+        ).all():
             raise InputError("Every band needs a finite, non-zero scale and a finite offset.")
 
     @classmethod
@@ -82,11 +86,11 @@ class BandTable:
         return len(self.numbers)
 
     @property
-    def gains(self) -> NDArray:
+    def scale_or_one(self) -> NDArray:
         return np.ones(len(self)) if self.scale is None else self.scale
 
     @property
-    def biases(self) -> NDArray:
+    def offset_or_zero(self) -> NDArray:
         return np.zeros(len(self)) if self.offset is None else self.offset
 
     def take(self, positions: NDArray) -> Self:
@@ -119,22 +123,22 @@ def check_band_count(count: int) -> None:
         )
 
 
-def check_same_bands(expected: BandTable, found: BandTable, subject: str) -> None:
+def check_same_bands(expected: BandTable, actual: BandTable, subject: str) -> None:
     """Refuse bands that are not those of the same sensor; `subject` names `expected`."""
-    if len(found) != len(expected):
-        raise InputError(f"The scene has {len(found)} bands, but {subject} has {len(expected)}.")
-    if not np.array_equal(found.numbers, expected.numbers):
+    if len(actual) != len(expected):
+        raise InputError(f"The scene has {len(actual)} bands, but {subject} has {len(expected)}.")
+    if not np.array_equal(actual.numbers, expected.numbers):
         raise InputError(f"The scene's band numbers differ from those of {subject}.")
-    if expected.wavelength is None or found.wavelength is None:
+    if expected.wavelength is None or actual.wavelength is None:
         return
     # Calibrations of one sensor drift a little between dates; half a band is another band.
     known = np.unique(expected.wavelength[np.isfinite(expected.wavelength)])
     tolerance = np.median(np.diff(known)) / 2 if len(known) > 1 else 1.0
-    apart = np.flatnonzero(np.abs(found.wavelength - expected.wavelength) > tolerance)
+    apart = np.flatnonzero(np.abs(actual.wavelength - expected.wavelength) > tolerance)
     if len(apart):
         first = apart[0]
         raise InputError(
-            f"Band {found.numbers[first]} of the scene is at {found.wavelength[first]:g} nm, "
+            f"Band {actual.numbers[first]} of the scene is at {actual.wavelength[first]:g} nm, "
             f"but at {expected.wavelength[first]:g} nm in {subject}."
         )
 
@@ -160,10 +164,10 @@ def format_bands(numbers: Iterable[int], most: int | None = None) -> str:
 
 
 def _resolve(item: str, table: BandTable, option: str) -> NDArray:
-    found, subject = _ITEM.fullmatch(item), f"{item[:40]!r} in {option}"
-    if found is None:
+    match, subject = _ITEM.fullmatch(item), f"{item[:40]!r} in {option}"
+    if match is None:
         raise InputError(f"{subject} is not a band number or a range such as 1-5 or 1340-1450nm.")
-    first, first_unit, last, last_unit = found.groups()
+    first, first_unit, last, last_unit = match.groups()
     units = first_unit or last_unit, last_unit or first_unit
     low, high = (
         round(float(value) * (nanometres_per(unit) or 1), 9)

@@ -17,7 +17,7 @@ from dbs.scene.axes import (
     varies_most_along_last,
 )
 from dbs.scene.grid import GRID_MAPPING
-from dbs.scene.nodata import common_coding, decode_lazily, finish_decoding
+from dbs.scene.nodata import common_nodata, decode_lazily, finish_decoding
 from dbs.scene.scene_search import pick_scene
 from dbs.scene.tiles import tile_shape
 from dbs.scene.variables import (
@@ -166,10 +166,12 @@ def scene_in(dataset: xr.Dataset) -> xr.DataArray:
 
 
 def _variable(dataset: xr.Dataset, name: Any) -> Variable:
-    own = dataset.variables[name]
-    dimensions = tuple(map(str, own.dims))
-    dtype = own.dtype if isinstance(own.dtype, np.dtype) else np.dtype(object)
-    return Variable(str(name), own.shape, dtype, own.to_numpy, dimensions, own.attrs, dataset.attrs)
+    array = dataset.variables[name]
+    dimensions = tuple(map(str, array.dims))
+    dtype = array.dtype if isinstance(array.dtype, np.dtype) else np.dtype(object)
+    return Variable(
+        str(name), array.shape, dtype, array.to_numpy, dimensions, array.attrs, dataset.attrs
+    )
 
 
 def _cube(dataset: xr.Dataset, cube: Variable, others: list[Variable]) -> xr.DataArray:
@@ -192,7 +194,7 @@ def _stacked(dataset: xr.Dataset, layers: list[Variable], others: list[Variable]
     images = [_image(dataset[layer.name], layer) for layer in layers]
     tile = tile_shape(images[0].shape, (1, 1), len(images) * images[0].dtype.itemsize)  # type: ignore[arg-type]
     parts = [finish_decoding(_lazy(image, tile), image.attrs, image.encoding) for image in images]
-    dtype, nodata = common_coding([coding for _, coding in parts])
+    dtype, nodata = common_nodata([rule for _, rule in parts])
     values = da.stack([decode_lazily(*part, dtype, nodata) for part in parts])
     columns = columns_of_layers(layers, find_columns(layers[0], others, len(layers)))
     first = images[0].drop_vars(["band", *columns], errors="ignore")

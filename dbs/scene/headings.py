@@ -66,10 +66,10 @@ def _warn_of_others(
     chosen: tuple[str, str],
     name: str,
 ) -> None:
-    own = families[chosen]
+    bands = families[chosen]
     for (prefix, unit), members in families.items():
-        if members is not own and (unit or not prefix or len(members) >= len(own)):
-            band, other = (str(headings[min(each)]) for each in (own, members))
+        if members is not bands and (unit or not prefix or len(members) >= len(bands)):
+            band, other = (str(headings[min(each)]) for each in (bands, members))
             warn(
                 f"The columns of {name} headed like {band!r} were taken as the bands, and not "
                 f"those like {other!r}. Head all bands alike, and nothing else like them."

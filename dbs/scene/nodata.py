@@ -22,7 +22,7 @@ LEAST_PRESENCE = 0.5
 _NODATA_NAMES = ("_fillvalue", "missing_value", "data_ignore_value", "nodata")
 _RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
 #: In lower case. They no longer hold once the values are decoded.
-CODING_ATTRIBUTES = (*_NODATA_NAMES, *_RANGE_NAMES, "_unsigned")
+NODATA_ATTRIBUTES = (*_NODATA_NAMES, *_RANGE_NAMES, "_unsigned")
 
 # What netCDF leaves where nothing was written. Bytes have one too, which readers are to ignore.
 _DEFAULT_FILLS = {
@@ -56,7 +56,7 @@ def measured(values: NDArray, nodata: Any) -> NDArray:
 
 
 @dataclass(frozen=True)
-class Coding:
+class NodataRule:
     dtype: np.dtype[Any]  #: native, and with the sign that is meant
     missing: tuple[Any, ...] = ()
     low: Any = None  #: the least valid value, if that excludes any
@@ -103,14 +103,14 @@ class Coding:
         return dtype != self.dtype or self.has_range or bool(others)
 
     def is_missing(self, values: NDArray) -> NDArray:
-        found = np.zeros_like(values, bool)
+        is_missing_value = np.zeros_like(values, bool)
         for value in self.missing:
-            found |= values == value
+            is_missing_value |= values == value
         if self.low is not None:
-            found |= values < self.low
+            is_missing_value |= values < self.low
         if self.high is not None:
-            found |= values > self.high
-        return found
+            is_missing_value |= values > self.high
+        return is_missing_value
 
     def decode(self, stored: NDArray, dtype: np.dtype[Any], nodata: Any) -> NDArray:
         values = stored.astype(self.dtype, copy=False)  # A change of sign keeps the bits.
@@ -127,27 +127,29 @@ def default_fill(dtype: np.dtype[Any], attributes: Mapping[Any, Any]) -> Any:
     return None if "_FillValue" in attributes else _DEFAULT_FILLS.get(dtype.str[1:])
 
 
-def common_coding(codings: Sequence[Coding]) -> tuple[np.dtype[Any], Any]:
+def common_nodata(rules: Sequence[NodataRule]) -> tuple[np.dtype[Any], Any]:
     """A dtype for all these parts of a scene, and a nodata that is a measurement in none."""
-    dtype = np.result_type(*(coding.dtype for coding in codings))
-    first, *rest = (coding.nodata for coding in codings)
-    if all(nodata == first for nodata in rest) or len(codings) == 1:
+    dtype = np.result_type(*(rule.dtype for rule in rules))
+    first, *rest = (rule.nodata for rule in rules)
+    if all(nodata == first for nodata in rest) or len(rules) == 1:
         return dtype, None if first is None else dtype.type(first)
     if dtype.kind != "f":
         dtype = np.dtype(f"i{2 * dtype.itemsize}" if dtype.itemsize < 4 else "f8")
     return dtype, dtype.type(np.nan if dtype.kind == "f" else np.iinfo(dtype).min)
 
 
-def decode_lazily(values: da.Array, coding: Coding, dtype: np.dtype[Any], nodata: Any) -> da.Array:
-    if values.dtype.kind == coding.dtype.kind and not coding.changes(dtype, nodata):
+def decode_lazily(
+    values: da.Array, rule: NodataRule, dtype: np.dtype[Any], nodata: Any
+) -> da.Array:
+    if values.dtype.kind == rule.dtype.kind and not rule.changes(dtype, nodata):
         return values
-    decode = partial(coding.decode, dtype=dtype, nodata=nodata)
+    decode = partial(rule.decode, dtype=dtype, nodata=nodata)
     return values.map_blocks(decode, meta=np.empty((0,) * values.ndim, dtype))
 
 
 def finish_decoding(
     values: da.Array, attributes: Mapping[Any, Any], encoding: Mapping[Any, Any]
-) -> tuple[da.Array, Coding]:
+) -> tuple[da.Array, NodataRule]:
     """The values of a user's DataArray, and what is left to do to them.
 
     xarray unpacks values and masks those that are listed, but applies neither a valid range, which
@@ -158,7 +160,7 @@ def finish_decoding(
     if "original_shape" not in encoding and not str(encoding.get("source")).endswith(".nc"):
         # Perhaps not from netCDF: then only the floats' default is surely no measurement.
         if fill is not None and stored.kind == "f" and values.dtype == stored:
-            mask = partial(_mask_unpacked, Coding.of(stored, {}, fill), 1, 0)
+            mask = partial(_mask_unpacked, NodataRule.of(stored, {}, fill), 1, 0)
             values = values.map_blocks(mask, meta=values._meta)
         fill = None
     is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
@@ -166,14 +168,14 @@ def finish_decoding(
         if _is_range_stale(values.dtype, attributes):
             attributes = _without(attributes, _RANGE_NAMES)
         if "_Unsigned" in encoding and stored.kind != values.dtype.kind:
-            meant = Coding.of(stored, {**attributes, "_Unsigned": encoding["_Unsigned"]})
+            meant = NodataRule.of(stored, {**attributes, "_Unsigned": encoding["_Unsigned"]})
             return values, replace(meant, dtype=values.dtype)
-        return values, Coding.of(values.dtype, attributes, fill)
-    packed = Coding.of(stored, _without(both, _NODATA_NAMES), fill)
+        return values, NodataRule.of(values.dtype, attributes, fill)
+    packed = NodataRule.of(stored, _without(both, _NODATA_NAMES), fill)
     if packed.missing or packed.has_range:
         packing = _packing(encoding)
         values = values.map_blocks(partial(_mask_unpacked, packed, *packing), meta=values._meta)
-    return values, Coding.of(values.dtype, _without(attributes, _RANGE_NAMES))
+    return values, NodataRule.of(values.dtype, _without(attributes, _RANGE_NAMES))
 
 
 def _is_range_stale(dtype: np.dtype[Any], attributes: Mapping[Any, Any]) -> bool:
@@ -188,7 +190,7 @@ def _is_range_stale(dtype: np.dtype[Any], attributes: Mapping[Any, Any]) -> bool
     return is_stale
 
 
-def _mask_unpacked(packed: Coding, scale: float, offset: float, values: NDArray) -> NDArray:
+def _mask_unpacked(packed: NodataRule, scale: float, offset: float, values: NDArray) -> NDArray:
     stored = (values.astype(np.float64) - offset) / scale
     stored = stored.astype(packed.dtype) if packed.dtype.kind == "f" else np.round(stored)
     return np.where(packed.is_missing(stored), values.dtype.type(np.nan), values)

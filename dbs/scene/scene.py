@@ -16,7 +16,7 @@ from dbs.scene.axes import DIMENSIONS
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
 from dbs.scene.from_xarray import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
-from dbs.scene.nodata import CODING_ATTRIBUTES, decode_lazily, finish_decoding
+from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.source import files_behind, take_bands
 from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
 from dbs.scene.tiles import spans_of, tile_shape
@@ -56,8 +56,8 @@ class Scene:
         if scene.dtype.kind not in "iuf":
             raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
         bands = BandTable.of(scene)
-        values, coding = finish_decoding(_tiled(scene), scene.attrs, scene.encoding)
-        values, nodata = decode_lazily(values, coding, coding.dtype, coding.nodata), coding.nodata
+        values, rule = finish_decoding(_tiled(scene), scene.attrs, scene.encoding)
+        values, nodata = decode_lazily(values, rule, rule.dtype, rule.nodata), rule.nodata
         mask = None
         if MASK_COORDINATE in scene.coords and scene[MASK_COORDINATE].dims == DIMENSIONS[1:]:
             mask = da.asarray(scene[MASK_COORDINATE].data).astype(bool).rechunk(values.chunks[1:])
@@ -65,7 +65,7 @@ class Scene:
             name: value
             for name, value in scene.attrs.items()
             if name not in _NOT_CARRIED
-            and str(name).lower() not in CODING_ATTRIBUTES
+            and str(name).lower() not in NODATA_ATTRIBUTES
             and not str(name).startswith("STATISTICS_")
         }
         files = files_behind(values) | (set() if mask is None else files_behind(mask))
@@ -153,7 +153,7 @@ def describe(scene: Scene, provenance: Mapping[str, str]) -> dict[str, Any]:
     nodata = None if scene.nodata is None else scene.nodata.item()
     is_stated = {
         "wavelengths": bands.wavelength is not None,
-        "scale": (bands.gains != 1).any() or bands.biases.any(),
+        "scale": (bands.scale_or_one != 1).any() or bands.offset_or_zero.any(),
         "nodata": nodata is not None,
     }
     return {
@@ -169,8 +169,8 @@ def describe(scene: Scene, provenance: Mapping[str, str]) -> dict[str, Any]:
         "fwhm_nm": _listed(bands.fwhm),
         "bands": bands.numbers.tolist(),
         "bad_bands": [] if bands.good is None else bands.numbers[~bands.good].tolist(),
-        "scale": _shared_or_listed(bands.gains),
-        "offset": _shared_or_listed(bands.biases),
+        "scale": _shared_or_listed(bands.scale_or_one),
+        "offset": _shared_or_listed(bands.offset_or_zero),
         "provenance": {
             name: (provenance.get(name) or "the file") if stated else None
             for name, stated in is_stated.items()

@@ -64,11 +64,11 @@ def pick_scene(
 
 def _series(layers: list[Variable], taken: set[str]) -> list[Candidate]:
     """Named without the pattern's stars, which a shell would expand, where that is as clear."""
-    found = find_series(layers)
-    stems = [re.sub(r"[_ -]?\*", "", pattern).strip("_ -") for pattern in found]
+    by_pattern = find_series(layers)
+    stems = [re.sub(r"[_ -]?\*", "", pattern).strip("_ -") for pattern in by_pattern]
     return [
         Candidate(stem if stem and stem not in taken and stems.count(stem) == 1 else pattern, each)
-        for stem, (pattern, each) in zip(stems, found.items(), strict=True)
+        for stem, (pattern, each) in zip(stems, by_pattern.items(), strict=True)
     ]
 
 

@@ -39,7 +39,7 @@ class Origin(NamedTuple):
     """Where pixels come from."""
 
     files: tuple[str, ...]  #: paths or URLs, the pixels' own first
-    stamp: str  #: changes whenever they do
+    fingerprint: str  #: changes whenever they do
 
 
 class Reads(NamedTuple):

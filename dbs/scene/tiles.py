@@ -158,7 +158,7 @@ def meeting(rising: Sequence[range], span: range) -> range:
     )
 
 
-def lots_of(numbers: NDArray, seed: int) -> NDArray:
+def random_keys(numbers: NDArray, seed: int) -> NDArray:
     """A random-looking number for each, which depends on it and on the seed alone."""
     return _scrambled(_scrambled(numbers.astype(np.uint64)) + np.uint64(seed % 2**64))
 

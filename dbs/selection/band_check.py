@@ -17,7 +17,7 @@ from dbs.selection.options import Request
 from dbs.selection.pipeline import gathering_statistics
 from dbs.statistics.faults import find_every_fault
 from dbs.statistics.pooled import COMPUTED, Statistics
-from dbs.statistics.rereading import sample_texture
+from dbs.statistics.rereading import sample_differences
 
 FORMAT_VERSION = 1
 
@@ -237,11 +237,11 @@ def _judge_bands(executor: Executor, statistics: Statistics) -> list[dict[str, A
 
 def _faults(executor: Executor, statistics: Statistics) -> dict[int, str]:
     """Reasons by band number. `Statistics.faults` would stop at half of the bands."""
-    texture = sample_texture(executor, statistics)
+    differences = sample_differences(executor, statistics)
     variance, noise = np.array([np.diag(statistics.covariance), statistics.noise])
     scale = statistics.extent**2
     faults = find_every_fault(
-        texture, statistics.dead_lines, statistics.is_holey, variance / scale, noise / scale
+        differences, statistics.dead_lines, statistics.is_holey, variance / scale, noise / scale
     )
     return {int(statistics.bands.numbers[at]): reason for at, reason in faults.items()}
 

@@ -27,7 +27,7 @@ from dbs.pages import render
 from dbs.scene.bands import BandList
 from dbs.scene.scene import Scene
 from dbs.selection.options import Request
-from dbs.selection.pipeline import Selector, read_statistics
+from dbs.selection.pipeline import FittedMethod, read_statistics
 from dbs.selection.resume import open_checkpoints
 from dbs.selection.select import solver_keywords
 from dbs.selection.selection import Selection
@@ -66,7 +66,7 @@ class Decomposition:
     low_rank: xr.DataArray  #: B
     sparse: xr.DataArray  #: S
     _solution: Solution = field(repr=False)
-    _selector: Selector = field(repr=False)
+    _fitted: FittedMethod = field(repr=False)
 
     @property
     def history(self) -> list[Step]:
@@ -83,18 +83,18 @@ class Decomposition:
 
     @property
     def _report(self) -> dict[str, Any]:
-        return self._selector.fit.solver or {}
+        return self._fitted.fit.solver or {}
 
     @property
     def excluded(self) -> list[dict[str, Any]]:
         """The ``band`` and ``reason`` of each band that the arrays lack."""
-        reasons = self._selector.statistics.excluded
+        reasons = self._fitted.statistics.excluded
         return [{"band": band, "reason": reasons[band]} for band in sorted(reasons)]
 
     @property
     def params(self) -> dict[str, Any]:
         """The solver's parameters, defaults included."""
-        return asdict(self._selector.parameters)
+        return asdict(self._fitted.parameters)
 
     def select(self, k: BandCount, *, pick: Pick | None = None) -> Selection:
         """Choose k bands from this solve; nothing is read or solved again.
@@ -125,12 +125,12 @@ class Decomposition:
         >>> parts.select(3, pick="centroid").k
         3
         """
-        selector = self._selector
+        fitted = self._fitted
         if pick is not None:
-            parameters = replace(selector.parameters, pick=pick)
-            fit = fit_to_solutions(selector.statistics, [self._solution], parameters)
-            selector = replace(selector, parameters=parameters, fit=fit)
-        return selector.select(k)
+            parameters = replace(fitted.parameters, pick=pick)
+            fit = fit_to_solutions(fitted.statistics, [self._solution], parameters)
+            fitted = replace(fitted, parameters=parameters, fit=fit)
+        return fitted.select(k)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size}" for name, size in self.low_rank.sizes.items())
@@ -223,8 +223,8 @@ def decompose(
         executor, statistics = read_statistics(
             outer, scenes, request, [(_METHOD, parsed)], checkpoints
         )
-        (own,), read = statistics.per_scene, time.perf_counter()
-        solution = solve(executor, statistics, own, parsed)
+        (scan,), read = statistics.per_scene, time.perf_counter()
+        solution = solve(executor, statistics, scan, parsed)
         model = solution.model
         # On a temporary cluster, about to close.
         if isinstance(model, Factors) and executor is not outer:
@@ -232,9 +232,9 @@ def decompose(
     timings = {"read": read - started, "solve": time.perf_counter() - read}
 
     assert model is not None
-    normaliser = statistics.normaliser(own)
-    low_rank, sparse = lazy_components(own.scene, model, normaliser, parsed)
-    observed = own.scene.take(normaliser.positions)
+    normaliser = statistics.normaliser(scan)
+    low_rank, sparse = lazy_components(scan.scene, model, normaliser, parsed)
+    observed = scan.scene.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
     fit = fit_to_solutions(statistics, [solution], parsed)
     return Decomposition(
@@ -245,5 +245,5 @@ def decompose(
             floats, values=sparse, bands=replace(floats.bands, offset=None)
         ).to_dataarray(),
         _solution=solution._replace(model=None),
-        _selector=Selector(_METHOD, parsed, statistics, fit, timings),
+        _fitted=FittedMethod(_METHOD, parsed, statistics, fit, timings),
     )

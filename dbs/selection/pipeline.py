@@ -14,13 +14,13 @@ from dbs.errors import InputError, check_integer
 from dbs.execution.blas import one_blas_thread
 from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
-from dbs.execution.stopping import side_by_side
-from dbs.guides.guide import Guidance
+from dbs.execution.stopping import map_scenes
+from dbs.guides.guide import GuidedSearch
 from dbs.methods.base import NO_GROUP, Choice, Fit, find_method, with_kept
 from dbs.scene.scene import Scene
 from dbs.selection.options import Request
 from dbs.selection.selection import Selection
-from dbs.statistics.pooled import Statistics, warn_of_doubts
+from dbs.statistics.pooled import Statistics, issue_data_warnings
 from dbs.statistics.regression import look_alikes, rebuilt_share
 from dbs.statistics.saved import resume_statistics
 from dbs.statistics.scan import SceneStatistics, gather_statistics
@@ -50,14 +50,16 @@ def read_statistics(
     """An executor and statistics that serve all `methods`, each a name and its parameters."""
     source, candidates = scenes[0].bands, request.candidates(scenes)
     scenes = [scene.take(candidates.positions) for scene in scenes]
-    needs = [
-        find_method(name).needs(parameters, scene, request.sample)
+    requirements = [
+        find_method(name).requirements(parameters, scene, request.sample)
         for name, parameters in methods
         for scene in scenes
     ]
-    options = replace(request.pass_options, every_pixel=any(each.every_pixel for each in needs))
+    options = replace(
+        request.pass_options, every_pixel=any(each.every_pixel for each in requirements)
+    )
 
-    executor = executor.with_room_for(max((each.state_bytes for each in needs), default=0))
+    executor = executor.for_memory(max((each.state_bytes for each in requirements), default=0))
 
     def read(at: int) -> SceneStatistics | None:
         own = replace(options, overview=at == 0)
@@ -71,14 +73,14 @@ def read_statistics(
             request.on_bad_scene(at, error)
             return None
 
-    found = side_by_side(read, range(len(scenes)), executor.scenes_at_once, "Reading")
+    found = map_scenes(read, range(len(scenes)), executor.scenes_at_once, "Reading")
     statistics = Statistics.of(source, found, candidates.excluded, candidates.kept, options)
-    warn_of_doubts(statistics)
+    issue_data_warnings(statistics)
     return executor, statistics
 
 
 @dataclass(frozen=True)
-class Selector:
+class FittedMethod:
     """A method whose costly part is done, so that any k is quick."""
 
     name: str
@@ -86,7 +88,7 @@ class Selector:
     statistics: Statistics
     fit: Fit
     timings: dict[str, float]
-    guidance: Guidance | None = None
+    guided: GuidedSearch | None = None
 
     @classmethod
     def of(
@@ -111,8 +113,8 @@ class Selector:
         with one_blas_thread():
             choice = self._choose_enough() if k == AUTO else self._choose(int(k))
             alternatives = self._alternatives(choice.chosen)
-            guide = self.guidance.record(len(statistics.kept_unusable)) if self.guidance else None
-            relevance = None if self.guidance is None else self.guidance.search.relevance()
+            guide = self.guided.record(len(statistics.kept_unusable)) if self.guided else None
+            relevance = None if self.guided is None else self.guided.search.relevance()
         left_out = sorted(set(statistics.excluded) - set(statistics.kept))
         selection = Selection(
             method=self.name,
@@ -144,8 +146,8 @@ class Selector:
 
     def _alternatives(self, chosen: NDArray) -> list[dict[str, Any]]:
         numbers, chosen = self.statistics.bands.numbers, np.sort(chosen)
-        if self.guidance and len(chosen):
-            found = self.guidance.search.alternatives(chosen)
+        if self.guided and len(chosen):
+            found = self.guided.search.alternatives(chosen)
         else:
             is_sound = ~np.isin(np.arange(len(numbers)), list(self.fit.faults))
             found = look_alikes(self.statistics.covariance, self.statistics.noise, chosen, is_sound)
@@ -156,8 +158,8 @@ class Selector:
 
     def _choose_enough(self) -> Choice:
         statistics = self.statistics
-        if self.guidance:
-            return self._choose(self.guidance.curve.enough() + len(statistics.kept_unusable))
+        if self.guided:
+            return self._choose(self.guided.curve.enough() + len(statistics.kept_unusable))
         # Every k in turn: the sets are not nested, so a larger one may rebuild less.
         for k in range(
             max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1

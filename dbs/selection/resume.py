@@ -81,11 +81,13 @@ def scene_digest(executor: Executor, scene: Scene) -> str:
     bands = scene.bands
     pixels: list[Any]
     if reads := reads_of(scene.values):
-        pixels = [reads.origin.stamp, reads.bands.tolist(), *reads.corner]
+        pixels = [reads.origin.fingerprint, reads.bands.tolist(), *reads.corner]
     else:
         pixels = _checksums(executor, scene.values)
     mask = None if scene.mask is None else _checksums(executor, scene.mask[None])
-    columns = [column.tolist() for column in (bands.numbers, bands.gains, bands.biases)]
+    columns = [
+        column.tolist() for column in (bands.numbers, bands.scale_or_one, bands.offset_or_zero)
+    ]
     return digest([pixels, mask, columns, scene.shape, str(scene.values.dtype), str(scene.nodata)])
 
 

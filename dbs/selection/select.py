@@ -28,7 +28,7 @@ from dbs.methods.thbscur.parameters import Parameters
 from dbs.scene.bands import BandList, parse_bands
 from dbs.scene.scene import Scene
 from dbs.selection.options import Request
-from dbs.selection.pipeline import Selector, check_k, check_usable, read_statistics
+from dbs.selection.pipeline import FittedMethod, check_k, check_usable, read_statistics
 from dbs.selection.resume import open_checkpoints
 from dbs.selection.selection import Selection
 
@@ -297,15 +297,15 @@ def select_from_scenes(
     read = time.perf_counter()
     label_free = partial(find_method(method).fit, executor, statistics, parameters)
     if guide is None:
-        fit, guidance = label_free(), None
+        fit, guided = label_free(), None
     else:
-        lesson = learn(
+        training = learn(
             executor, statistics, guide, samples and [samples[at] for at in statistics.used]
         )
-        (fit, guidance), method = fit_guided(executor, statistics, lesson, label_free), GUIDED
+        (fit, guided), method = fit_guided(executor, statistics, training, label_free), GUIDED
     timings = {"read": read - started, "solve": time.perf_counter() - read}
-    selector = Selector(method, parameters, statistics, fit, timings, guidance)
-    return [selector.select(count) for count in counts]
+    fitted = FittedMethod(method, parameters, statistics, fit, timings, guided)
+    return [fitted.select(count) for count in counts]
 
 
 def solver_keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:

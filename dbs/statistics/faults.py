@@ -23,7 +23,7 @@ _SPIKE_HEIGHT, _SPIKE_RATIO, _BANDS_BESIDE = 4, 3, 5
 _STEPS_SEARCHED_PER_WINDOW = 400
 
 
-class Texture(NamedTuple):
+class NeighbourDifferences(NamedTuple):
     """Sums over pairs of neighbouring valid pixels, for Y scaled to [0, 1]."""
 
     pairs: float
@@ -36,8 +36,8 @@ class Texture(NamedTuple):
         """Of spectra about those of their surroundings."""
         return self.products / (2 * (self.pairs or 1))
 
-    def weighted(self, weight: float) -> "Texture":
-        return Texture(weight * self.pairs, *(weight * part for part in self[1:]))
+    def weighted(self, weight: float) -> "NeighbourDifferences":
+        return NeighbourDifferences(weight * self.pairs, *(weight * part for part in self[1:]))
 
 
 def has_many_holes(holes: Any, scene: Scene) -> NDArray:
@@ -47,21 +47,29 @@ def has_many_holes(holes: Any, scene: Scene) -> NDArray:
 
 
 def find_faults(
-    texture: Texture, dead_lines: NDArray, is_holey: NDArray, variance: NDArray, noise: NDArray
+    differences: NeighbourDifferences,
+    dead_lines: NDArray,
+    is_holey: NDArray,
+    variance: NDArray,
+    noise: NDArray,
 ) -> dict[int, str]:
     """The worst of `find_every_fault`, so that half of the bands are left to choose from."""
-    faults = list(find_every_fault(texture, dead_lines, is_holey, variance, noise).items())
+    faults = list(find_every_fault(differences, dead_lines, is_holey, variance, noise).items())
     return dict(faults[max(0, len(faults) - len(variance) // 2) :])
 
 
 def find_every_fault(
-    texture: Texture, dead_lines: NDArray, is_holey: NDArray, variance: NDArray, noise: NDArray
+    differences: NeighbourDifferences,
+    dead_lines: NDArray,
+    is_holey: NDArray,
+    variance: NDArray,
+    noise: NDArray,
 ) -> dict[int, str]:
     """Reasons by position, the mildest first."""
     # What other bands cannot predict is still no noise if it is smooth in space.
-    roughness = np.diag(texture.local_covariance) if texture.pairs else noise
+    roughness = np.diag(differences.local_covariance) if differences.pairs else noise
     noise_share = np.minimum(noise, roughness) / variance
-    spike_share = texture.spikes / np.where(texture.searched > 0, texture.searched, 1)
+    spike_share = differences.spikes / np.where(differences.searched > 0, differences.searched, 1)
     most_noise = np.clip(_NOISE_MULTIPLE * np.median(noise_share), *_NOISE_BOUNDS)
     is_dead = dead_lines > 0
     reasons = np.select(
@@ -73,24 +81,24 @@ def find_every_fault(
     return {int(at): str(reasons[at]) for at in order if reasons[at]}
 
 
-def merge_textures(parts: list[Texture]) -> Texture:
-    return Texture(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+def merge_differences(parts: list[NeighbourDifferences]) -> NeighbourDifferences:
+    return NeighbourDifferences(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
-def texture_of_window(values: NDArray, valid: NDArray) -> Texture:
+def differences_in_window(values: NDArray, valid: NDArray) -> NeighbourDifferences:
     """Along the rows and columns of (band, y, x), with a weight of one pair."""
     both_ways = [
-        texture_along(np.ascontiguousarray(lines), is_valid, _STEPS_SEARCHED_PER_WINDOW)
+        differences_along(np.ascontiguousarray(lines), is_valid, _STEPS_SEARCHED_PER_WINDOW)
         for lines, is_valid in (
             (values.transpose(1, 0, 2), valid),
             (values.transpose(2, 0, 1), valid.T),
         )
     ]
-    total = merge_textures(both_ways)
+    total = merge_differences(both_ways)
     return total.weighted(1 / (total.pairs or 1))
 
 
-def texture_along(lines: NDArray, valid: NDArray, steps_searched: int) -> Texture:
+def differences_along(lines: NDArray, valid: NDArray, steps_searched: int) -> NeighbourDifferences:
     """From (line, band, position) values; spikes are sought in about this many steps."""
     is_pair, products = valid[:, 1:] & valid[:, :-1], np.zeros((lines.shape[1],) * 2)
     steps = [
@@ -102,7 +110,7 @@ def texture_along(lines: NDArray, valid: NDArray, steps_searched: int) -> Textur
     every = max(1, round(is_pair.sum() / steps_searched))
     heights = np.abs(np.concatenate(steps[::every], axis=1))
     energy = np.square(heights).sum(axis=1, dtype=np.float64)
-    return Texture(int(is_pair.sum()), products, energy, _spike_energy(heights))
+    return NeighbourDifferences(int(is_pair.sum()), products, energy, _spike_energy(heights))
 
 
 def _spike_energy(heights: NDArray) -> NDArray:
@@ -119,6 +127,6 @@ def _spike_energy(heights: NDArray) -> NDArray:
     # A darker band's step is scaled up, and the side that shows the step more has the last word.
     gains = np.maximum(1, usual[bands, None, None] / usual[beside])
     expected = np.sort(heights[beside, places[:, None, None]] * gains)[..., _BANDS_BESIDE // 2]
-    own = heights[bands, places].astype(np.float64)
-    is_spike = own > _SPIKE_RATIO * expected.max(axis=1) + _SPIKE_HEIGHT * usual[bands]
-    return np.bincount(bands, own**2 * is_spike, count)
+    height = heights[bands, places].astype(np.float64)
+    is_spike = height > _SPIKE_RATIO * expected.max(axis=1) + _SPIKE_HEIGHT * usual[bands]
+    return np.bincount(bands, height**2 * is_spike, count)

@@ -22,18 +22,18 @@ from dbs.statistics.screening.rules import (
     SATURATED,
 )
 
-COUNTED, MENDED, UNREAD = "counted", "mended", "unread"
+COUNTED, IMPUTED, UNREAD = "counted", "mended", "unread"
 MASKED_OR_BLENDED = "masked or blended"
 #: What can become of a pixel. Checkpoints store the places in this list, so add only at its end.
-FATES = (
-    *(UNREAD, COUNTED, MENDED, MASKED, NODATA, INCOMPLETE),
+PIXEL_STATUS = (
+    *(UNREAD, COUNTED, IMPUTED, MASKED, NODATA, INCOMPLETE),
     *(FILL, BLENDED, SATURATED, OUTLYING, MASKED_OR_BLENDED),
 )
-_BIT = {fate: np.uint16(1 << at) for at, fate in enumerate(FATES)}
+_BIT = {kind: np.uint16(1 << at) for at, kind in enumerate(PIXEL_STATUS)}
 
 MOST_BYTES = 6 * 10**6
 # Cells along the longer side; no more than a phone shows, or a thin line would vanish there.
-_LATTICE_SIDE, _MAP_SIDE = 160, 300
+_THUMBNAIL_SIDE, _MAP_SIDE = 160, 300
 #: A longer scene is squeezed to this shape.
 MOST_ELONGATION = 2
 
@@ -44,8 +44,8 @@ class Overview(NamedTuple):
     #: (band, y, x) stored values at the cells' centres. A dead line fills the cells it crosses.
     values: NDArray
     is_read: NDArray  #: (y, x), for `values`
-    #: A finer (y, x) grid of places in `FATES`. Of those in a cell, the rarest in the scene shows.
-    fates: NDArray
+    #: A finer (y, x) grid of places in `PIXEL_STATUS`. Of those in a cell, the rarest one shows.
+    status: NDArray
     nodata: Any
     dead_bands: NDArray  #: numbers of those with dead lines
     scenes: int = 1  #: in the collection, of which this is the first
@@ -58,13 +58,14 @@ class Overview(NamedTuple):
     def counted(self) -> NDArray:
         """The pixels of `values` that surely counted."""
         rows, columns = (
-            _cells_of(_centres(size, own), size, finer)
-            for size, own, finer in zip(
-                self.shape, self.is_read.shape, self.fates.shape, strict=True
+            _cells_of(_centres(size, coarser), size, finer)
+            for size, coarser, finer in zip(
+                self.shape, self.is_read.shape, self.status.shape, strict=True
             )
         )
         return np.isin(
-            self.fates[np.ix_(rows, columns)], [FATES.index(COUNTED), FATES.index(MENDED)]
+            self.status[np.ix_(rows, columns)],
+            [PIXEL_STATUS.index(COUNTED), PIXEL_STATUS.index(IMPUTED)],
         )
 
     def with_bands_of(self, earlier: "Overview | None") -> "Overview":
@@ -79,14 +80,14 @@ class Overview(NamedTuple):
 class OverviewTile(NamedTuple):
     """One tile's part of an overview."""
 
-    lattice_cells: tuple[slice, slice]
+    thumbnail_cells: tuple[slice, slice]
     values: NDArray
     map_cells: tuple[slice, slice]
     bits: NDArray  #: per cell, one for each fate that occurs in it
     bands_present: int
 
 
-class Lattice(NamedTuple):
+class ThumbnailGrid(NamedTuple):
     shape: tuple[int, int]  #: of the scene
     cells: tuple[int, int]
     map_cells: tuple[int, int]
@@ -103,45 +104,47 @@ class Lattice(NamedTuple):
             return rows, columns
 
         affordable = int(math.sqrt(MOST_BYTES / bytes_per_pixel * elongation))
-        return cls(shape, cells(min(_LATTICE_SIDE, affordable)), cells(_MAP_SIDE))
+        return cls(shape, cells(min(_THUMBNAIL_SIDE, affordable)), cells(_MAP_SIDE))
 
-    def glimpse(
+    def overview_tile(
         self,
         tile: NDArray,
         corner: tuple[int, int],
-        fates: Mapping[str, NDArray],
+        status: Mapping[str, NDArray],
         bands_present: int,
     ) -> OverviewTile:
-        """`fates` has (y, x) flags. A pixel has the first that holds, or else is incomplete."""
+        """`status` has (y, x) flags. A pixel has the first that holds, or else is incomplete."""
         bits = np.full(tile.shape[1:], _BIT[INCOMPLETE])
-        for fate, pixels in reversed(list(fates.items())):
-            np.copyto(bits, _BIT[fate], where=pixels)
-        own, on_lattice, on_map = [], [], []
+        for kind, pixels in reversed(list(status.items())):
+            np.copyto(bits, _BIT[kind], where=pixels)
+        in_tile, on_thumbnail, on_map = [], [], []
         for axis, (start, length) in enumerate(zip(corner, tile.shape[1:], strict=True)):
             centres = _centres(self.shape[axis], self.cells[axis])
-            on_lattice.append(slice(*np.searchsorted(centres, [start, start + length])))
-            own.append(centres[on_lattice[axis]] - start)
+            on_thumbnail.append(slice(*np.searchsorted(centres, [start, start + length])))
+            in_tile.append(centres[on_thumbnail[axis]] - start)
             cells = _cells_of(start + np.arange(length), self.shape[axis], self.map_cells[axis])
             on_map.append(slice(cells[0], cells[-1] + 1))
             bits = np.bitwise_or.reduceat(bits, np.flatnonzero(np.diff(cells, prepend=-1)), axis)
-        values = tile[:, own[0][:, None], own[1]]
+        values = tile[:, in_tile[0][:, None], in_tile[1]]
         return OverviewTile(
-            (on_lattice[0], on_lattice[1]), values, (on_map[0], on_map[1]), bits, bands_present
+            (on_thumbnail[0], on_thumbnail[1]), values, (on_map[0], on_map[1]), bits, bands_present
         )
 
     def assemble(
-        self, glimpses: list[OverviewTile], bands: NDArray, nodata: Any, bands_present: int
+        self, overview_tiles: list[OverviewTile], bands: NDArray, nodata: Any, bands_present: int
     ) -> Overview:
-        values = np.zeros((len(bands), *self.cells), glimpses[0].values.dtype)
+        values = np.zeros((len(bands), *self.cells), overview_tiles[0].values.dtype)
         is_read, bits = np.zeros(self.cells, bool), np.zeros(self.map_cells, np.uint16)
-        for each in glimpses:
-            values[:, *each.lattice_cells], is_read[each.lattice_cells] = each.values, True
-            own = each.bits
+        for each in overview_tiles:
+            values[:, *each.thumbnail_cells], is_read[each.thumbnail_cells] = each.values, True
+            tile_bits = each.bits
             if each.bands_present < bands_present:
                 # It lacks a band that other tiles have, so none of its pixels counted after all.
-                counted = _BIT[COUNTED] | _BIT[MENDED]
-                own = np.where(own & counted, own & ~counted | _BIT[INCOMPLETE], own)
-            bits[each.map_cells] |= own
+                counted = _BIT[COUNTED] | _BIT[IMPUTED]
+                tile_bits = np.where(
+                    tile_bits & counted, tile_bits & ~counted | _BIT[INCOMPLETE], tile_bits
+                )
+            bits[each.map_cells] |= tile_bits
         return Overview(self.shape, bands, values, is_read, _rarest(bits), nodata, bands[:0])
 
 
@@ -165,21 +168,21 @@ def with_dead_lines(overview: Overview, table: LineTable, has_dead: NDArray) -> 
     return overview
 
 
-def with_rim(overview: Overview, has_mask: bool) -> Overview:
+def with_blended_edges(overview: Overview, has_mask: bool) -> Overview:
     """The pass meets a blended rim as a mask, and cannot tell it from the user's."""
-    fate = FATES.index(MASKED_OR_BLENDED if has_mask else BLENDED)
+    kind = PIXEL_STATUS.index(MASKED_OR_BLENDED if has_mask else BLENDED)
     return overview._replace(
-        fates=np.where(overview.fates == FATES.index(MASKED), fate, overview.fates)
+        status=np.where(overview.status == PIXEL_STATUS.index(MASKED), kind, overview.status)
     )
 
 
 def _rarest(bits: NDArray) -> NDArray:
     """So that a few saturated pixels show, among those that counted or on the edge of a fill."""
-    fates = np.zeros(bits.shape, np.uint8)
-    spread = {fate: np.count_nonzero(bits & bit) for fate, bit in _BIT.items()}
-    for fate in sorted(FATES, key=lambda f: (f != COUNTED, f != MENDED, -spread[f])):
-        fates[bits & _BIT[fate] > 0] = FATES.index(fate)
-    return fates
+    status = np.zeros(bits.shape, np.uint8)
+    spread = {kind: np.count_nonzero(bits & bit) for kind, bit in _BIT.items()}
+    for kind in sorted(PIXEL_STATUS, key=lambda f: (f != COUNTED, f != IMPUTED, -spread[f])):
+        status[bits & _BIT[kind] > 0] = PIXEL_STATUS.index(kind)
+    return status
 
 
 def _centres(size: int, cells: int) -> NDArray:

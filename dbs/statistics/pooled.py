@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, warn
 from dbs.scene.bands import BandTable
 from dbs.scene.nodata import measured
-from dbs.statistics.faults import Texture, find_faults, has_many_holes
+from dbs.statistics.faults import NeighbourDifferences, find_faults, has_many_holes
 from dbs.statistics.overview import Overview
 from dbs.statistics.regression import (
-    Ground,
+    ClearPixels,
     correlation_of,
     estimate_noise,
+    find_clear_pixels,
     find_copies,
     find_derived,
-    find_ground,
     mean_square_differences,
     rebuilt_share,
     rebuilt_signal,
@@ -63,8 +63,8 @@ class Normaliser:
 
     positions: NDArray  #: of the usable bands among the stored ones
     nodata: Any
-    gain: NDArray  #: scaled value = stored value × gain + bias
-    bias: NDArray
+    scale: NDArray  #: scaled value = stored value × gain + bias
+    offset: NDArray
     screen: Screen | None = None
 
     def __call__(
@@ -85,14 +85,14 @@ class Normaliser:
             stored = np.where(valid, stored, 0)
         scaled = np.empty(stored.shape, dtype)
         # Band by band and in float64, so that a large offset costs no precision and no memory.
-        for band, (gain, bias) in enumerate(zip(self.gain, self.bias, strict=True)):
-            np.add(stored[band] * gain, bias, out=scaled[band], casting="same_kind")
+        for band, (scale, offset) in enumerate(zip(self.scale, self.offset, strict=True)):
+            np.add(stored[band] * scale, offset, out=scaled[band], casting="same_kind")
         return scaled, valid
 
     def to_stored(self, scaled: NDArray, *, is_difference: bool = False) -> NDArray:
         """Undo the scaling; a difference of two values takes no bias."""
-        bias = 0 if is_difference else self.bias[:, None, None]
-        return ((scaled - bias) / self.gain[:, None, None]).astype(scaled.dtype)
+        offset = 0 if is_difference else self.offset[:, None, None]
+        return ((scaled - offset) / self.scale[:, None, None]).astype(scaled.dtype)
 
 
 @dataclass(frozen=True)
@@ -110,25 +110,25 @@ class Statistics:
     def of(
         cls,
         source: BandTable,
-        found: Sequence[SceneStatistics | None],
+        scans: Sequence[SceneStatistics | None],
         excluded: dict[int, str],
         kept: list[int],
         options: PassOptions,
     ) -> Self:
         """Pool the scenes over the bands that all can use, less those computed from others."""
-        used = [at for at, own in enumerate(found) if own is not None]
-        if not (per_scene := [own for own in found if own is not None]):
+        used = [at for at, scan in enumerate(scans) if scan is not None]
+        if not (per_scene := [scan for scan in scans if scan is not None]):
             raise InputError("No scene of the collection can be used.")
-        per_scene[1:] = [replace(own, overview=None) for own in per_scene[1:]]
-        for own in per_scene:
-            excluded = own.excluded | excluded
+        per_scene[1:] = [replace(scan, overview=None) for scan in per_scene[1:]]
+        for scan in per_scene:
+            excluded = scan.excluded | excluded
         numbers = np.array([n for n in source.numbers if n not in excluded])
         if not len(numbers):
             raise InputError("No band is usable in every scene.")
         moments = reduce(
             Moments.merged, (s.moments.take(_places(s.scene.bands, numbers)) for s in per_scene)
         )
-        redundant = _find_redundant(moments, numbers, source.gains[_places(source, numbers)])
+        redundant = _find_redundant(moments, numbers, source.scale_or_one[_places(source, numbers)])
         usable = np.flatnonzero([number not in redundant for number in numbers])
         positions = _places(source, numbers[usable])
         return cls(
@@ -185,10 +185,10 @@ class Statistics:
         """Per band, whether it lacks far more values than most bands do, in any scene."""
         return np.any(
             [
-                has_many_holes(own.census.holes, own.scene)[
-                    _places(own.scene.bands, self.bands.numbers)
+                has_many_holes(scan.pixel_counts.holes, scan.scene)[
+                    _places(scan.scene.bands, self.bands.numbers)
                 ]
-                for own in self.per_scene
+                for scan in self.per_scene
             ],
             axis=0,
         )
@@ -196,32 +196,34 @@ class Statistics:
     @cached_property
     def pixel_counts(self) -> dict[str, Any]:
         """As a saved selection states them."""
-        census = [own.census for own in self.per_scene]
+        pixel_counts = [scan.pixel_counts for scan in self.per_scene]
         return {
             "used": int(self.moments.pixels),
-            "mended": sum(each.mended for each in census),
-            "left_out": dict(sum((each.left_out for each in census), Counter()).most_common()),
+            "mended": sum(each.imputed for each in pixel_counts),
+            "left_out": dict(
+                sum((each.left_out for each in pixel_counts), Counter()).most_common()
+            ),
         }
 
-    def faults(self, texture: Texture) -> dict[int, str]:
+    def faults(self, differences: NeighbourDifferences) -> dict[int, str]:
         """Reasons by position, the mildest first."""
         variance, noise = np.array([np.diag(self.covariance), self.noise]) / self.extent**2
-        return find_faults(texture, self.dead_lines, self.is_holey, variance, noise)
+        return find_faults(differences, self.dead_lines, self.is_holey, variance, noise)
 
-    def pooled_specimens(self) -> NDArray:
+    def sampled_spectra(self) -> NDArray:
         """Of all scenes, each in proportion to its valid pixels."""
-        most = max(own.moments.pixels for own in self.per_scene)
-        drawn = [(self.specimens(own), own.moments.pixels / most) for own in self.per_scene]
+        most = max(scan.moments.pixels for scan in self.per_scene)
+        drawn = [(self.sampled_in(scan), scan.moments.pixels / most) for scan in self.per_scene]
         return np.vstack([each[: round(len(each) * share)] for each, share in drawn])
 
     @cached_property
-    def _ground(self) -> Ground | None:
-        return find_ground(self.pooled_specimens() * self.extent, self.covariance)
+    def _clear_pixels(self) -> ClearPixels | None:
+        return find_clear_pixels(self.sampled_spectra() * self.extent, self.covariance)
 
     def least_rebuilt_signal(self, chosen: NDArray) -> float:
         """Of the whole scene, or of the ground beneath a cloud if that is less."""
-        whole, ground = self.rebuilt_signal(chosen), self._ground
-        return whole if ground is None else min(whole, ground.rebuilt_signal(chosen))
+        whole, clear = self.rebuilt_signal(chosen), self._clear_pixels
+        return whole if clear is None else min(whole, clear.rebuilt_signal(chosen))
 
     def rebuilt_signal(self, chosen: NDArray) -> float:
         noise_share = self.noise / np.diag(self.covariance)
@@ -239,23 +241,23 @@ class Statistics:
         squares = mean_square_differences(self.moments.mean, self.covariance)
         return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.extent
 
-    def normaliser(self, own: SceneStatistics) -> Normaliser:
+    def normaliser(self, scan: SceneStatistics) -> Normaliser:
         """Scales one scene by the range that the usable bands have over all scenes."""
-        table = own.scene.bands
+        table = scan.scene.bands
         places = _places(table, self.bands.numbers)
-        gain = table.gains[places] / self.extent
-        bias = self.scaled(table.biases[places])
-        return Normaliser(places, own.scene.nodata, gain, bias, own.screen)
+        scale = table.scale_or_one[places] / self.extent
+        offset = self.scaled(table.offset_or_zero[places])
+        return Normaliser(places, scan.scene.nodata, scale, offset, scan.screen)
 
-    def specimens(self, own: SceneStatistics) -> NDArray:
+    def sampled_in(self, scan: SceneStatistics) -> NDArray:
         """One scene's, as scaled (pixel, band), in random order."""
-        normaliser = self.normaliser(own)
-        stored = own.specimens.spectra.reshape(-1, len(own.scene.bands))
-        return stored[:, normaliser.positions] * normaliser.gain + normaliser.bias
+        normaliser = self.normaliser(scan)
+        stored = scan.pixel_sample.spectra.reshape(-1, len(scan.scene.bands))
+        return stored[:, normaliser.positions] * normaliser.scale + normaliser.offset
 
-    def scaled_mean(self, own: SceneStatistics) -> NDArray:
+    def scaled_mean(self, scan: SceneStatistics) -> NDArray:
         """One scene's mean spectrum."""
-        return self.scaled(own.moments.mean[_places(own.scene.bands, self.bands.numbers)])
+        return self.scaled(scan.moments.mean[_places(scan.scene.bands, self.bands.numbers)])
 
     def scaled(self, physical: NDArray) -> NDArray:
         return (physical - self.moments.low.min()) / self.extent
@@ -270,17 +272,17 @@ def _places(table: BandTable, numbers: NDArray) -> NDArray:
     return np.flatnonzero(np.isin(table.numbers, numbers))
 
 
-def _find_redundant(moments: Moments, numbers: NDArray, gains: NDArray) -> dict[int, str]:
+def _find_redundant(moments: Moments, numbers: NDArray, scales: NDArray) -> dict[int, str]:
     """Reasons by band number."""
     covariance = moments.scatter / moments.pixels
     copies = find_copies(moments.mean, covariance)
     reasons = {int(numbers[at]): f"{COPY} {numbers[first]}" for at, first in copies.items()}
     rest = np.setdiff1d(np.arange(len(numbers)), list(copies))
-    derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels, gains[rest])]
+    derived = rest[find_derived(covariance[np.ix_(rest, rest)], moments.pixels, scales[rest])]
     return reasons | {int(numbers[at]): COMPUTED for at in derived}
 
 
-def warn_of_doubts(statistics: Statistics) -> None:
+def issue_data_warnings(statistics: Statistics) -> None:
     counts = statistics.pixel_counts
     left_out, used = counts["left_out"], counts["used"]
     told = [why for why in left_out if why in SCREENED]

@@ -24,8 +24,8 @@ _NEARLY, _MOST_STAND_INS, _DIRECTIONS_PER_BATCH, _TINY = 0.8, 4, 64, 1e-12
 # Pixels this many robust deviations brighter than the median glare, if they raise the typical
 # band's variance by this factor.
 _BRIGHT, _LEAST_GLARE = 2.5, 2.2
-_MAD_TO_DEVIATION, _CLIPPINGS, _LEAST_SPECIMENS = 1.48, 8, 200
-_LEAST_GROUND, _MOST_NOISE = 0.7, 0.04
+_MAD_TO_DEVIATION, _CLIPPINGS, _LEAST_SAMPLED_PIXELS = 1.48, 8, 200
+_LEAST_CLEAR_SHARE, _MOST_NOISE = 0.7, 0.04
 
 
 def estimate_noise(covariance: NDArray, pixels: int) -> NDArray:
@@ -65,7 +65,7 @@ def find_copies(mean: NDArray, covariance: NDArray) -> dict[int, int]:
     return {band: int(original) for band, original in enumerate(first) if original < band}
 
 
-def find_derived(covariance: NDArray, pixels: int, gains: NDArray) -> list[int]:
+def find_derived(covariance: NDArray, pixels: int, scales: NDArray) -> list[int]:
     """Positions of bands that were computed from others, as by interpolation.
 
     Such a band has no noise of its own and would look infinitely informative. Its sources look
@@ -78,7 +78,7 @@ def find_derived(covariance: NDArray, pixels: int, gains: NDArray) -> list[int]:
         # Quiet in absolute terms alone is a dark band; in relative terms alone, a bright one.
         is_suspect = _is_too_quiet(noise) & _is_too_quiet(noise / np.diag(part))
         # And in physical units alone, it is one of a spectrometer with a finer gain.
-        is_suspect &= _is_too_quiet(noise / gains[remaining] ** 2)
+        is_suspect &= _is_too_quiet(noise / scales[remaining] ** 2)
         if not is_suspect.any():
             break
         suspects = np.flatnonzero(is_suspect)
@@ -129,12 +129,16 @@ def gains_in_place_of(
     """
     across = covariance[:, chosen]
     inverse = np.linalg.inv(across[chosen])
-    weights, own, precision = across @ inverse, inverse @ directions[chosen], np.diag(inverse)
-    without = (own * directions[chosen]).sum(axis=0) - own**2 / precision[:, None]
+    weights, coefficients, precision = (
+        across @ inverse,
+        inverse @ directions[chosen],
+        np.diag(inverse),
+    )
+    without = (coefficients * directions[chosen]).sum(axis=0) - coefficients**2 / precision[:, None]
     # Taking a band out gives back to the others the part of them that it alone explained.
     returned = weights / precision
     variance = (np.diag(covariance) - (weights * across).sum(axis=1))[:, None] + weights * returned
-    residual = (directions - across @ own)[:, None] + returned[:, :, None] * own
+    residual = (directions - across @ coefficients)[:, None] + returned[:, :, None] * coefficients
     return without, residual**2 / np.maximum(variance, _TINY)[:, :, None]
 
 
@@ -171,7 +175,7 @@ def _best_of(gains: NDArray, chosen: NDArray, allowed: NDArray, share: float) ->
     return [bands[gains[bands, slot] >= least[slot]].tolist() for slot, bands in enumerate(best)]
 
 
-class Ground(NamedTuple):
+class ClearPixels(NamedTuple):
     """The ordinary pixels of a scene in which a bright minority, such as a cloud, outweighs them.
 
     One band rebuilds nearly all that a cloud adds, which says nothing of the ground.
@@ -188,18 +192,18 @@ class Ground(NamedTuple):
         return rebuilt_signal((1 - unexplained).clip(0), self.noise_share)
 
 
-def find_ground(specimens: NDArray, covariance: NDArray) -> Ground | None:
+def find_clear_pixels(spectra: NDArray, covariance: NDArray) -> ClearPixels | None:
     """From random (pixel, band) values, and the whole scene's covariance."""
-    if len(specimens) < _LEAST_SPECIMENS:
+    if len(spectra) < _LEAST_SAMPLED_PIXELS:
         return None
-    scores = (specimens - specimens.mean(axis=0)) / np.sqrt(np.diag(covariance))
+    scores = (spectra - spectra.mean(axis=0)) / np.sqrt(np.diag(covariance))
     rest = level = np.median(scores, axis=1)
     for _ in range(_CLIPPINGS):  # A cloud's thin edge shows once its core is gone.
         middle = np.median(rest)
         limit = middle + _BRIGHT * _MAD_TO_DEVIATION * np.median(np.abs(rest - middle))
         rest = level[level <= limit]
     variance = (ordinary := scores[level <= limit]).var(axis=0)
-    if len(ordinary) < _LEAST_GROUND * len(scores) or not variance.all():
+    if len(ordinary) < _LEAST_CLEAR_SHARE * len(scores) or not variance.all():
         return None
     if np.median(variance) * _LEAST_GLARE > 1:
         return None
@@ -207,4 +211,4 @@ def find_ground(specimens: NDArray, covariance: NDArray) -> Ground | None:
     noise_share = (ordinary @ precision / np.diag(precision)).var(axis=0) / variance
     # Where the ordinary pixels are open water, it is the bright ones that hold the signal.
     is_rich = np.median(noise_share) <= _MOST_NOISE
-    return Ground(len(ordinary), np.cov(ordinary.T), noise_share) if is_rich else None
+    return ClearPixels(len(ordinary), np.cov(ordinary.T), noise_share) if is_rich else None

@@ -16,7 +16,7 @@ from dbs.execution.map_tiles import map_windows
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Window
-from dbs.statistics.faults import Texture, merge_textures, texture_of_window
+from dbs.statistics.faults import NeighbourDifferences, differences_in_window, merge_differences
 from dbs.statistics.pooled import Normaliser, Statistics
 from dbs.statistics.scan import SceneStatistics
 
@@ -38,12 +38,12 @@ def sum_over_tiles(
 ) -> NDArray:
     """The sum over all scenes. Each part also sees `reach` rows below it and columns after it."""
     graph, parts = Graph(), []
-    for own in statistics.per_scene:
-        visit = partial(_sum_over_parts, statistic, statistics.normaliser(own), reach[0])
-        if own.blocks is not None:
-            parts += map_windows(graph, own.scene, visit, own.blocks, "scan")
+    for scan in statistics.per_scene:
+        visit = partial(_sum_over_parts, statistic, statistics.normaliser(scan), reach[0])
+        if scan.blocks is not None:
+            parts += map_windows(graph, scan.scene, visit, scan.blocks, "scan")
             continue
-        values, mask = own.scene.values, own.scene.mask
+        values, mask = scan.scene.values, scan.scene.mask
         if any(reach):
             values = _with_margins(values, reach)
             mask = None if mask is None else _with_margins(mask[None], reach)[0]
@@ -59,9 +59,9 @@ def sample_lattices(
     A small scene comes whole.
     """
     share, lattices = min(1.0, most_pixels / statistics.moments.pixels), []
-    for own in statistics.per_scene:
-        for part in _read_lattices(executor, own, share):
-            lattices.append(statistics.normaliser(own)(*part, np.float64))
+    for scan in statistics.per_scene:
+        for part in _read_lattices(executor, scan, share):
+            lattices.append(statistics.normaliser(scan)(*part, np.float64))
     if sum(valid.sum() for _, valid in lattices) < 2:
         raise InputError("The pixel sample has fewer than two valid pixels; raise 'pixels'.")
     return lattices
@@ -87,14 +87,14 @@ def _sum_over_parts(
 
 
 def _read_lattices(
-    executor: Executor, own: SceneStatistics, share: float
+    executor: Executor, scan: SceneStatistics, share: float
 ) -> list[tuple[NDArray, NDArray | None]]:
-    graph, scene = Graph(), own.scene
-    if own.blocks is not None:
-        parts = map_windows(graph, scene, partial(_thinned, share), own.blocks, "lattice")
+    graph, scene = Graph(), scan.scene
+    if scan.blocks is not None:
+        parts = map_windows(graph, scene, partial(_thinned, share), scan.blocks, "lattice")
         return executor.compute(graph, graph.call(list, parts))
     rows, columns = _lattice(
-        np.flatnonzero(own.valid_counts[0]), np.flatnonzero(own.valid_counts[1]), share
+        np.flatnonzero(scan.valid_counts[0]), np.flatnonzero(scan.valid_counts[1]), share
     )
     arrays = [scene.values[:, rows][:, :, columns]]
     arrays += [] if scene.mask is None else [scene.mask[rows][:, columns]]
@@ -125,10 +125,12 @@ def _evenly(lines: NDArray, share: float) -> NDArray:
     return lines[((np.arange(count) + 0.5) * len(lines) / count).astype(int)]
 
 
-def read_pixels(executor: Executor, own: SceneStatistics, scene: Scene, places: NDArray) -> NDArray:
+def read_pixels(
+    executor: Executor, scan: SceneStatistics, scene: Scene, places: NDArray
+) -> NDArray:
     """Physical values as (pixel, band), NaN where there is none or the pixel does not count.
 
-    `scene` has the bands of `own.scene`, and perhaps more. `places` are rows and columns.
+    `scene` has the bands of `scan.scene`, and perhaps more. `places` are rows and columns.
     """
     if not len(places):
         return np.zeros((0, len(scene.bands)))
@@ -140,15 +142,17 @@ def read_pixels(executor: Executor, own: SceneStatistics, scene: Scene, places: 
     windows = [Window.at(group.min(axis=0).tolist(), np.ptp(group, axis=0) + 1) for group in groups]
 
     graph, visits = Graph(), [partial(_pick, group) for group in groups]
-    picked = map_windows(graph, replace(scene, mask=own.scene.mask), visits, windows, "pick")
+    picked = map_windows(graph, replace(scene, mask=scan.scene.mask), visits, windows, "pick")
     parts = executor.compute(graph, graph.call(list, picked))
     stored, counts = (np.concatenate(part)[np.argsort(order)] for part in zip(*parts, strict=True))
-    if own.screen is not None:
-        seen = np.isin(scene.bands.numbers, own.scene.bands.numbers)
-        values, mask, *_ = own.screen(stored[:, seen].T[:, None], counts[None])
+    if scan.screen is not None:
+        seen = np.isin(scene.bands.numbers, scan.scene.bands.numbers)
+        values, mask, *_ = scan.screen(stored[:, seen].T[:, None], counts[None])
         stored[:, seen], counts = values[:, 0].T, counts if mask is None else mask[0]
     is_known = measured(stored, scene.nodata) & counts[:, None]
-    return np.where(is_known, stored * scene.bands.gains + scene.bands.biases, np.nan)
+    return np.where(
+        is_known, stored * scene.bands.scale_or_one + scene.bands.offset_or_zero, np.nan
+    )
 
 
 def _pick(
@@ -159,28 +163,28 @@ def _pick(
     return values[:, rows, columns].T, counts
 
 
-def sample_texture(executor: Executor, statistics: Statistics) -> Texture:
+def sample_differences(executor: Executor, statistics: Statistics) -> NeighbourDifferences:
     graph, parts = Graph(), []
     count = max(_LEAST_PER_SCENE, _WINDOWS // len(statistics.per_scene))
-    for own in statistics.per_scene:
-        areas = own.blocks or [Window.at((0, 0), own.scene.shape)]
+    for scan in statistics.per_scene:
+        areas = scan.blocks or [Window.at((0, 0), scan.scene.shape)]
         windows = [
             next(area for area in areas if area.holds(*place)).around(
                 place, (_WINDOW_SIDE, _WINDOW_SIDE)
             )
-            for place in own.specimens.places[:count].tolist()
+            for place in scan.pixel_sample.places[:count].tolist()
         ]
         # The rows of a table are no neighbours, so it has no texture.
-        windows = [] if own.scene.is_table else list(dict.fromkeys(windows))
-        visit = partial(_texture, statistics.normaliser(own), own.moments.pixels / count)
-        parts += map_windows(graph, own.scene, visit, windows, "texture")
+        windows = [] if scan.scene.is_table else list(dict.fromkeys(windows))
+        visit = partial(_differences, statistics.normaliser(scan), scan.moments.pixels / count)
+        parts += map_windows(graph, scan.scene, visit, windows, "texture")
     if not parts:
         bands = len(statistics.bands)
-        return Texture(0, np.zeros((bands, bands)), np.zeros(bands), np.zeros(bands))
-    return executor.compute(graph, graph.reduce(merge_textures, parts))
+        return NeighbourDifferences(0, np.zeros((bands, bands)), np.zeros(bands), np.zeros(bands))
+    return executor.compute(graph, graph.reduce(merge_differences, parts))
 
 
-def _texture(
+def _differences(
     normaliser: Normaliser, weight: float, stored: NDArray, mask: NDArray | None, _: tuple[int, int]
-) -> Texture:
-    return texture_of_window(*normaliser(stored, mask, np.float32)).weighted(weight)
+) -> NeighbourDifferences:
+    return differences_in_window(*normaliser(stored, mask, np.float32)).weighted(weight)

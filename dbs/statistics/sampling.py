@@ -8,33 +8,33 @@ from numpy.typing import NDArray
 
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiles import Window, lots_of, spans
+from dbs.scene.tiles import Window, random_keys, spans
 
 # Small blocks are drawn several together, as a patch needs some room.
 _LEAST_BLOCK_SIDE = 32
 # A larger "block" is a whole image in one strip, of which a part can be read.
 _MOST_BLOCK_PIXELS = 2**20
-_SPECIMENS = 512
+_SAMPLED_PIXELS = 512
 
 
-class Specimens(NamedTuple):
+class PixelSample(NamedTuple):
     """A few valid pixels, each as likely as any other, in the random order of their lots."""
 
-    lots: NDArray
+    keys: NDArray
     places: NDArray  #: (pixel, 2): row and column
     spectra: NDArray  #: (pixel, band), as stored
 
     @classmethod
-    def among(cls, places: NDArray, spectra: NDArray, width: int, seed: int) -> "Specimens":
-        return cls(lots_of(places[:, 0] * width + places[:, 1], seed), places, spectra).lowest()
+    def among(cls, places: NDArray, spectra: NDArray, width: int, seed: int) -> "PixelSample":
+        return cls(random_keys(places[:, 0] * width + places[:, 1], seed), places, spectra).lowest()
 
-    def lowest(self) -> "Specimens":
-        kept = np.argsort(self.lots)[:_SPECIMENS]
-        return Specimens(*(column[kept] for column in self))
+    def lowest(self) -> "PixelSample":
+        kept = np.argsort(self.keys)[:_SAMPLED_PIXELS]
+        return PixelSample(*(column[kept] for column in self))
 
 
-def merge_specimens(parts: list[Specimens]) -> Specimens:
-    return Specimens(*map(np.concatenate, zip(*parts, strict=True))).lowest()
+def merge_samples(parts: list[PixelSample]) -> PixelSample:
+    return PixelSample(*map(np.concatenate, zip(*parts, strict=True))).lowest()
 
 
 def one_per_stratum(candidates: NDArray, wanted: int, seed: Any) -> NDArray:
@@ -46,7 +46,7 @@ def one_per_stratum(candidates: NDArray, wanted: int, seed: Any) -> NDArray:
 
 def on_lattice(window: Window, stride: int, seed: int) -> NDArray:
     """(y, x): every `stride`-th pixel of each row, starting at a place drawn for that row."""
-    starts = (lots_of(np.array(window.rows), seed) % np.uint64(stride)).astype(np.int64)
+    starts = (random_keys(np.array(window.rows), seed) % np.uint64(stride)).astype(np.int64)
     return np.array(window.columns) % stride == starts[:, None]
 
 

@@ -10,17 +10,23 @@ from numpy.typing import NDArray
 from dbs.errors import warn
 from dbs.execution.executors import Executor
 from dbs.scene.scene import Scene
+from dbs.statistics.dead_lines import COLUMNS, ROWS
 from dbs.statistics.overview import Overview
-from dbs.statistics.sampling import Specimens, draw_blocks
+from dbs.statistics.sampling import PixelSample, draw_blocks
 from dbs.statistics.scan import PassOptions, SceneStatistics, gather_statistics
-from dbs.statistics.screening.edges import without_rim
-from dbs.statistics.screening.rules import Fence, Fills, Mender, Rim, Screen
-from dbs.statistics.tile_statistics import Census, Moments
-from dbs.storage.checkpoints import DamagedRecordError, RecordFolder
+from dbs.statistics.screening.edges import mask_blended_edges
+from dbs.statistics.screening.rules import BlendedEdges, Fills, Imputer, OutlierRule, Screen
+from dbs.statistics.tile_statistics import Moments, PixelCounts
+from dbs.storage.checkpoints import DamagedRecordError, Record, RecordFolder
 
 _NAME, _NAME_IN_VERSION_1 = "statistics", "survey"
-_RULES: dict[str, Any] = {"fills": Fills, "rim": Rim, "fence": Fence, "mender": Mender}
-_OVERVIEW = ("bands", "values", "is_read", "fates", "dead_bands")
+# What checkpoints call each rule of a screen, with its type and the keys of its fields, in order.
+_RULES: dict[str, tuple[str, Any, tuple[str, ...]]] = {
+    "fills": ("fills", Fills, ("probes", "spectra")),
+    "rim": ("blended_edges", BlendedEdges, ("width", "probes", "centre", "weights")),
+    "fence": ("outliers", OutlierRule, ("probes", "centre", "spread", "limit")),
+    "mender": ("imputer", Imputer, ("mean", "deviation", "precision", "low", "high")),
+}
 
 
 def resume_statistics(
@@ -34,8 +40,8 @@ def resume_statistics(
     names = [_NAME] if options.every_pixel else [_NAME, _NAME_IN_VERSION_1]
     for name in filter(folder.holds, names):
         try:
-            found = _restore(scene, options, *folder.read(name))
-            masked, _ = without_rim(executor, found.scene, found.blocks, found.screen)
+            found = _restore(scene, options, folder.read(name))
+            masked, _ = mask_blended_edges(executor, found.scene, found.blocks, found.screen)
             return replace(found, scene=masked, checkpoints=folder)
         except DamagedRecordError as error:
             warn(f"The checkpoint was not used: {error}.")
@@ -47,51 +53,88 @@ def resume_statistics(
     return replace(found, checkpoints=folder)
 
 
-def _flatten(found: SceneStatistics) -> tuple[dict[str, Any], dict[str, NDArray]]:
-    arrays = found.moments._asdict() | found.specimens._asdict()
-    arrays |= {"bands": found.scene.bands.numbers, "dead_lines": found.dead_lines}
-    arrays["row_counts"], arrays["column_counts"] = found.valid_counts
-    header = {"pixels": int(arrays.pop("pixels")), "excluded": list(found.excluded.items())}
-    header["census"] = found.census._replace(holes=np.asarray(found.census.holes).tolist())
-    if (screen := found.screen) is not None:
+def _flatten(scan: SceneStatistics) -> Record:
+    """The keys are a stored format, and stay as they are whatever the code calls them."""
+    moments, sample, counts = scan.moments, scan.pixel_sample, scan.pixel_counts
+    holes = np.asarray(counts.holes).tolist()
+    header = {
+        "pixels": int(moments.pixels),
+        "excluded": list(scan.excluded.items()),
+        "census": [counts.pixels, counts.left_out, holes, counts.imputed],
+    }
+    arrays = {
+        "bands": scan.scene.bands.numbers,
+        "mean": moments.mean,
+        "scatter": moments.scatter,
+        "low": moments.low,
+        "high": moments.high,
+        "row_counts": scan.valid_counts[ROWS],
+        "column_counts": scan.valid_counts[COLUMNS],
+        "dead_lines": scan.dead_lines,
+        "lots": sample.keys,
+        "places": sample.places,
+        "spectra": sample.spectra,
+    }
+    if (screen := scan.screen) is not None:
         header["screen"] = {"ceilings": screen.ceilings, "limits": screen.limits}
         arrays["judged"] = screen.bands
-        for name in _RULES:
-            if rule := getattr(screen, name):
-                arrays |= {f"{name}.{key}": array for key, array in rule._asdict().items()}
-    if found.overview is not None:
-        arrays |= {f"overview.{key}": getattr(found.overview, key) for key in _OVERVIEW}
-    return header, arrays
+        for name, (attribute, _, keys) in _RULES.items():
+            if rule := getattr(screen, attribute):
+                arrays |= {f"{name}.{key}": value for key, value in zip(keys, rule, strict=True)}
+    if (overview := scan.overview) is not None:
+        arrays |= {
+            "overview.bands": overview.bands,
+            "overview.values": overview.values,
+            "overview.is_read": overview.is_read,
+            "overview.fates": overview.status,
+            "overview.dead_bands": overview.dead_bands,
+        }
+    return Record(header, arrays)
 
 
-def _restore(
-    scene: Scene, options: PassOptions, header: dict[str, Any], arrays: dict[str, NDArray]
-) -> SceneStatistics:
+def _restore(scene: Scene, options: PassOptions, record: Record) -> SceneStatistics:
+    header, arrays = record
     scene = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, arrays["bands"])))
-    pixels, left_out, holes, mended = header.get("census", (0, {}, 0, 0))
-    overview = None
-    if options.overview and "overview.values" in arrays:
-        members: dict[str, Any] = {key: arrays[f"overview.{key}"] for key in _OVERVIEW}
-        overview = Overview(shape=scene.shape, nodata=scene.nodata, **members)
+    pixels, left_out, holes, imputed = header.get("census", (0, {}, 0, 0))
     return SceneStatistics(
-        scene,
-        draw_blocks(scene, options.sample, options.seed),
-        Moments(header["pixels"], *(arrays[name] for name in Moments._fields[1:])),
-        (arrays["row_counts"], arrays["column_counts"]),
-        arrays.get("dead_lines", np.zeros(len(scene.bands), int)),
-        Specimens(*(arrays.get(name, np.empty(0)) for name in Specimens._fields)),
-        dict(header["excluded"]),
-        _restore_screen(scene.nodata, header["screen"], arrays) if "screen" in header else None,
-        Census(pixels, Counter(left_out), np.array(holes), mended),
-        overview,
+        scene=scene,
+        blocks=draw_blocks(scene, options.sample, options.seed),
+        moments=Moments(
+            header["pixels"], arrays["mean"], arrays["scatter"], arrays["low"], arrays["high"]
+        ),
+        valid_counts=(arrays["row_counts"], arrays["column_counts"]),
+        dead_lines=arrays.get("dead_lines", np.zeros(len(scene.bands), int)),
+        pixel_sample=PixelSample(
+            *(arrays.get(key, np.empty(0)) for key in ("lots", "places", "spectra"))
+        ),
+        excluded=dict(header["excluded"]),
+        screen=_restore_screen(scene, record),
+        pixel_counts=PixelCounts(pixels, Counter(left_out), np.array(holes), imputed),
+        overview=_restore_overview(scene, arrays) if options.overview else None,
     )
 
 
-def _restore_screen(nodata: Any, header: dict[str, Any], arrays: dict[str, NDArray]) -> Screen:
-    rules: dict[str, Any] = {
-        name: kind(*(arrays[f"{name}.{key}"] for key in kind._fields))
-        for name, kind in _RULES.items()
-        if f"{name}.{kind._fields[0]}" in arrays
+def _restore_screen(scene: Scene, record: Record) -> Screen | None:
+    if (stored := record.header.get("screen")) is None:
+        return None
+    rules = {
+        attribute: kind(*(record.arrays[f"{name}.{key}"] for key in keys))
+        for name, (attribute, kind, keys) in _RULES.items()
+        if f"{name}.{keys[0]}" in record.arrays
     }
-    rules |= {name: tuple(header[name]) for name in ("ceilings", "limits")}
-    return Screen(nodata, arrays["judged"], **rules)
+    ceilings, limits = tuple(stored["ceilings"]), tuple(stored["limits"])
+    return Screen(scene.nodata, record.arrays["judged"], ceilings=ceilings, limits=limits, **rules)
+
+
+def _restore_overview(scene: Scene, arrays: dict[str, NDArray]) -> Overview | None:
+    if "overview.values" not in arrays:
+        return None
+    return Overview(
+        shape=scene.shape,
+        bands=arrays["overview.bands"],
+        values=arrays["overview.values"],
+        is_read=arrays["overview.is_read"],
+        status=arrays["overview.fates"],
+        nodata=scene.nodata,
+        dead_bands=arrays["overview.dead_bands"],
+    )

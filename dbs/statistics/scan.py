@@ -17,13 +17,19 @@ from dbs.scene.nodata import LEAST_PRESENCE
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Window
 from dbs.statistics import dead_lines
-from dbs.statistics.overview import Lattice, Overview, with_dead_lines, with_rim
-from dbs.statistics.sampling import Specimens, draw_blocks
-from dbs.statistics.screening.edges import without_rim
+from dbs.statistics.overview import Overview, ThumbnailGrid, with_blended_edges, with_dead_lines
+from dbs.statistics.sampling import PixelSample, draw_blocks
+from dbs.statistics.screening.edges import mask_blended_edges
 from dbs.statistics.screening.fitting import SPARE_PIXELS
 from dbs.statistics.screening.rules import BLENDED, INCOMPLETE, MASKED, Screen
-from dbs.statistics.screening.windows import Leads, Look
-from dbs.statistics.tile_statistics import Census, Moments, Summariser, Summary, merge_summaries
+from dbs.statistics.screening.windows import SampleWindows, SuspectPixels
+from dbs.statistics.tile_statistics import (
+    Moments,
+    PixelCounts,
+    Summariser,
+    Summary,
+    merge_summaries,
+)
 from dbs.storage.checkpoints import RecordFolder
 
 #: The covariance comes from one to two times this many pixels, and never from under a quarter.
@@ -56,10 +62,10 @@ class SceneStatistics:
     moments: Moments  #: of physical values
     valid_counts: tuple[NDArray, NDArray]  #: valid pixels per row and per column
     dead_lines: NDArray  #: per band
-    specimens: Specimens
+    pixel_sample: PixelSample
     excluded: dict[int, str]  #: the reason, by band number
     screen: Screen | None  #: to be applied wherever the scene is read again
-    census: Census
+    pixel_counts: PixelCounts
     overview: Overview | None = None
     checkpoints: RecordFolder | None = None  #: where a method may save its work on this scene
 
@@ -71,15 +77,15 @@ class _Findings(NamedTuple):
     drawn: Moments
     valid_counts: tuple[NDArray, NDArray]
     dead_lines: NDArray
-    specimens: Specimens
-    leads: Leads
+    pixel_sample: PixelSample
+    suspect_pixels: SuspectPixels
     overview: Overview | None = None
 
 
 class _Pass(NamedTuple):
     scene: Scene  #: with its rim masked
     present: NDArray
-    census: Census
+    pixel_counts: PixelCounts
     found: _Findings | None
 
 
@@ -99,11 +105,13 @@ def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) ->
         "every block" if blocks is None else f"{len(blocks)} blocks",
     )
     excluded: dict[int, str] = {}
-    lattice, overview = None, None
+    thumbnail_grid, overview = None, None
     if options.overview and scene.table is None:
-        lattice = Lattice.of(scene.shape, len(scene.bands) * scene.values.dtype.itemsize)
+        thumbnail_grid = ThumbnailGrid.of(
+            scene.shape, len(scene.bands) * scene.values.dtype.itemsize
+        )
     while True:
-        summariser, outcome = _look_and_read(executor, scene, blocks, options, lattice)
+        summariser, outcome = _look_and_read(executor, scene, blocks, options, thumbnail_grid)
         if outcome.found and outcome.found.overview:
             overview = outcome.found.overview.with_bands_of(overview)
         reasons = _find_unusable(outcome.present, outcome.found)
@@ -117,15 +125,22 @@ def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) ->
             f"{where} no valid pixel: each is masked, or is nodata or NaN in too many bands."
         )
     screen, moments = summariser.screen, found.moments
-    if screen and screen.mender:
+    if screen and screen.imputer:
         lacking = np.zeros(len(scene.bands))
-        lacking[screen.bands] = screen.mender.noise
+        lacking[screen.bands] = screen.imputer.noise
         moments = moments._replace(
-            scatter=moments.scatter + np.diag(outcome.census.holes * lacking)
+            scatter=moments.scatter + np.diag(outcome.pixel_counts.holes * lacking)
         )
-    moments = moments.calibrated(scene.bands.gains, scene.bands.biases)
+    moments = moments.calibrated(scene.bands.scale_or_one, scene.bands.offset_or_zero)
     return SceneStatistics(
-        outcome.scene, blocks, moments, *found[2:5], excluded, screen, outcome.census, overview
+        outcome.scene,
+        blocks,
+        moments,
+        *found[2:5],
+        excluded,
+        screen,
+        outcome.pixel_counts,
+        overview,
     )
 
 
@@ -134,34 +149,36 @@ def _look_and_read(
     scene: Scene,
     blocks: list[Window] | None,
     options: PassOptions,
-    lattice: Lattice | None,
+    thumbnail_grid: ThumbnailGrid | None,
 ) -> tuple[Summariser, _Pass]:
-    look, read = (
-        Look(executor, scene, blocks, options.seed),
+    windows, read = (
+        SampleWindows(executor, scene, blocks, options.seed),
         partial(_read, executor, scene, blocks),
     )
 
     def summariser_for(screen: Screen | None, valid_share: float) -> Summariser:
-        stride = max(1, int(look.area * max(valid_share, 0.01)) // COVARIANCE_PIXELS)
+        stride = max(1, int(windows.area * max(valid_share, 0.01)) // COVARIANCE_PIXELS)
         return Summariser(
             scene.shape,
             scene.nodata,
             1 if options.every_pixel else stride,
             options.seed,
-            np.float64 if look.area <= _PIXELS_IN_FLOAT64 else np.float32,
+            np.float64 if windows.area <= _PIXELS_IN_FLOAT64 else np.float32,
             screen if options.screen else None,
-            seeks_leads=not look.is_whole,
-            lattice=lattice,
+            seeks_suspects=not windows.is_whole,
+            thumbnail_grid=thumbnail_grid,
         )
 
-    summariser = summariser_for(*look.settle())
+    summariser = summariser_for(*windows.fit_screen())
     outcome = read(summariser)
-    for _ in range(0 if look.is_whole else _MOST_SECOND_LOOKS):
+    for _ in range(0 if windows.is_whole else _MOST_SECOND_LOOKS):
         if not (summariser.screen and outcome.found):
             break
-        look.follow((row, column) for _, column, row in outcome.found.leads.values())
-        lost = outcome.census.left_out[INCOMPLETE] + outcome.census.mended
-        screen, share = look.settle(must_mend=lost > SPARE_PIXELS * outcome.found.moments.pixels)
+        windows.follow((row, column) for _, column, row in outcome.found.suspect_pixels.values())
+        lost = outcome.pixel_counts.left_out[INCOMPLETE] + outcome.pixel_counts.imputed
+        screen, share = windows.fit_screen(
+            must_impute=lost > SPARE_PIXELS * outcome.found.moments.pixels
+        )
         if screen.has_rules_of(summariser.screen):
             break
         _log.info("Reading again, as the pass met dirt that the first look had missed")
@@ -180,26 +197,26 @@ def _read(
     executor: Executor, scene: Scene, blocks: list[Window] | None, summariser: Summariser
 ) -> _Pass:
     has_mask = scene.mask is not None
-    scene, blended = without_rim(executor, scene, blocks, summariser.screen)
+    scene, blended = mask_blended_edges(executor, scene, blocks, summariser.screen)
     graph = Graph()
     summary = graph.reduce(
         merge_summaries, map_parts(graph, scene, blocks, summariser, "summarise")
     )
     conclude = partial(_conclude, summariser, scene.bands.numbers)
     conclusion = graph.call(conclude, summary, name="conclude")
-    present, census, found = executor.compute(graph, conclusion, "Reading")
+    present, pixel_counts, found = executor.compute(graph, conclusion, "Reading")
     if blended and found and found.overview:
-        found = found._replace(overview=with_rim(found.overview, has_mask))
-    left_out = census.left_out + Counter({BLENDED: blended, MASKED: -blended})
-    return _Pass(scene, present, census._replace(left_out=left_out), found)
+        found = found._replace(overview=with_blended_edges(found.overview, has_mask))
+    left_out = pixel_counts.left_out + Counter({BLENDED: blended, MASKED: -blended})
+    return _Pass(scene, present, pixel_counts._replace(left_out=left_out), found)
 
 
 def _conclude(
     summariser: Summariser, bands: NDArray, summary: Summary
-) -> tuple[NDArray, Census, _Findings | None]:
+) -> tuple[NDArray, PixelCounts, _Findings | None]:
     if summary.content is None:
-        return summary.present, summary.census, None
-    low, high, table, drawn, specimens, leads = summary.content
+        return summary.present, summary.pixel_counts, None
+    low, high, table, drawn, pixel_sample, suspect_pixels = summary.content
     rows, columns = (
         dead_lines.count_valid(table, axis, size) for axis, size in enumerate(summariser.shape)
     )
@@ -208,12 +225,14 @@ def _conclude(
     moments = Moments(pixels, drawn.mean, scatter, low.astype(float), high.astype(float))
     dead = dead_lines.count_dead(table, low < high)
     overview = None
-    if lattice := summariser.lattice:
+    if thumbnail_grid := summariser.thumbnail_grid:
         present = int(np.count_nonzero(summary.present))
-        overview = lattice.assemble(summary.glimpses, bands, summariser.nodata, present)
+        overview = thumbnail_grid.assemble(
+            summary.overview_tiles, bands, summariser.nodata, present
+        )
         overview = with_dead_lines(overview, table, dead > 0)
-    found = _Findings(moments, drawn, (rows, columns), dead, specimens, leads, overview)
-    return summary.present, summary.census.completed(pixels), found
+    found = _Findings(moments, drawn, (rows, columns), dead, pixel_sample, suspect_pixels, overview)
+    return summary.present, summary.pixel_counts.completed(pixels), found
 
 
 def _varies(found: _Findings) -> NDArray:

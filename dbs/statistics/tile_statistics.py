@@ -14,10 +14,14 @@ from dbs.scene.nodata import measured
 from dbs.scene.tiles import Window
 from dbs.statistics import dead_lines
 from dbs.statistics.dead_lines import COLUMNS, ROWS
-from dbs.statistics.overview import COUNTED, MENDED, Lattice, OverviewTile
-from dbs.statistics.sampling import Specimens, merge_specimens, on_lattice
+from dbs.statistics.overview import COUNTED, IMPUTED, OverviewTile, ThumbnailGrid
+from dbs.statistics.sampling import PixelSample, merge_samples, on_lattice
 from dbs.statistics.screening.rules import INCOMPLETE, MASKED, NODATA, Screen, Screened
-from dbs.statistics.screening.windows import Leads, find_leads, merge_leads
+from dbs.statistics.screening.windows import (
+    SuspectPixels,
+    find_suspect_pixels,
+    merge_suspect_pixels,
+)
 
 # Small enough to stay in cache, and to keep float32 sums short.
 _PIXELS_PER_BATCH = 2048
@@ -53,12 +57,12 @@ class Moments(NamedTuple):
         mean, low, high = self.mean[positions], self.low[positions], self.high[positions]
         return Moments(self.pixels, mean, scatter, low, high)
 
-    def calibrated(self, gain: NDArray, bias: NDArray) -> "Moments":
+    def calibrated(self, scale: NDArray, offset: NDArray) -> "Moments":
         """The moments of y × gain + bias."""
-        ends = self.low * gain + bias, self.high * gain + bias
-        scatter = self.scatter * np.outer(gain, gain)
+        ends = self.low * scale + offset, self.high * scale + offset
+        scatter = self.scatter * np.outer(scale, scale)
         return Moments(
-            self.pixels, self.mean * gain + bias, scatter, np.minimum(*ends), np.maximum(*ends)
+            self.pixels, self.mean * scale + offset, scatter, np.minimum(*ends), np.maximum(*ends)
         )
 
 
@@ -88,18 +92,18 @@ def _batches(spectra: NDArray, dtype: Any) -> Iterator[NDArray]:
         yield spectra[:, start : start + _PIXELS_PER_BATCH].astype(dtype)
 
 
-class Census(NamedTuple):
+class PixelCounts(NamedTuple):
     """What became of the pixels that were read."""
 
     pixels: int
     left_out: Counter[str]  #: by reason
     holes: Any  #: per band, in pixels that have few
-    mended: int  #: pixels
+    imputed: int  #: pixels
 
-    def merged(self, other: "Census") -> "Census":
-        return Census(*map(operator.add, self, other))
+    def merged(self, other: "PixelCounts") -> "PixelCounts":
+        return PixelCounts(*map(operator.add, self, other))
 
-    def completed(self, valid: int) -> "Census":
+    def completed(self, valid: int) -> "PixelCounts":
         """A pixel that is neither valid nor left out for a reason lacks some band."""
         rest = self.pixels - valid - self.left_out.total()
         return self._replace(left_out=self.left_out + Counter({INCOMPLETE: rest}))
@@ -112,17 +116,17 @@ class Content(NamedTuple):
     high: NDArray
     dead_lines: dead_lines.LineTable
     moments: Moments  #: of those on the lattice
-    specimens: Specimens
-    leads: Leads
+    pixel_sample: PixelSample
+    suspect_pixels: SuspectPixels
 
 
 class Summary(NamedTuple):
     """A part of a scene. A pixel is valid if it has a value in every band that has any."""
 
     present: NDArray  #: measured values per band
-    census: Census
+    pixel_counts: PixelCounts
     content: Content | None  #: None without a valid pixel
-    glimpses: list[OverviewTile]
+    overview_tiles: list[OverviewTile]
 
 
 @dataclass(frozen=True)
@@ -133,8 +137,8 @@ class Summariser:
     seed: int
     precision: Any
     screen: Screen | None
-    seeks_leads: bool
-    lattice: Lattice | None  #: None if no overview is wanted
+    seeks_suspects: bool
+    thumbnail_grid: ThumbnailGrid | None  #: None if no overview is wanted
 
     def __call__(self, tile: NDArray, mask: NDArray | None, corner: tuple[int, int]) -> Summary:
         is_drawn = on_lattice(Window.at(corner, tile.shape[1:]), self.stride, self.seed)
@@ -146,25 +150,27 @@ class Summariser:
         left_out = screened.counts + Counter(
             {MASKED: 0 if mask is None else area - int(mask.sum())}
         )
-        census = Census(area, left_out, screened.holes, screened.mended)
+        pixel_counts = PixelCounts(area, left_out, screened.holes, screened.imputed)
         if screened.values is not tile:
             ranges = [dead_lines.ranges_of(screened.values, COLUMNS)]
-        fates = ({} if mask is None else {MASKED: ~mask}) | screened.left_out
+        status = ({} if mask is None else {MASKED: ~mask}) | screened.left_out
         stored, tile, mask = tile, screened.values, screened.mask
 
         def summary(present: NDArray, content: Content | None) -> Summary:
-            if self.lattice is None:
-                return Summary(present, census, content, [])
-            glimpse = self.lattice.glimpse(stored, corner, fates, int(np.count_nonzero(present)))
-            return Summary(present, census, content, [glimpse])
+            if self.thumbnail_grid is None:
+                return Summary(present, pixel_counts, content, [])
+            overview_tile = self.thumbnail_grid.overview_tile(
+                stored, corner, status, int(np.count_nonzero(present))
+            )
+            return Summary(present, pixel_counts, content, [overview_tile])
 
         present, valid = np.full(len(tile), area), np.ones(tile.shape[1:], bool)
         if mask is not None and not mask.any():
             return summary(0 * present, None)
         if (mask is not None and not mask.all()) or self._may_have_gaps(*ranges[0]):
             present, valid, is_empty = self._find_gaps(tile, mask)
-            census.left_out[NODATA] += int(np.count_nonzero(is_empty))
-            fates[NODATA] = is_empty | fates.get(NODATA, False)
+            pixel_counts.left_out[NODATA] += int(np.count_nonzero(is_empty))
+            status[NODATA] = is_empty | status.get(NODATA, False)
             if not valid.any():
                 return summary(present, None)
             if not present.all():
@@ -187,14 +193,16 @@ class Summariser:
             high.max(axis=0),
             table,
             moments_of(spectra, self.precision),
-            Specimens.among(places, spectra.T, self.shape[1], self.seed),
-            find_leads(self.screen, screened._replace(values=tile), valid, (low, high), corner)
-            if self.screen and self.seeks_leads
+            PixelSample.among(places, spectra.T, self.shape[1], self.seed),
+            find_suspect_pixels(
+                self.screen, screened._replace(values=tile), valid, (low, high), corner
+            )
+            if self.screen and self.seeks_suspects
             else {},
         )
-        if self.lattice and self.screen and screened.values is not stored:
-            fates[MENDED] = valid & (screened.values != stored)[self.screen.bands].any(axis=0)
-        fates[COUNTED] = valid
+        if self.thumbnail_grid and self.screen and screened.values is not stored:
+            status[IMPUTED] = valid & (screened.values != stored)[self.screen.bands].any(axis=0)
+        status[COUNTED] = valid
         return summary(present, content)
 
     def _may_have_gaps(self, low: NDArray, high: NDArray) -> bool:
@@ -217,24 +225,26 @@ class Summariser:
 
 def merge_summaries(parts: list[Summary]) -> Summary:
     present = np.sum([part.present for part in parts], axis=0)
-    census = reduce(Census.merged, (part.census for part in parts))
-    glimpses = [glimpse for part in parts for glimpse in part.glimpses]
+    pixel_counts = reduce(PixelCounts.merged, (part.pixel_counts for part in parts))
+    overview_tiles = [overview_tile for part in parts for overview_tile in part.overview_tiles]
     # A part that lacks a band which another part has holds no valid pixel after all.
     contents = [
         p.content for p in parts if p.content and np.array_equal(p.present > 0, present > 0)
     ]
     if not contents:
-        return Summary(present, census, None, glimpses)
-    lows, highs, tables, moments, specimens, leads = map(list, zip(*contents, strict=True))
+        return Summary(present, pixel_counts, None, overview_tiles)
+    lows, highs, tables, moments, pixel_sample, suspect_pixels = map(
+        list, zip(*contents, strict=True)
+    )
     content = Content(
         np.min(lows, axis=0),
         np.max(highs, axis=0),
         dead_lines.merge_tables(tables),
         reduce(Moments.merged, moments),
-        merge_specimens(specimens),
-        merge_leads(leads),
+        merge_samples(pixel_sample),
+        merge_suspect_pixels(suspect_pixels),
     )
-    return Summary(present, census, content, glimpses)
+    return Summary(present, pixel_counts, content, overview_tiles)
 
 
 def _spectra_at(tile: NDArray, is_drawn: NDArray) -> NDArray:

@@ -26,7 +26,10 @@ from dbs.storage.location import Location
 
 FORMAT_VERSION = 2
 
-Record = tuple[dict[str, Any], dict[str, NDArray]]  #: the header and the arrays
+
+class Record(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, NDArray]
 
 
 #: The least time between two checkpoints.
@@ -113,7 +116,7 @@ class RecordFolder:
             raise DamagedRecordError(f"{path} has format version {version}, from a later dbs")
         if owner != self.owner:
             raise DamagedRecordError(f"{path} belongs to another scene, step or set of parameters")
-        return header, arrays
+        return Record(header, arrays)
 
 
 @contextmanager

@@ -30,9 +30,9 @@ def quietly() -> Iterator[None]:
     # catch_warnings would put back a list that other threads have changed since. So each thread
     # adds a filter that equals no other, and takes out just that.
     any_message = re.compile(f"(?#dbs {threading.get_ident()})")
-    own = ("ignore", any_message, NotGeoreferencedWarning, None, 0)
+    ignore = ("ignore", any_message, NotGeoreferencedWarning, None, 0)
     filters: Any = warnings.filters
-    filters.insert(0, own)
+    filters.insert(0, ignore)
     try:
         yield
     finally:
@@ -40,7 +40,7 @@ def quietly() -> Iterator[None]:
         current: Any = warnings.filters
         for each in [filters] if current is filters else [filters, current]:
             with suppress(ValueError):
-                each.remove(own)
+                each.remove(ignore)
 
 
 @contextmanager
@@ -136,11 +136,11 @@ class Bridge(FileContainer):
     def _locate(self, path: str) -> Location:
         if path == self.path:
             return self._location
-        found = self._location.parent
+        location = self._location.parent
         for step in posixpath.relpath(path, posixpath.dirname(self.path)).split("/"):
             if step != ".":
-                found = found.parent if step == ".." else found.child(step)
-        return found
+                location = location.parent if step == ".." else location.child(step)
+        return location
 
     def _ask(self, request: Callable[[], T], otherwise: T) -> T:
         if self._failure is not None:

@@ -183,10 +183,10 @@ class Location:
             return {self.path: retrying(self, lambda: self.filesystem.info(real))}
         return retrying(self, lambda: self.filesystem.find(self.path, detail=True))
 
-    def stamp(self) -> str:
+    def fingerprint(self) -> str:
         """Text that changes whenever the content does, found without reading it."""
         if link := self.in_archive:
-            return repr((link.member, link.archive.stamp()))
+            return repr((link.member, link.archive.fingerprint()))
         marks = ("size", "mtime", "ETag", "LastModified", "updated")
         text = repr([(path, *map(info.get, marks)) for path, info in sorted(self.files().items())])
         # A query may both hold a secret and choose the content.

@@ -20,7 +20,7 @@ import dbs
 from dbs.demo import indian_pines
 from dbs.methods.thbscur.clustering import embed, group_bands
 from dbs.methods.thbscur.parameters import SolverParameters
-from dbs.methods.thbscur.sampled_lines import Cross
+from dbs.methods.thbscur.sampled_lines import SampledLines
 from dbs.tensor.cur import t_cur
 from pipelines.whole_cube import low_rank_part
 
@@ -29,7 +29,7 @@ STEPS, K, TARGET = 20, 15, 5.0
 
 def whole_cube(cube: NDArray) -> NDArray:
     settings = SolverParameters()
-    rows, columns = Cross.draw(cube.shape[:2], cube.shape[2], settings, seed=0).lines
+    rows, columns = SampledLines.draw(cube.shape[:2], cube.shape[2], settings, seed=0).lines
     b = low_rank_part(cube, lambda tensor: t_cur(tensor, rows, columns, settings.rank), STEPS)
     spectra = b.reshape(-1, b.shape[2])
     return group_bands(embed((spectra.T @ spectra).astype(np.float64)), K, seed=0).central

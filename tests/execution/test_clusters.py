@@ -26,7 +26,7 @@ def expected(scene_file):
 
 
 def test_processes_agree_with_threads(expected, scene_file, tmp_path, monkeypatch, run):
-    monkeypatch.setattr(sampled_lines, "STRIP_VALUES", 20_000)
+    monkeypatch.setattr(sampled_lines, "BLOCK_VALUES", 20_000)
     with process_cluster() as client:
         for patch, on_threads in zip((None, "scene"), expected[1:], strict=True):
             low_rank = dbs.decompose(dbs.open_scene(scene_file, tile=37), patch=patch).low_rank
@@ -59,7 +59,7 @@ def test_a_scene_too_large_for_threads_gets_a_cluster_that_spills(
 ):
     monkeypatch.setattr(cluster, "_fits_in_memory", lambda size: False)
     with cluster.open_executor() as executor:
-        assert executor.with_room_for(1).client.status == "running"
+        assert executor.for_memory(1).client.status == "running"
     low_rank = dbs.decompose(dbs.open_scene(scene_file), patch="scene").low_rank
     np.testing.assert_allclose(pixels(low_rank), expected[2], rtol=1e-4)
 

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dbs
 from dbs.execution import clusters
-from dbs.execution.stopping import side_by_side
+from dbs.execution.stopping import map_scenes
 from dbs.methods.thbscur.clustering import group_bands
 from tests.support import make_cube, pixels, write_geotiff
 
@@ -128,12 +128,12 @@ def test_a_stop_reaches_the_waits_of_nested_drivers():
         if is_failing:
             waiting.wait()
             raise OSError("first")
-        side_by_side(wait_for_ever, range(2), 2, "")
+        map_scenes(wait_for_ever, range(2), 2, "")
 
     with in_process_cluster(0) as client:
         started = time.monotonic()
         with pytest.raises(OSError, match="first"):
-            side_by_side(drive, [True, False], 2, "")
+            map_scenes(drive, [True, False], 2, "")
         assert time.monotonic() - started < 5
 
 

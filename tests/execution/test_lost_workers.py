@@ -41,7 +41,7 @@ class DieOnce(WorkerPlugin):
 @pytest.fixture(scope="module", autouse=True)
 def small_strips():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sampled_lines, "STRIP_VALUES", 30_000)
+        patch.setattr(sampled_lines, "BLOCK_VALUES", 30_000)
         yield
 
 

@@ -9,13 +9,13 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import dbs
-from dbs.guides.base import Curve, Pool
-from dbs.guides.classes import KernelJudge
+from dbs.guides.base import AllowedBands, Curve
+from dbs.guides.classes import KernelScorer
 from dbs.guides.linear import Criterion
 from dbs.statistics.regression import gains_in_place_of
 from tests.support import make_cube, wavelengths, write_geotiff
 
-FREE = Pool(np.zeros(0, int), [])
+FREE = AllowedBands(np.zeros(0, int), [])
 SHAPE = 30, 26
 
 
@@ -58,7 +58,7 @@ def test_the_linear_search_finds_the_best_triple(secret):
 
 def test_the_judge_leaves_each_pixel_out(random):
     scores, classes = random.normal(size=(40, 3)), random.integers(3, size=40)
-    judge, bands = KernelJudge(scores, classes, 0), np.arange(3)
+    judge, bands = KernelScorer(scores, classes, 0), np.arange(3)
     right = judge.accuracies(bands, list(np.eye(40, dtype=bool)))
     assert judge(bands) == pytest.approx(2 * np.mean(right) / 100 - 1, abs=0.12)
     assert np.mean(right) < 55

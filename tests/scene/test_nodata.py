@@ -71,7 +71,7 @@ def test_cf(tmp_path, write, case):
         # Twice, as what dbs returns must not be decoded again.
         scene = Scene.of(Scene.of(opener(tmp_path / "a.nc")).to_dataarray())
         row = scene.values[0, 0].compute()
-        found = row * scene.bands.gains[0] + scene.bands.biases[0]
+        found = row * scene.bands.scale_or_one[0] + scene.bands.offset_or_zero[0]
         found = np.where(measured(row, scene.nodata), found, np.nan)
         np.testing.assert_allclose(found, expected, atol=1e-6, err_msg=name)
 

@@ -6,7 +6,7 @@ import pytest
 
 import dbs
 from dbs.errors import InputError
-from dbs.statistics.faults import Texture, find_every_fault, find_faults
+from dbs.statistics.faults import NeighbourDifferences, find_every_fault, find_faults
 from tests.support import damaged, make_cube, no_computing, pixels, shared_data
 
 
@@ -67,7 +67,7 @@ def test_an_interpolated_band_is_told_beside_a_faulty_one(cube):
 @pytest.mark.parametrize(("count", "told"), [(1, []), (4, [2, 3]), (5, [3, 4])])
 def test_selection_still_passes_over_only_the_worst_half(count, told):
     ones = np.ones(count)
-    texture = Texture(0, np.eye(count), 0 * ones, 0 * ones)
+    texture = NeighbourDifferences(0, np.eye(count), 0 * ones, 0 * ones)
     findings = texture, ones, ones < 0, ones, np.linspace(0.1, 0.2, count)
     assert list(find_every_fault(*findings)) == list(range(count))
     assert list(find_faults(*findings)) == told

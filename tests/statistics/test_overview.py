@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from dbs.execution.executors import Executor
 from dbs.scene.scene import Scene
 from dbs.statistics import saved
-from dbs.statistics.overview import FATES, MOST_BYTES, Lattice
+from dbs.statistics.overview import MOST_BYTES, PIXEL_STATUS, ThumbnailGrid
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.scan import PassOptions, gather_statistics
 from dbs.storage.checkpoints import RecordFolder
@@ -20,7 +20,7 @@ def gather(cube, tile=(-1, -1), **options):
 
 
 def fates_of(overview):
-    return np.array(FATES)[overview.fates]
+    return np.array(PIXEL_STATUS)[overview.status]
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_one_pixel_and_one_dead_line_show_whatever_the_tiles():
     cube[351, 100], cube[:, 2, 5] = np.nan, 0
     whole, tiled = (gather(cube, tile, screen=False).overview for tile in [(-1, -1), (233, 101)])
     assert_array_equal(whole.values, tiled.values)
-    assert_array_equal(whole.fates, tiled.fates)
+    assert_array_equal(whole.status, tiled.status)
     assert np.argwhere(fates_of(whole) == "nodata").tolist() == [[150, 45]]
     assert (whole.image(6) == 0).mean(axis=0).round().tolist() == [1] + [0] * 79
 
@@ -53,7 +53,9 @@ def test_one_pixel_and_one_dead_line_show_whatever_the_tiles():
 @pytest.mark.parametrize("shape", [(1, 10**7), (10**5, 600), (10**5, 10**5), (3, 2)])
 @pytest.mark.parametrize("bytes_per_pixel", [6, 800, 80_000])
 def test_its_size_is_bounded(shape, bytes_per_pixel):
-    assert 0 < np.prod(Lattice.of(shape, bytes_per_pixel).cells) * bytes_per_pixel <= MOST_BYTES
+    assert (
+        0 < np.prod(ThumbnailGrid.of(shape, bytes_per_pixel).cells) * bytes_per_pixel <= MOST_BYTES
+    )
 
 
 def test_blocks_outside_a_sample_are_marked():

@@ -180,7 +180,7 @@ def unpack(archive: Location, allowed: int, parent: str | None) -> tuple[Unpacke
     kind = archive_kind(archive, archive.head(tarfile.BLOCKSIZE))
     if kind is None:
         raise InputError(f"{archive} is no zip or tar archive; give its own path or URL.")
-    key = archive.url, archive.stamp()
+    key = archive.url, archive.fingerprint()
     with _UNPACKING:
         unpacked = _in_use.get(key)
         if unpacked is None or not Path(unpacked.folder).is_dir():

@@ -26,7 +26,7 @@ from dbs.scene.axes import (
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.from_xarray import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid, compose
-from dbs.scene.nodata import Coding, common_coding
+from dbs.scene.nodata import NodataRule, common_nodata
 from dbs.scene.scene import SELECTION_ATTRIBUTE
 from dbs.scene.scene_search import pick_scene
 from dbs.scene.source import Source
@@ -105,13 +105,13 @@ def _calibration(cube: Variable, count: int) -> dict[str, Column]:
 
 
 def _provenance(bands: BandTable, columns: Mapping[str, Column]) -> dict[str, str]:
-    found = {}
+    origins = {}
     if bands.wavelength is not None:
         listed = columns.get("wavelength")
-        found["wavelengths"] = listed.origin if listed else "the band dimension's coordinate"
+        origins["wavelengths"] = listed.origin if listed else "the band dimension's coordinate"
     if calibration := columns.get("scale", columns.get("offset")):
-        found["scale"] = calibration.origin
-    return found
+        origins["scale"] = calibration.origin
+    return origins
 
 
 def _describe(
@@ -187,8 +187,8 @@ def _by_length(
 ) -> int | None:
     """The one free axis as long as the wavelengths; without them, the last, if it looks right."""
     for role in ("wavelength", "fwhm", "good"):
-        found = {axis: find_column(cube, others, role, cube.shape[axis]) for axis in free}
-        fitting = {axis: column for axis, column in found.items() if column is not None}
+        columns = {axis: find_column(cube, others, role, cube.shape[axis]) for axis in free}
+        fitting = {axis: column for axis, column in columns.items() if column is not None}
         along = [
             a for a, c in fitting.items() if cube.dimensions and c.dimension == cube.dimensions[a]
         ]
@@ -202,7 +202,7 @@ class VariableBands(NamedTuple):
     name: str
     axes: Axes
     bands: range  #: its place in the scene
-    coding: Coding
+    rule: NodataRule
 
 
 @dataclass(frozen=True)
@@ -221,9 +221,9 @@ class ContainerSource:
         parts, count = [], 0
         for variable, axes in members:
             bands = range(count, count := count + variable.sizes(axes)[0])
-            coding = Coding.of(variable.dtype, variable.attributes, variable.fill)
-            parts.append(VariableBands(variable.name, axes, bands, coding))
-        dtype, nodata = common_coding([part.coding for part in parts])
+            rule = NodataRule.of(variable.dtype, variable.attributes, variable.fill)
+            parts.append(VariableBands(variable.name, axes, bands, rule))
+        dtype, nodata = common_nodata([part.rule for part in parts])
         first, axes = members[0]
         _, rows, columns = first.sizes(axes)
         block = (1, columns) if axes[1] < axes[2] else (rows, 1)
@@ -233,16 +233,16 @@ class ContainerSource:
 
     @property
     def provenance(self) -> dict[str, str]:
-        origins = dict.fromkeys(origin for part in self.parts for origin in part.coding.origins)
+        origins = dict.fromkeys(origin for part in self.parts for origin in part.rule.origins)
         return {} if self.nodata is None else {"nodata": " and ".join(origins)}
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         windows = []
         with self.open() as read:
-            for name, axes, span, coding in self.parts:
-                if len(own := bands[(bands >= span.start) & (bands < span.stop)]):
-                    stored = read(name, axes, own - span.start, rows, columns)
-                    windows.append(coding.decode(stored, self.dtype, self.nodata))
+            for name, axes, span, rule in self.parts:
+                if len(wanted := bands[(bands >= span.start) & (bands < span.stop)]):
+                    stored = read(name, axes, wanted - span.start, rows, columns)
+                    windows.append(rule.decode(stored, self.dtype, self.nodata))
         return windows[0] if len(windows) == 1 else np.concatenate(windows)
 
 
@@ -250,7 +250,7 @@ def as_stored(source: Source) -> Source:
     """Without turning missing values into the file's nodata, for when a user replaces that."""
     if not isinstance(source, ContainerSource):
         return source
-    parts = (part._replace(coding=Coding(part.coding.dtype)) for part in source.parts)
+    parts = (part._replace(rule=NodataRule(part.rule.dtype)) for part in source.parts)
     return replace(source, parts=tuple(parts))
 
 

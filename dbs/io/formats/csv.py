@@ -126,7 +126,7 @@ def _band_cells(spectrum: NDArray, scene: Scene, decimal: str) -> list[str]:
     """Physical values, as CSV has no place for a scale or a nodata value."""
     missing = np.isnan(spectrum) | (spectrum == scene.nodata)
     if scene.bands.scale is not None or scene.bands.offset is not None:
-        spectrum = spectrum * scene.bands.gains + scene.bands.biases
+        spectrum = spectrum * scene.bands.scale_or_one + scene.bands.offset_or_zero
     return [
         "" if gap else str(value).removesuffix(".0").replace(".", decimal)
         for value, gap in zip(spectrum, missing, strict=True)

@@ -19,11 +19,11 @@ from rasterio.errors import RasterioIOError
 
 from dbs.errors import InputError, warn
 from dbs.io.band_metadata import (
-    Claims,
+    BandMetadata,
     band_table_and_origins,
-    claims_of_dataset,
-    claims_of_fields,
-    claims_of_names,
+    metadata_of_dataset,
+    metadata_of_fields,
+    metadata_of_names,
     split_list,
 )
 from dbs.io.envi_header import (
@@ -90,12 +90,15 @@ def read(location: Location, hints: Hints) -> StoredScene:
         list(products_beside(location, count, source.dtype, hints.item)),
     )
     names = names if len(names) == count else []
-    claims = [claims_of_fields(fields, count, header), *(sidecar.claims for sidecar in sidecars)]
-    if all(source.wavelength is None for source in (*claims, claims_of_names(names))):
-        claims += _claims_of_aux_file(location)
+    metadata = [
+        metadata_of_fields(fields, count, header),
+        *(sidecar.metadata for sidecar in sidecars),
+    ]
+    if all(source.wavelength is None for source in (*metadata, metadata_of_names(names))):
+        metadata += _metadata_of_aux_file(location)
     own_fill = ignore_value(fields, header), header.name
     nodata, fill_origin = first_fill(own_fill, sidecars, known_fill(location, source.dtype, {}))
-    bands, origins = band_table_and_origins(count, claims, names)
+    bands, origins = band_table_and_origins(count, metadata, names)
     spectra = [" ".join(name.split()) for name in split_list(fields.get("spectra names", ""))]
     is_named, table = len(spectra) == layout.shape[1], None
     if is_library(fields):
@@ -114,13 +117,13 @@ def read(location: Location, hints: Hints) -> StoredScene:
     return with_alpha(stored, alpha_positions(names))
 
 
-def _claims_of_aux_file(location: Location) -> list[Claims]:
+def _metadata_of_aux_file(location: Location) -> list[BandMetadata]:
     """Wavelengths only, and only where the header has none: an .aux.xml is often stale."""
     if location.sibling(f"{location.name}.aux.xml").is_file():
         with suppress(RasterioIOError), open_dataset(location) as dataset:
             return [
-                Claims(c.wavelength, c.fwhm, c.unit, origin=f"{location.name}.aux.xml")
-                for c in claims_of_dataset(dataset, location)
+                BandMetadata(c.wavelength, c.fwhm, c.unit, origin=f"{location.name}.aux.xml")
+                for c in metadata_of_dataset(dataset, location)
             ]
     return []
 

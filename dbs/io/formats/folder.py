@@ -52,17 +52,17 @@ Series = dict[tuple[float, str], int]
 def read(location: Location, hints: Hints) -> StoredScene:
     if location.child("hdr.adf").is_file():  # ArcInfo's grids are folders that GDAL opens.
         return gdal.read(location, hints)
-    entries, found = _search(location)
+    entries, candidates = _search(location)
     products = [file for file in entries if product.is_dlr_metadata(file)]
-    if products and any(IMAGE_MARK in file.name for file in found):
+    if products and any(IMAGE_MARK in file.name for file in candidates):
         return product.read(_only(location, products), hints)
 
-    hints = replace(hints, item=_item_among(entries, found))
-    sides = are_side_layers([file.stem for file in found])
-    found = [file for file, is_side in zip(found, sides, strict=True) if not is_side]
-    if len(found) == 1:
-        return read_stored(found[0], hints)
-    return _choose(location, found, hints)
+    hints = replace(hints, item=_item_among(entries, candidates))
+    sides = are_side_layers([file.stem for file in candidates])
+    candidates = [file for file, is_side in zip(candidates, sides, strict=True) if not is_side]
+    if len(candidates) == 1:
+        return read_stored(candidates[0], hints)
+    return _choose(location, candidates, hints)
 
 
 def _search(top: Location) -> tuple[list[Location], list[Location]]:
@@ -73,14 +73,15 @@ def _search(top: Location) -> tuple[list[Location], list[Location]]:
     for _ in range(_MOST_LEVELS):
         level = [entry for folder in folders for entry in folder.children()]
         entries += level
-        found = [entry for entry in level if _may_hold_bands(entry)]
-        sides = are_side_layers([top.name, *(entry.stem for entry in found)])[1:]
-        folders = [entry for entry in level if entry not in found and not entry.is_file()]
+        candidates = [entry for entry in level if _may_hold_bands(entry)]
+        sides = are_side_layers([top.name, *(entry.stem for entry in candidates)])[1:]
+        folders = [entry for entry in level if entry not in candidates and not entry.is_file()]
         if any(
-            not side and f.suffix not in _PICTURES for f, side in zip(found, sides, strict=True)
+            not side and f.suffix not in _PICTURES
+            for f, side in zip(candidates, sides, strict=True)
         ):
-            return entries, found
-        pictures += found
+            return entries, candidates
+        pictures += candidates
     if not pictures:
         raise InputError(f"{top} holds no scene: its files are in no format that dbs reads.")
     return entries, pictures
@@ -103,9 +104,9 @@ def _may_hold_bands(entry: Location) -> bool:
     )
 
 
-def _item_among(entries: Sequence[Location], found: Sequence[Location]) -> Location | None:
+def _item_among(entries: Sequence[Location], candidates: Sequence[Location]) -> Location | None:
     """The one STAC item that names any of the files that were found."""
-    names, items = {file.name for file in found}, []
+    names, items = {file.name for file in candidates}, []
     for file in entries:
         with suppress(InputError):
             item = read_stac_item(file) if file.suffix == ".json" else None
@@ -114,8 +115,8 @@ def _item_among(entries: Sequence[Location], found: Sequence[Location]) -> Locat
     return items[0] if len(items) == 1 else None
 
 
-def _choose(folder: Location, found: Sequence[Location], hints: Hints) -> StoredScene:
-    rasters = [file for file in found if find_reader(file) in (gdal.READER, envi.READER)]
+def _choose(folder: Location, candidates: Sequence[Location], hints: Hints) -> StoredScene:
+    rasters = [file for file in candidates if find_reader(file) in (gdal.READER, envi.READER)]
     said: dict[str, list[str]] = {file.url: [] for file in rasters}
     scenes = {}
     for file in rasters:
@@ -130,7 +131,7 @@ def _choose(folder: Location, found: Sequence[Location], hints: Hints) -> Stored
         return sum(len(scenes[f.url].bands) for f in files) if known else _MOST_PREVIEW_BANDS + 1
 
     options = [[singles[place] for place in series.values()] for series in all_series]
-    options += [[file] for file in found if file not in singles]
+    options += [[file] for file in candidates if file not in singles]
     options = [files for files in options if size(files) > _MOST_PREVIEW_BANDS] or options
     if not options:
         raise InputError(
@@ -180,17 +181,17 @@ def _some(files: Sequence[Location]) -> str:
 def are_side_layers(stems: Sequence[str]) -> list[bool]:
     """Quality layers and previews. A word that most of the names share is the scene's own."""
     words = [set(re.findall("[a-z]+", stem.lower())) & _SIDE_WORDS for stem in stems]
-    uses = Counter(word for own in words for word in own)
+    uses = Counter(word for name_words in words for word in name_words)
     shared = {word for word, count in uses.items() if 2 * count > len(stems)}
-    return [bool(own - shared) for own in words]
+    return [bool(name_words - shared) for name_words in words]
 
 
 def find_series(stems: Sequence[str]) -> list[Series]:
     """Groups of names that differ by a band's number, each in rising order."""
     names = [stem.lower() for stem in stems]
     ways = _by_band_mark(names), _by_any_number(names)
-    found = max(ways, key=lambda groups: sum(map(len, groups)))
-    return [dict(sorted(series.items())) for series in found]
+    best = max(ways, key=lambda groups: sum(map(len, groups)))
+    return [dict(sorted(series.items())) for series in best]
 
 
 def _by_band_mark(names: Sequence[str]) -> list[Series]:
@@ -207,14 +208,14 @@ def _by_any_number(names: Sequence[str]) -> list[Series]:
     groups = defaultdict(list)
     for place, name in enumerate(names):
         groups[re.sub(_NUMBER, "#", name)].append(place)
-    found = []
+    all_series = []
     for places in groups.values():
         fields = zip(*(map(float, re.findall(_NUMBER, names[p])) for p in places), strict=False)
         # Where no number tells all the files apart, they are bands of several scenes.
         numbers = next((f for f in fields if len(set(f)) == len(places) > 1), None)
         if numbers is not None:
-            found.append({(n, ""): place for n, place in zip(numbers, places, strict=True)})
-    return found
+            all_series.append({(n, ""): place for n, place in zip(numbers, places, strict=True)})
+    return all_series
 
 
 READER = Reader(lambda location, head: not head and not location.is_file(), read)

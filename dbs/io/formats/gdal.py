@@ -19,7 +19,7 @@ from rasterio.errors import RasterioIOError
 from rasterio.windows import Window
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import band_table_and_origins, claims_of_dataset
+from dbs.io.band_metadata import band_table_and_origins, metadata_of_dataset
 from dbs.io.formats import envi
 from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer, without_half_floats
 from dbs.io.formats.stacks import alpha_positions, with_alpha
@@ -112,8 +112,8 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
         *header_beside(location, count, hints.header),
         *products_beside(location, count, dtype, hints.item),
     ]
-    claims = claims_of_dataset(layers, location) + [sidecar.claims for sidecar in sidecars]
-    bands, origins = band_table_and_origins(count, claims, layers.descriptions)
+    metadata = metadata_of_dataset(layers, location) + [sidecar.metadata for sidecar in sidecars]
+    bands, origins = band_table_and_origins(count, metadata, layers.descriptions)
     own_fill, known = layers.nodata, known_fill(location, dtype, dataset.tags())
     if known[0] is not None and own_fill is not None and own_fill < _PDS_DEFAULT_FILL:
         own_fill = None
@@ -261,7 +261,7 @@ def _confirm_written(target: Location) -> None:
 
 
 def _describe_bands(dataset: Any, bands: BandTable) -> None:
-    dataset.scales, dataset.offsets = bands.gains.tolist(), bands.biases.tolist()
+    dataset.scales, dataset.offsets = bands.scale_or_one.tolist(), bands.offset_or_zero.tolist()
     for at, index in enumerate(dataset.indexes):
         tags, imagery = {"source_band": str(bands.numbers[at])}, {}
         for tag, twin, column in (

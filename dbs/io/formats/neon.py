@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 
-from dbs.io.band_metadata import Claims, band_table
+from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.envi_header import read_grid
 from dbs.io.formats import netcdf
 from dbs.io.formats.base import Hints, Reader, StoredScene
@@ -37,7 +37,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
             scene.parent[f"Metadata/{n}"] for n in ("Spectral_Data", "Coordinate_System")
         )
         centres = np.ravel(spectral["Wavelength"])
-        claims = Claims(
+        metadata = BandMetadata(
             wavelength=centres,
             good=_outside_bad_ranges(centres, attributes | attributes_of(scene.parent)),
             fwhm=np.ravel(spectral["FWHM"]) if "FWHM" in spectral else None,
@@ -55,7 +55,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
     provenance = source.provenance | {"wavelengths": "NEON's Spectral_Data/Wavelength"}
     if "Scale_Factor" in attributes:
         provenance["scale"] = "the attribute Scale_Factor, a divisor"
-    bands = band_table(count, [claims])
+    bands = band_table(count, [metadata])
     return StoredScene(source, bands, (location,), grid, source.nodata, provenance=provenance)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import Claims, band_table
+from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import ContainerSource, interpret
 from dbs.io.formats.netcdf import holds, list_variables, open_hdf5, opener_of
@@ -35,7 +35,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
         np.concatenate([np.full(c.shape[0], c.attributes.get(name, neutral)) for c in cubes])
         for name, neutral in (("scale_factor", 1.0), ("add_offset", 0.0))
     )
-    bands = band_table(source.shape[0], [Claims(centres, widths, "nm", None, scale, offset)])
+    bands = band_table(source.shape[0], [BandMetadata(centres, widths, "nm", None, scale, offset)])
     provenance = source.provenance
     if bands.wavelength is not None:
         provenance["wavelengths"] = f"the group {_PARAMETERS}"
@@ -48,8 +48,8 @@ def _column(cubes: list[Variable], variables: dict[str, Variable], name: str) ->
     """NaN for an arm that lacks it, or None if all do."""
     listed = [variables.get(f"{_PARAMETERS}/{_ARMS[cube.name]}_{name}") for cube in cubes]
     parts = [
-        np.full(cube.shape[0], np.nan, np.float32) if own is None else own.load()
-        for cube, own in zip(cubes, listed, strict=True)
+        np.full(cube.shape[0], np.nan, np.float32) if vector is None else vector.load()
+        for cube, vector in zip(cubes, listed, strict=True)
     ]
     return np.concatenate(parts) if any(listed) else None
 

@@ -8,7 +8,7 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 
-from dbs.io.band_metadata import Claims, band_table
+from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import ContainerSource, interpret
 from dbs.io.formats.netcdf import attributes_of, holds, list_variables, open_hdf5, opener_of
@@ -57,12 +57,12 @@ def read(location: Location, hints: Hints) -> StoredScene:
         scale = (column("L2Scale{}Max").astype(float) - offset) / np.iinfo(np.uint16).max
         provenance |= {"scale": "PRISMA's L2Scale attributes", "nodata": "PRISMA's usual fill"}
     centres = column("List_Cw_{}")
-    claims = Claims(centres, column("List_Fwhm_{}"), "nm", centres > 0, scale, offset)
+    metadata = BandMetadata(centres, column("List_Fwhm_{}"), "nm", centres > 0, scale, offset)
     members = [(replace(cube, attributes={}, fill=None), _AXES) for cube in cubes]
     source = ContainerSource.of(opener_of(location), members)
     return StoredScene(
         source,
-        band_table(len(centres), [claims]),
+        band_table(len(centres), [metadata]),
         (location,),
         _grid(attributes, *source.shape[1:]) if "L2D" in group else Grid(),
         None if is_level_1 else 0,

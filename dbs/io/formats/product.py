@@ -80,7 +80,7 @@ def _read_stac(file: Location, hints: Hints) -> StoredScene:
     centres = [_centres(assets[key]) for key in keys]
     if (
         not keys
-        or any(len(own) != 1 for own in centres)
+        or any(len(asset_centres) != 1 for asset_centres in centres)
         or len({c[0] for c in centres}) < len(keys)
     ):
         raise InputError(
@@ -125,12 +125,12 @@ def _locate(item: Location, asset: StacFields) -> Location:
     elif item.is_local or not href.startswith("/"):
         candidates = [item.sibling(posixpath.normpath(text)) for text in (href, unquote(href))]
     candidates += [item.sibling(name), item.sibling(unquote(name))]
-    found = next((file for file in candidates if name and file != item and file.exists()), None)
-    if found is None or found.suffix in (".json", ".geojson"):
+    raster = next((file for file in candidates if name and file != item and file.exists()), None)
+    if raster is None or raster.suffix in (".json", ".geojson"):
         raise InputError(
             f"The raster {name!r} of {item} is not with it; put it in the same folder."
         )
-    return found
+    return raster
 
 
 READER = Reader(accepts, read)

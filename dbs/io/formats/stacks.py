@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import band_table_and_origins, claims_of_names
+from dbs.io.band_metadata import band_table_and_origins, metadata_of_names
 from dbs.io.formats.base import StoredScene
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid, same_transform
@@ -68,9 +68,9 @@ class JointMask:
 def alpha_positions(names: Sequence[str | None], marked: Sequence[int] = ()) -> tuple[int, ...]:
     """The bands that are `marked` as alpha or called so."""
     named = [n for n, name in enumerate(names) if (name or "").strip().lower() == "alpha"]
-    found = tuple(sorted({*marked, *named}))
+    positions = tuple(sorted({*marked, *named}))
     # Some programs mark every band after the first as alpha, and mean nothing by it.
-    return found if 2 * len(found) <= len(names) else ()
+    return positions if 2 * len(positions) <= len(names) else ()
 
 
 def with_alpha(stored: StoredScene, alpha: tuple[int, ...]) -> StoredScene:
@@ -104,7 +104,7 @@ def stack_scenes(parts: Sequence[StoredScene]) -> StoredScene:
     if all(len(part.bands) == 1 for part in parts):
         columns["band_name"] = [part.files[0].stem for part in parts]
         if "wavelength" not in columns:
-            named, _ = band_table_and_origins(len(parts), [claims_of_names(columns["band_name"])])
+            named, _ = band_table_and_origins(len(parts), [metadata_of_names(columns["band_name"])])
             if named.wavelength is not None:
                 columns["wavelength"], provenance["wavelengths"] = (
                     named.wavelength,

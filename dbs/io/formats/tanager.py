@@ -37,10 +37,10 @@ def _grid(location: Location, file: Any, height: int, width: int) -> Grid:
     text = plain(file["HDFEOS INFORMATION/StructMetadata.0"][()])
 
     def corner(name: str) -> tuple[float, float]:
-        found = re.search(rf"{name}\s*=\s*\(\s*({NUMBER})\s*,\s*({NUMBER})", text)
-        if found is None:
+        match = re.search(rf"{name}\s*=\s*\(\s*({NUMBER})\s*,\s*({NUMBER})", text)
+        if match is None:
             raise InputError(f"The StructMetadata of {location} does not give {name}.")
-        return float(found[1]), float(found[2])
+        return float(match[1]), float(match[2])
 
     (left, top), (right, bottom) = corner("UpperLeftPointMtrs"), corner("LowerRightMtrs")
     codes = [plain(m.attrs["epsg_code"]) for m in (file[_GRID], file) if "epsg_code" in m.attrs]

@@ -76,11 +76,11 @@ def _windows(location: Location, zarr_format: Any) -> Iterator[ReadWindow]:
 
 def _inherited(name: str, groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """The attributes of the array's own group. The root's CRS may stand in, but not its grid."""
-    own = groups.get(name.rpartition("/")[0], {})
-    if any(key.startswith(("proj:", "_CRS")) for key in own):
-        return own
+    group = groups.get(name.rpartition("/")[0], {})
+    if any(key.startswith(("proj:", "_CRS")) for key in group):
+        return group
     root = groups.get("", {})
-    return {key: value for key, value in root.items() if key.startswith(("proj:", "_CRS"))} | own
+    return {key: value for key, value in root.items() if key.startswith(("proj:", "_CRS"))} | group
 
 
 def _without_overviews(variables: dict[str, Variable]) -> dict[str, Variable]:
@@ -158,9 +158,9 @@ def open_zarr(scene: Scene, target: Location, zarr_format: Any) -> Iterator[Sink
 def _confirm_written(target: Location, chunk_count: int) -> None:
     """A missing chunk reads as nodata, so nothing later would notice it."""
     names = map(posixpath.basename, target.child("data").files())
-    found = sum(name.replace(".", "").isdigit() for name in names)
-    if found != chunk_count:
-        raise OSError(f"only {found} of its {chunk_count} chunks reached the store")
+    written = sum(name.replace(".", "").isdigit() for name in names)
+    if written != chunk_count:
+        raise OSError(f"only {written} of its {chunk_count} chunks reached the store")
 
 
 def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:

@@ -21,7 +21,7 @@ from dbs.io.truth.samples import (
     TruthMissesError,
     as_samples,
     extent,
-    lowest_lots,
+    first_by_random_key,
     missing,
 )
 from dbs.scene.scene import Scene
@@ -40,7 +40,7 @@ class Geometry(NamedTuple):
 
 
 class Features(NamedTuple):
-    parts: list[Geometry]
+    geometries: list[Geometry]
     answers: NDArray  #: by feature
     names: list[str]
     crs: Any = None  #: None for the scene's own
@@ -56,25 +56,26 @@ class _Placed(NamedTuple):
 def draw_from_features(
     executor: Executor, scene: Scene, features: Features, kind: str, most: int, seed: int
 ) -> Samples:
-    if not features.parts:
+    if not features.geometries:
         raise TruthMissesError(f"None of the {kind} has a place; check their coordinates.")
-    vertices = np.concatenate([ring for part in features.parts for ring in part.rings])
-    own_extent = extent((*vertices.min(axis=0), *vertices.max(axis=0)), features.crs)
+    vertices = np.concatenate([ring for geometry in features.geometries for ring in geometry.rings])
+    truth_extent = extent((*vertices.min(axis=0), *vertices.max(axis=0)), features.crs)
     if not features.in_pixels:
         if scene.grid.transform is None:
             raise TruthMissesError(
-                f"The {kind} miss the scene: they span {own_extent}, and it is not georeferenced. "
-                "Give an image of the scene's shape, or a CSV with the columns row and col."
+                f"The {kind} miss the scene: they span {truth_extent}, and it is not "
+                "georeferenced. Give an image of the scene's shape, or a CSV with the columns row "
+                "and col."
             )
         vertices = _to_pixels(vertices, features.crs, scene)
-    placed = _place(features.parts, np.round(vertices / _SNAP) * _SNAP)
+    placed = _place(features.geometries, np.round(vertices / _SNAP) * _SNAP)
     graph = Graph()
     blank = da.zeros((1, *scene.shape), chunks=(1, *scene.values.chunks[1:]), dtype=bool)
     visit = partial(_draw_in_tile, placed, scene.shape[1], most, seed)
     tiles = graph.map_tiles(visit, blank, scene.mask, name=kind)
-    drawn = executor.compute(graph, graph.reduce(partial(lowest_lots, most, seed), tiles))
+    drawn = executor.compute(graph, graph.reduce(partial(first_by_random_key, most, seed), tiles))
     if not len(drawn.pixels):
-        raise missing(kind, own_extent, scene)
+        raise missing(kind, truth_extent, scene)
     drawn = Drawn(drawn.pixels, features.answers[drawn.answers], _joined_groups(drawn))
     return as_samples(drawn, scene.shape[1], kind, features.names)
 
@@ -100,21 +101,23 @@ def _reprojected(vertices: NDArray, source: CRS, target: CRS) -> NDArray:
         return np.concatenate([_reprojected(half, source, target) for half in halves])
 
 
-def _place(parts: list[Geometry], vertices: NDArray) -> _Placed:
-    ends = np.cumsum([len(ring) for part in parts for ring in part.rings])
+def _place(geometries: list[Geometry], vertices: NDArray) -> _Placed:
+    ends = np.cumsum([len(ring) for geometry in geometries for ring in geometry.rings])
     moved = iter(np.split(vertices, ends[:-1]))
     points, polygons, boxes = [], [], []
-    for feature, own in parts:
-        rings = [next(moved) for _ in own]
+    for feature, map_rings in geometries:
+        rings = [next(moved) for _ in map_rings]
         if not all(np.abs(ring).max() < 2**31 for ring in rings):
             continue
         low, high = np.floor(rings[0].min(axis=0)), np.ceil(rings[0].max(axis=0))
-        part, size = Geometry(feature, rings), (high - low + 1).astype(int)
-        if len(rings[0]) < 4 or (size.max() <= _SMALL + 1 and not _burn([part], low, size).any()):
+        geometry, size = Geometry(feature, rings), (high - low + 1).astype(int)
+        if len(rings[0]) < 4 or (
+            size.max() <= _SMALL + 1 and not _burn([geometry], low, size).any()
+        ):
             # A plot that is too small to hold a pixel's centre still lies in a pixel.
             points.append((*np.floor(rings[0].mean(axis=0)), feature))
         else:
-            polygons.append(part)
+            polygons.append(geometry)
             boxes.append((*low, *high))
     return _Placed(np.array(points, np.int64).reshape(-1, 3), polygons, np.reshape(boxes, (-1, 4)))
 
@@ -141,15 +144,15 @@ def _draw_in_tile(
 ) -> Drawn:
     low, size = np.array(corner[::-1]), np.array(tile.shape[:0:-1])
     points = placed.points - (*low, 0)
-    found = points[((points[:, :2] >= 0) & (points[:, :2] < size)).all(axis=1)]
+    hits = points[((points[:, :2] >= 0) & (points[:, :2] < size)).all(axis=1)]
     touching = ((placed.boxes[:, :2] <= low + size) & (placed.boxes[:, 2:] >= low)).all(axis=1)
     if touching.any():
         burnt = _burn([placed.polygons[at] for at in np.flatnonzero(touching)], low, size)
         rows, columns = np.nonzero(burnt)
-        found = np.vstack([found, np.column_stack([columns, rows, burnt[rows, columns] - 1])])
-    columns, rows, features = (found if mask is None else found[mask[found[:, 1], found[:, 0]]]).T
+        hits = np.vstack([hits, np.column_stack([columns, rows, burnt[rows, columns] - 1])])
+    columns, rows, features = (hits if mask is None else hits[mask[hits[:, 1], hits[:, 0]]]).T
     pixels = (rows + corner[0]) * width + columns + corner[1]
-    return lowest_lots(most, seed, [Drawn(pixels, features, features)])
+    return first_by_random_key(most, seed, [Drawn(pixels, features, features)])
 
 
 def _joined_groups(drawn: Drawn) -> NDArray:

@@ -22,7 +22,7 @@ from dbs.io.truth.samples import (
     choose_columns,
     classes_of,
     extent_of_grid,
-    lowest_lots,
+    first_by_random_key,
     missing,
 )
 from dbs.scene.grid import Grid
@@ -46,7 +46,7 @@ def draw_from_images(
     graph = Graph()
     visit = partial(_draw_in_tile, kind, scene.shape[1], most, seed)
     tiles = graph.map_tiles(visit, layer, scene.mask, name=kind)
-    drawn = executor.compute(graph, graph.reduce(partial(lowest_lots, most, seed), tiles))
+    drawn = executor.compute(graph, graph.reduce(partial(first_by_random_key, most, seed), tiles))
     if not len(drawn.pixels):
         raise missing(kind, _describe(images[0])[1], scene)
     return as_samples(drawn, scene.shape[1], kind, names)
@@ -114,4 +114,4 @@ def _draw_in_tile(
     else:
         answers = np.where(np.isfinite(answers), answers, np.nan)
     pixels = (rows + corner[0]) * width + columns + corner[1]
-    return lowest_lots(most, seed, [Drawn(pixels, answers, pixels)])
+    return first_by_random_key(most, seed, [Drawn(pixels, answers, pixels)])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, check_choice
 from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import lots_of
+from dbs.scene.tiles import random_keys
 
 LABELS, VALUES = "labels", "values"
 
@@ -41,18 +41,18 @@ class Drawn(NamedTuple):
         return Drawn(*(column[which] for column in self))
 
 
-def lowest_lots(most: int, seed: int, parts: list[Drawn]) -> Drawn:
+def first_by_random_key(most: int, seed: int, parts: list[Drawn]) -> Drawn:
     """Up to `most` samples, each pixel as likely as any other, and the same for any tiling."""
     drawn = Drawn(*map(np.concatenate, zip(*parts, strict=True)))
-    return drawn.take(np.argsort(lots_of(drawn.pixels, seed), kind="stable")[:most])
+    return drawn.take(np.argsort(random_keys(drawn.pixels, seed), kind="stable")[:most])
 
 
 def as_samples(drawn: Drawn, width: int, kind: str, names: list[str] | None) -> Samples:
     """Labels are positions in `names` or, without names, the classes' own numbers."""
     pixels, answers, groups = drawn.take(np.argsort(drawn.pixels, kind="stable"))
     if kind == LABELS:
-        found, answers = np.unique(answers, return_inverse=True)
-        names = [str(label) if names is None else names[label] for label in found]
+        present, answers = np.unique(answers, return_inverse=True)
+        names = [str(label) if names is None else names[label] for label in present]
     places = np.column_stack(np.divmod(pixels, width))
     return Samples(places, answers, np.unique(groups, return_inverse=True)[1], names or [])
 
@@ -72,11 +72,11 @@ def extent_of_grid(grid: Grid, shape: tuple[int, int]) -> str:
     return extent((x.min(), y.min(), x.max(), y.max()), grid.crs)
 
 
-def missing(kind: str, own_extent: str | None, scene: Scene) -> TruthMissesError:
+def missing(kind: str, truth_extent: str | None, scene: Scene) -> TruthMissesError:
     pixel = "pixel" if scene.mask is None else "pixel within the mask"
-    where = f" They span {own_extent}, and the scene {extent_of_grid(scene.grid, scene.shape)}."
+    where = f" They span {truth_extent}, and the scene {extent_of_grid(scene.grid, scene.shape)}."
     return TruthMissesError(
-        f"The {kind} miss the scene: no {pixel} has one.{where if own_extent else ''} "
+        f"The {kind} miss the scene: no {pixel} has one.{where if truth_extent else ''} "
         "Check that they belong to this scene, and their coordinates and CRS."
     )
 

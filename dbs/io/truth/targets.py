@@ -101,7 +101,7 @@ def _of_scene(scene: Scene) -> _Library:
     if scene.values.size > _MOST_LIBRARY_VALUES or 1 not in scene.shape:
         raise InputError("The target is an image; give a spectrum, a CSV or a spectral library.")
     stored = scene.values.compute(scheduler="synchronous").reshape(len(scene.bands), -1).T
-    physical = stored * scene.bands.gains + scene.bands.biases
+    physical = stored * scene.bands.scale_or_one + scene.bands.offset_or_zero
     good = True if scene.bands.good is None else scene.bands.good
     spectra = np.where(measured(stored, scene.nodata) & good, physical, np.nan)
     return _Library(spectra, scene.attributes.get(SPECTRA_NAMES), scene.bands.wavelength)
@@ -120,8 +120,8 @@ def _of_dataarray(target: xr.DataArray) -> _Library:
     if (fill := target.attrs.get("_FillValue")) is not None:
         spectra = np.where(spectra == fill, np.nan, spectra)
     if "band" in target.dims:  # A scene's pixel holds stored values, and their calibration.
-        own = BandTable.of(target)
-        spectra = spectra * own.gains + own.biases
+        bands = BandTable.of(target)
+        spectra = spectra * bands.scale_or_one + bands.offset_or_zero
     labels: Any = target[target.dims[0]].values if target.ndim == 2 else []
     return _Library(spectra, [str(n) for n in labels if isinstance(n, str)] or None, wavelengths)
 
@@ -158,11 +158,11 @@ def _of_table(table: pd.DataFrame) -> _Library:
             "A table of targets needs spectra in named columns, best beside a column headed "
             "'wavelength', or in rows under headings that are wavelengths."
         )
-    found, own = find_bands(headings, "the targets")
-    others = [column for at, column in enumerate(cells) if at not in found]
+    positions_of_bands, table_bands = find_bands(headings, "the targets")
+    others = [column for at, column in enumerate(cells) if at not in positions_of_bands]
     naming = [column for column in others if not is_numeric(column, decimal)] or others
     names = [str(name).strip() for name in naming[0]] if naming else None
-    return _Library(numbers(found).T, names, own.wavelength)
+    return _Library(numbers(positions_of_bands).T, names, table_bands.wavelength)
 
 
 def _nanometres(values: NDArray, heading: str) -> NDArray:

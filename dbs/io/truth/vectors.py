@@ -147,10 +147,12 @@ def read_coordinates(table: pd.DataFrame, scene: Scene, kind: str, column: Any) 
 
 def read_per_spectrum(truth: Any, scene: Scene, kind: str, column: Any) -> Features:
     """`truth` names columns of the scene's own table, or has a row for each of its spectra."""
-    own, count = scene.table_columns, scene.shape[0]
+    own_columns, count = scene.table_columns, scene.shape[0]
     is_list = isinstance(truth, list | tuple) and all(isinstance(name, str) for name in truth)
-    if isinstance(truth, str) or (is_list and (len(truth) != count or set(truth) <= set(own))):
-        table, column = own, truth
+    if isinstance(truth, str) or (
+        is_list and (len(truth) != count or set(truth) <= set(own_columns))
+    ):
+        table, column = own_columns, truth
     elif isinstance(truth, pd.DataFrame):
         table = truth
     else:
@@ -181,9 +183,9 @@ def _as_table(truth: Any) -> pd.DataFrame:
 
 def _headings(table: pd.DataFrame, system: tuple[tuple[str, ...], ...]) -> list[str]:
     """Those of both axes, or none."""
-    found = [[name for name in table.columns if name.strip().lower() in axis] for axis in system]
-    if not all(found):
+    per_axis = [[name for name in table.columns if name.strip().lower() in axis] for axis in system]
+    if not all(per_axis):
         return []
-    if several := next((names for names in found if len(names) > 1), None):
+    if several := next((names for names in per_axis if len(names) > 1), None):
         raise InputError(f"The columns {' and '.join(several)} name one coordinate; keep one.")
-    return [names[0] for names in found]
+    return [names[0] for names in per_axis]

@@ -7,8 +7,8 @@ import numpy as np
 
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
-from dbs.execution.stopping import side_by_side
-from dbs.methods.base import Fit, Method, Needs
+from dbs.execution.stopping import map_scenes
+from dbs.methods.base import Fit, Method, Requirements
 from dbs.methods.thbscur.clustering import Picker
 from dbs.methods.thbscur.denoising import IGNORED_PARAMETERS
 from dbs.methods.thbscur.history import has_converged
@@ -16,7 +16,7 @@ from dbs.methods.thbscur.parameters import WHOLE_SCENE, Parameters, SolverParame
 from dbs.methods.thbscur.patches import Solution, solve_sampled_patches
 from dbs.methods.thbscur.whole_scene import solve_whole_scene
 from dbs.scene.scene import Scene
-from dbs.statistics.faults import merge_textures
+from dbs.statistics.faults import merge_differences
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.scan import SceneStatistics
 
@@ -25,21 +25,21 @@ _MOST_VALUES_PER_PATCH = 2**26
 
 
 def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
-    def solve_one(own: SceneStatistics) -> Solution:
+    def solve_one(scan: SceneStatistics) -> Solution:
         # Without its model, which would fill the workers over a large collection.
-        return solve(executor, statistics, own, parameters)._replace(model=None)
+        return solve(executor, statistics, scan, parameters)._replace(model=None)
 
     at_once = executor.scenes_at_once
-    solutions = side_by_side(solve_one, statistics.per_scene, at_once, "Decomposing")
+    solutions = map_scenes(solve_one, statistics.per_scene, at_once, "Decomposing")
     return fit_to_solutions(statistics, solutions, parameters)
 
 
 def solve(
-    executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
+    executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
 ) -> Solution:
     _warn_of_ignored(parameters)
-    solver = solve_whole_scene if parameters.is_spread else solve_sampled_patches
-    solution = solver(executor, statistics, own, parameters)
+    solver = solve_whole_scene if parameters.is_distributed else solve_sampled_patches
+    solution = solver(executor, statistics, scan, parameters)
     changes = [h[-1]["change"] for h in solution.histories if not has_converged(h, parameters)]
     if changes and parameters.tol > 0:
         count = len(solution.histories)
@@ -55,9 +55,11 @@ def fit_to_solutions(
     statistics: Statistics, solutions: Sequence[Solution], parameters: Parameters
 ) -> Fit:
     # Each scene weighs as its valid pixels do, not as its sampled ones.
-    weights = [own.moments.pixels for own in statistics.per_scene]
+    weights = [scan.moments.pixels for scan in statistics.per_scene]
     gram = np.average([solution.gram for solution in solutions], 0, weights)
-    picker = Picker(statistics, gram, merge_textures([solution.texture for solution in solutions]))
+    picker = Picker(
+        statistics, gram, merge_differences([solution.differences for solution in solutions])
+    )
     history, resumed_from = max(
         ((history, each.resumed_from) for each in solutions for history in each.histories),
         key=lambda pair: (not has_converged(pair[0], parameters), len(pair[0])),
@@ -80,13 +82,13 @@ def _warn_of_ignored(parameters: SolverParameters) -> None:
         warn(f"transform='principal' makes no use of {', '.join(changed)}.")
 
 
-def _needs(parameters: Parameters, scene: Scene, sample: float | None) -> Needs:
+def _requirements(parameters: Parameters, scene: Scene, sample: float | None) -> Requirements:
     if parameters.patch == WHOLE_SCENE and sample is not None:
         raise InputError(
             'patch="scene" solves the whole scene, and sample reads only a part; give one of them.'
         )
-    if parameters.is_spread:
-        return Needs(True, parameters.state_bytes(scene.shape, len(scene.bands)))
+    if parameters.is_distributed:
+        return Requirements(True, parameters.state_bytes(scene.shape, len(scene.bands)))
     side = parameters.patch_side(scene.shape)
     if np.minimum(scene.shape, side).prod() * len(scene.bands) > _MOST_VALUES_PER_PATCH:
         most = int((_MOST_VALUES_PER_PATCH / len(scene.bands)) ** 0.5)
@@ -94,7 +96,7 @@ def _needs(parameters: Parameters, scene: Scene, sample: float | None) -> Needs:
             f"patch={parameters.patch!r} is too large for one task at {len(scene.bands)} bands; "
             f"give at most {most}."
         )
-    return Needs()
+    return Requirements()
 
 
 def _as_in_version_1(keywords: Mapping[str, Any]) -> Mapping[str, Any] | None:
@@ -110,7 +112,7 @@ METHOD = Method(
     fit,
     Parameters,
     is_spatial=True,
-    needs=_needs,
+    requirements=_requirements,
     saved_parameters=SolverParameters,
     as_in_version_1=_as_in_version_1,
 )

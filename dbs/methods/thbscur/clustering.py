@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from dbs.methods.base import NO_GROUP, Choice, with_kept
 from dbs.methods.information import exchange, in_noise_units
-from dbs.statistics.faults import NOISY, Texture
+from dbs.statistics.faults import NOISY, NeighbourDifferences
 from dbs.statistics.pooled import Statistics
 
 _STARTS = 50
@@ -28,7 +28,7 @@ _FILTERS = threading.Lock()
 
 # How far variation between neighbouring pixels counts as noise. It is mostly variation within
 # a class; counting all of it would penalise bands that resolve small objects.
-_TEXTURE_AS_NOISE = 0.1
+_LOCAL_VARIATION_AS_NOISE = 0.1
 
 
 class Groups(NamedTuple):
@@ -103,12 +103,12 @@ def _central(points: NDArray, is_member: NDArray) -> int:
 class Picker:
     statistics: Statistics
     gram: NDArray  #: BᵀB
-    texture: Texture
+    differences: NeighbourDifferences
 
     @cached_property
     def faults(self) -> dict[int, str]:
         """Reasons by position, the mildest first."""
-        return self.statistics.faults(self.texture)
+        return self.statistics.faults(self.differences)
 
     def central(self, k: int) -> Choice:
         """The paper's pick: the band nearest each centroid."""
@@ -130,7 +130,7 @@ class Picker:
         start = np.where(is_sound[central], central, allowed.argmax(axis=0))
         start = with_kept(start, statistics.kept_positions, statistics.covariance)
         allowed &= ~np.isin(start, statistics.kept_positions)
-        local = _TEXTURE_AS_NOISE * self.texture.local_covariance * statistics.extent**2
+        local = _LOCAL_VARIATION_AS_NOISE * self.differences.local_covariance * statistics.extent**2
         nuisance = np.eye(count) + in_noise_units(local, statistics.noise)
         signal = in_noise_units(statistics.covariance, statistics.noise)
         return Choice(exchange(signal, start, allowed, nuisance), labels)

@@ -100,8 +100,8 @@ def _local_basis(spectra: NDArray, basis: NDArray) -> NDArray:
     """The scene's axes and any that only this patch needs, turned to the patch's own order."""
     pixels = max(len(spectra), 1)
     rest = spectra - (spectra @ basis) @ basis.T
-    own, _ = strong_axes(rest.T @ rest / pixels, pixels)
-    basis = np.linalg.qr(np.hstack([basis, own]))[0]
+    extra_axes, _ = strong_axes(rest.T @ rest / pixels, pixels)
+    basis = np.linalg.qr(np.hstack([basis, extra_axes]))[0]
     faces = (spectra @ basis).astype(np.float64)
     return basis @ np.linalg.eigh(faces.T @ faces)[1].astype(basis.dtype)
 
@@ -257,12 +257,12 @@ def _find_damage(pull: NDArray, precision: NDArray) -> Iterator[tuple[NDArray, N
     most = min(band_count // _BANDS_PER_REPAIR, _MOST_REPAIRS)
     pixels, bands = np.arange(count), np.empty((count, 0), int)
     variance, factor = np.tile(np.diag(precision), (count, 1)), np.empty((count, 0, band_count))
-    for found in range(most + 1):
+    for damaged in range(most + 1):
         surprise = (np.abs(pull) / np.sqrt(variance)).astype(np.float32)
-        has_more = (surprise.max(axis=1) > DAMAGE_LIMIT) & (found < most)
+        has_more = (surprise.max(axis=1) > DAMAGE_LIMIT) & (damaged < most)
         suspects = surprise[has_more]
         has_more[has_more] = suspects.max(axis=1) > damage_limit(suspects)
-        if found:
+        if damaged:
             yield pixels[~has_more], bands[~has_more]
         if not has_more.any():
             return

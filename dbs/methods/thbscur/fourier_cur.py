@@ -12,7 +12,7 @@ from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph, Handle
 from dbs.methods.thbscur import kernels
 from dbs.methods.thbscur.parameters import SolverParameters
-from dbs.methods.thbscur.sampled_lines import Cross, Strip, within
+from dbs.methods.thbscur.sampled_lines import LineBlock, SampledLines, within
 from dbs.statistics.dead_lines import COLUMNS
 from dbs.tensor.cur import CoreInverse, invert_core
 from dbs.tensor.proximal import tail_of
@@ -25,43 +25,45 @@ _OVERFLOWING = 1e15
 
 @dataclass(frozen=True)
 class Factors:
-    cross: Cross
+    sampled: SampledLines
     parts: dict[int, Handle]  #: by number of the sampled strip; each is (face, rank, position)
 
     def at(self, graph: Graph, panel: int, positions: NDArray) -> Handle:
         """The factor that runs along a panel, at rising `positions`; None if it has none."""
         slices = [
             graph.call(take_positions, self.parts[number], local)
-            for number in self.cross.sampled(panel)
-            if len(local := within(positions, self.cross.strips[number].span))
+            for number in self.sampled.blocks_of(panel)
+            if len(local := within(positions, self.sampled.blocks[number].span))
         ]
         if len(slices) > 1:
             return graph.call(join_positions, slices)
         return slices[0] if slices else None
 
-    def around(self, graph: Graph, strip: Strip) -> list[Handle]:
+    def around(self, graph: Graph, block: LineBlock) -> list[Handle]:
         """The factor just before a strip's span, on it, and just after it."""
-        panel, span = strip.axis, strip.span
-        own = next(n for n in self.cross.sampled(panel) if self.cross.strips[n].span == span)
+        panel, span = block.axis, block.span
+        number = next(
+            n for n in self.sampled.blocks_of(panel) if self.sampled.blocks[n].span == span
+        )
         before, after = (self.at(graph, panel, np.array([p])) for p in (span.start - 1, span.stop))
-        return [before, self.parts[own], after]
+        return [before, self.parts[number], after]
 
     def fetched(self, executor: Executor) -> "Factors":
         """With the parts brought here, to outlive the cluster that made them."""
-        return Factors(self.cross, {n: executor.fetch(part) for n, part in self.parts.items()})
+        return Factors(self.sampled, {n: executor.fetch(part) for n, part in self.parts.items()})
 
 
-class Tally(NamedTuple):
+class StepTotals(NamedTuple):
     """What the valid values of one strip, or of several, add to a step's record."""
 
     values: int
-    totals: NDArray  #: as in `kernels`, with the axes in the order (y, x, band)
+    sums: NDArray  #: as in `kernels`, with the axes in the order (y, x, band)
     sample: NDArray  #: (axis, n) magnitudes of V, from which thresholds are estimated
 
 
-class State(NamedTuple):
+class BlockState(NamedTuple):
     slots: NDArray  #: (line, slot, band, position); see `kernels`
-    tally: Tally | None  #: None once read back from a checkpoint
+    totals: StepTotals | None  #: None once read back from a checkpoint
 
 
 def transform_observed(observed: NDArray, mean: NDArray) -> NDArray:
@@ -71,14 +73,14 @@ def transform_observed(observed: NDArray, mean: NDArray) -> NDArray:
 
 
 def transform_descended(
-    state: State, strip: Strip, thresholds: NDArray, parameters: SolverParameters
+    state: BlockState, block: LineBlock, thresholds: NDArray, parameters: SolverParameters
 ) -> NDArray:
     """The Fourier faces of Z = B − τ∇f(B) on a strip, as (face, line, position)."""
     lines, _, bands, width = state.slots.shape
     dtype = state.slots.dtype
     faces = np.empty((bands // 2 + 1, lines, width - 2), np.result_type(dtype, 1j))
     with np.errstate(over="ignore", invalid="ignore"):
-        bounds = _turned(thresholds, strip).astype(dtype)
+        bounds = _turned(thresholds, block).astype(dtype)
         tau_beta = dtype.type(parameters.step * parameters.beta)
         for batch in _batches(lines, bands * width):
             descended = np.empty_like(state.slots[batch, 0])
@@ -87,7 +89,7 @@ def transform_descended(
     return faces
 
 
-def cut(faces: NDArray, panel: Strip) -> NDArray:
+def cut(faces: NDArray, panel: LineBlock) -> NDArray:
     """A panel's faces, from those of the whole patch."""
     return (faces.mT if panel.axis == COLUMNS else faces)[:, panel.lines]
 
@@ -108,10 +110,10 @@ def invert_crossings(parts: list[NDArray], rank: int, previous: CoreInverse | No
     return invert_core(core, rank, previous)
 
 
-def project(faces: NDArray, inverse: CoreInverse, strip: Strip) -> NDArray:
+def project(faces: NDArray, inverse: CoreInverse, block: LineBlock) -> NDArray:
     """A strip's part of one factor of B, as (face, rank, position)."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return (inverse.of_columns if strip.axis == COLUMNS else inverse.of_rows) @ faces
+        return (inverse.of_columns if block.axis == COLUMNS else inverse.of_rows) @ faces
 
 
 def multiply(across: NDArray, along: NDArray, band_count: int) -> NDArray:
@@ -134,9 +136,9 @@ def _multiply_real(across: NDArray, along: NDArray, band_count: int) -> NDArray:
 
 
 def advance(
-    state: State | None,
+    state: BlockState | None,
     observed: NDArray,
-    strip: Strip,
+    block: LineBlock,
     across: NDArray,
     places: NDArray,
     along_parts: list[Any],
@@ -144,7 +146,7 @@ def advance(
     parameters: SolverParameters,
     sample_stride: int,
     in_place: bool,
-) -> State:
+) -> BlockState:
     """The state once B has the given factors; with no earlier state, Vᵢ = ∇ᵢB.
 
     `in_place` writes over `state`: touching fresh memory costs as much as the arithmetic.
@@ -155,9 +157,9 @@ def advance(
         new = np.zeros((lines, kernels.SLOTS, bands, width), dtype)
     else:
         new = state.slots if in_place else state.slots.copy()
-    totals, tau = np.zeros(kernels.TOTALS), parameters.step
+    sums, tau = np.zeros(kernels.TOTALS), parameters.step
     with np.errstate(over="ignore", invalid="ignore"):
-        bounds = _turned(thresholds, strip).astype(dtype)
+        bounds = _turned(thresholds, block).astype(dtype)
         constants = np.array([parameters.lambda1, tau, tau * parameters.beta], dtype)
         for batch in _batches(lines, bands * width):
             first, last = places[batch].min(), places[batch].max()
@@ -170,31 +172,33 @@ def advance(
                 bounds,
                 width,
                 constants,
-                totals,
+                sums,
             )
-    totals[kernels.VARIATIONS :] = _turned(totals[kernels.VARIATIONS :], strip)
-    sample = _turned(_sample_splits(new, observed, strip, sample_stride), strip)
-    return State(new, Tally(bands * int(np.count_nonzero(_valid(observed))), totals, sample))
+    sums[kernels.VARIATIONS :] = _turned(sums[kernels.VARIATIONS :], block)
+    sample = _turned(_sample_splits(new, observed, block, sample_stride), block)
+    return BlockState(
+        new, StepTotals(bands * int(np.count_nonzero(_valid(observed))), sums, sample)
+    )
 
 
-def tally_of(state: State) -> Tally | None:
-    return state.tally
+def totals_of(state: BlockState) -> StepTotals | None:
+    return state.totals
 
 
-def merge_tallies(tallies: list[Tally]) -> Tally:
-    values, parts, samples = zip(*tallies, strict=True)
-    totals = np.sum(parts, axis=0)
-    totals[kernels.CHANGE] = max(part[kernels.CHANGE] for part in parts)
-    return Tally(sum(values), totals, np.concatenate(samples, axis=1))
+def merge_totals(parts_totals: list[StepTotals]) -> StepTotals:
+    values, parts, samples = zip(*parts_totals, strict=True)
+    sums = np.sum(parts, axis=0)
+    sums[kernels.CHANGE] = max(part[kernels.CHANGE] for part in parts)
+    return StepTotals(sum(values), sums, np.concatenate(samples, axis=1))
 
 
-def tail_sums(state: State, observed: NDArray, axis: int, threshold: float) -> NDArray:
+def tail_sums(state: BlockState, observed: NDArray, axis: int, threshold: float) -> NDArray:
     """The sum and number of a row strip's valid |V| above `threshold`, for one axis."""
     magnitudes = np.abs(state.slots[:, kernels.ACROSS + axis]) * _valid(observed)[:, None]
     return np.array(tail_of(magnitudes)(threshold))
 
 
-def products(state: State, observed: NDArray, mean: NDArray) -> NDArray:
+def products(state: BlockState, observed: NDArray, mean: NDArray) -> NDArray:
     """Σ (b − mean)(b − mean)ᵀ of B's valid pixels, bordered by Σ (b − mean) and their number."""
     _, bands, width = observed.shape
     total, shifted = np.zeros((bands + 1, bands + 1)), np.ones((bands + 1, width), observed.dtype)
@@ -209,10 +213,13 @@ def add(parts: list[NDArray]) -> NDArray:
     return np.sum(parts, axis=0)
 
 
-def _with_margins(before: NDArray | None, own: NDArray, after: NDArray | None) -> NDArray:
+def _with_margins(before: NDArray | None, inside: NDArray, after: NDArray | None) -> NDArray:
     """At the scene's edge the end position is repeated, which makes that difference zero."""
-    ends = own[:, :, :1] if before is None else before, own[:, :, -1:] if after is None else after
-    return join_positions([ends[0], own, ends[1]])
+    ends = (
+        inside[:, :, :1] if before is None else before,
+        inside[:, :, -1:] if after is None else after,
+    )
+    return join_positions([ends[0], inside, ends[1]])
 
 
 def _to_faces(lines: NDArray) -> NDArray:
@@ -235,12 +242,12 @@ def _batches(lines: int, values_per_line: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, lines, size))
 
 
-def _sample_splits(slots: NDArray, observed: NDArray, strip: Strip, stride: int) -> NDArray:
+def _sample_splits(slots: NDArray, observed: NDArray, block: LineBlock, stride: int) -> NDArray:
     """|V| at every `stride`-th value of the panel, counted so that no cut into strips shows."""
     lines, bands, width = observed.shape
-    skipped = strip.span.start * lines * bands
-    counted = np.arange(-skipped % stride, len(strip.span) * lines * bands, stride)
-    position, line, band = np.unravel_index(counted, (len(strip.span), lines, bands))
+    skipped = block.span.start * lines * bands
+    counted = np.arange(-skipped % stride, len(block.span) * lines * bands, stride)
+    position, line, band = np.unravel_index(counted, (len(block.span), lines, bands))
     flat = (line * kernels.SLOTS * bands + band) * width + position + 1
     flat = flat[_valid(observed)[line, position + 1]]
     return np.abs(
@@ -248,6 +255,6 @@ def _sample_splits(slots: NDArray, observed: NDArray, strip: Strip, stride: int)
     )
 
 
-def _turned(per_axis: NDArray, strip: Strip) -> NDArray:
+def _turned(per_axis: NDArray, block: LineBlock) -> NDArray:
     """Swap between the scene's (y, x, band) and a strip's (across, along, spectral)."""
-    return per_axis[[1, 0, 2]] if strip.axis == COLUMNS else per_axis
+    return per_axis[[1, 0, 2]] if block.axis == COLUMNS else per_axis

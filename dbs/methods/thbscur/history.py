@@ -5,7 +5,7 @@ from typing import TypedDict
 
 from dbs.errors import DivergenceError
 from dbs.methods.thbscur import kernels
-from dbs.methods.thbscur.fourier_cur import Tally
+from dbs.methods.thbscur.fourier_cur import StepTotals
 from dbs.methods.thbscur.parameters import SolverParameters
 
 # A healthy objective wavers by a few per cent. These are multiples of its starting value.
@@ -25,22 +25,22 @@ class Step(TypedDict):
     change: float  #: max|ΔB|
 
 
-def record(iteration: int, tally: Tally, smoothness: float, p: int) -> Step:
-    means = tally.totals / tally.values
+def record(iteration: int, totals: StepTotals, smoothness: float, p: int) -> Step:
+    means = totals.sums / totals.values
     variation = float((means[kernels.VARIATIONS :] ** p).sum())
     return Step(
         iteration=iteration,
         objective=float(means[kernels.MISFIT]) + smoothness * variation,
         fit_residual=math.sqrt(means[kernels.FIT_SQUARES]),
         split_residual=math.sqrt(means[kernels.SPLIT_SQUARES] / 3),
-        change=float(tally.totals[kernels.CHANGE]),
+        change=float(totals.sums[kernels.CHANGE]),
     )
 
 
 def has_converged(history: list[Step], parameters: SolverParameters) -> bool:
     changes = [step["change"] for step in history[-2:]]
     # A smooth patch starts so near its answer that even a diverging run's first moves are small.
-    is_doubtful = parameters.step > parameters.stable_tau and not parameters.is_spread
+    is_doubtful = parameters.step > parameters.stable_tau and not parameters.is_distributed
     if is_doubtful and not (len(changes) == 2 and changes[1] < changes[0]):
         return False
     return bool(changes) and changes[-1] < parameters.tol

@@ -50,18 +50,18 @@ def _weight(observed: Any) -> Any:
 
 @_part
 def _fit(
-    low_rank: NDArray, stepped: NDArray, own: NDArray, observed: NDArray, lambda1: Any, tau: Any
+    low_rank: NDArray, stepped: NDArray, current: NDArray, observed: NDArray, lambda1: Any, tau: Any
 ) -> Any:
     """Store B and its step on the data term; returns max|ΔB|, the misfit and Σ(B + S − Y)²."""
     change = linear = squares = lambda1 - lambda1
-    for i in range(len(own)):
-        weight, error = _weight(observed[i]), own[i] - observed[i]
+    for i in range(len(current)):
+        weight, error = _weight(observed[i]), current[i] - observed[i]
         clipped = weight * _clip(error, lambda1)
         linear += clipped * error
         squares += clipped * clipped
-        change = max(change, weight * abs(own[i] - low_rank[i]))
-        low_rank[i] = own[i]
-        stepped[i] = own[i] - tau * clipped
+        change = max(change, weight * abs(current[i] - low_rank[i]))
+        low_rank[i] = current[i]
+        stepped[i] = current[i] - tau * clipped
     return change, linear - squares / 2, squares
 
 
@@ -85,8 +85,8 @@ def _add_adjoints(
     before, across, along, spectral = state[BEFORE], state[ACROSS], state[ALONG], state[SPECTRAL]
     bound_across, bound_along, bound_spectral = thresholds[0], thresholds[1], thresholds[2]
     for i in range(len(target)):
-        own = _clip(across[i], bound_across) + _clip(along[i], bound_along)
-        pull = _clip(before[i], bound_across) - own - _clip(spectral[i], bound_spectral)
+        spatial = _clip(across[i], bound_across) + _clip(along[i], bound_along)
+        pull = _clip(before[i], bound_across) - spatial - _clip(spectral[i], bound_spectral)
         target[i] = base[i] + rate * pull
     _add_clipped(target[1:], along, bound_along, rate)
     _add_clipped(target[width:], spectral, bound_spectral, rate)
@@ -116,18 +116,20 @@ def advance(
     stepped = np.empty_like(observed[0])
     for line in range(len(state)):
         slots, y = state[line], observed[line]
-        previous, own = low_rank[places[line, 0]], low_rank[places[line, 1]]
+        previous, current = low_rank[places[line, 0]], low_rank[places[line, 1]]
         following = low_rank[places[line, 2]]
 
-        change, misfit, squares = _fit(slots[LOW_RANK], stepped, own, y, constants[0], constants[1])
+        change, misfit, squares = _fit(
+            slots[LOW_RANK], stepped, current, y, constants[0], constants[1]
+        )
         _add_adjoints(slots[PARTIAL], stepped, slots, thresholds, width, constants[2])
         totals[CHANGE] = max(totals[CHANGE], change)
         totals[MISFIT] += misfit
         totals[FIT_SQUARES] += squares
 
-        _split(slots[BEFORE], own, previous, y, thresholds[0])
-        for axis, ahead in enumerate((following, own[1:], own[width:])):
-            variation, squares = _split(slots[ACROSS + axis], ahead, own, y, thresholds[axis])
+        _split(slots[BEFORE], current, previous, y, thresholds[0])
+        for axis, ahead in enumerate((following, current[1:], current[width:])):
+            variation, squares = _split(slots[ACROSS + axis], ahead, current, y, thresholds[axis])
             totals[VARIATIONS + axis] += variation
             totals[SPLIT_SQUARES] += squares
 

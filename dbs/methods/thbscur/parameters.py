@@ -58,7 +58,7 @@ class SolverParameters:
             check_integer("patch", self.patch, _LEAST_PATCH)
 
     @property
-    def is_spread(self) -> bool:
+    def is_distributed(self) -> bool:
         """Whether one problem is spread over the workers; otherwise a task holds a whole patch."""
         return self.patch == WHOLE_SCENE and self.transform == "fourier"
 
@@ -80,7 +80,7 @@ class SolverParameters:
             return self.lambda2 * float(pixels * bands) ** (self.p - 1)
         if self.smoothness is not None:
             return self.smoothness
-        if not self.is_spread and self.transform == "fourier":
+        if not self.is_distributed and self.transform == "fourier":
             # Fewer bands lie further apart, and the full weight would flatten the spectra.
             return DEFAULT_SMOOTHNESS * min(1, bands / _BANDS_FOR_FULL_SMOOTHNESS)
         return DEFAULT_SMOOTHNESS

@@ -15,7 +15,7 @@ from dbs.execution.graph import Graph, Handle
 from dbs.execution.map_tiles import map_windows
 from dbs.methods.thbscur import denoising, fourier_cur, sampled_lines
 from dbs.methods.thbscur.admm import (
-    Position,
+    AdmmState,
     Problem,
     next_position,
     part_from_record,
@@ -24,10 +24,10 @@ from dbs.methods.thbscur.admm import (
 from dbs.methods.thbscur.fourier_cur import Factors
 from dbs.methods.thbscur.history import Step, is_last
 from dbs.methods.thbscur.parameters import SolverParameters
-from dbs.methods.thbscur.sampled_lines import Cross
+from dbs.methods.thbscur.sampled_lines import SampledLines
 from dbs.scene.tiles import Window
 from dbs.statistics.dead_lines import COLUMNS, ROWS
-from dbs.statistics.faults import Texture, merge_textures, texture_of_window
+from dbs.statistics.faults import NeighbourDifferences, differences_in_window, merge_differences
 from dbs.statistics.pooled import Normaliser, Statistics
 from dbs.statistics.scan import SceneStatistics
 from dbs.storage.checkpoints import Checkpoints, Record
@@ -67,7 +67,7 @@ class Progress(NamedTuple):
     """A patch part of the way, with a `position`; or solved, with B as `low_rank`."""
 
     history: list[Step]
-    position: Position | None = None
+    position: AdmmState | None = None
     low_rank: NDArray | None = None
 
 
@@ -94,18 +94,18 @@ class PatchSolver:
             return denoising.sparse_part(observed, low_rank, self.axes)
         return soft_threshold(observed - low_rank, self.parameters.lambda1)
 
-    def advance(self, patch: Patch, position: Position | None, last_step: int) -> Progress:
+    def advance(self, patch: Patch, position: AdmmState | None, last_step: int) -> Progress:
         """Step until B settles, or up to `last_step`. `position` is left as it was."""
         if self.axes is not None:
             low_rank, history = denoising.split_patch(*patch[:2], self.axes, self.parameters)
             return Progress(history, low_rank=low_rank)
-        executor, problem = InlineExecutor(), self._pose(patch)
+        executor, problem = InlineExecutor(), self.build_problem(patch)
         position = position and position._replace(iterate=position.iterate.copy())
         while position is None or not is_last(position.history, self.parameters):
             if position and len(position.history) >= last_step:
                 return Progress(position.history, position)
             position = next_position(executor, problem, position)
-        factors, graph = Factors(problem.cross, position.iterate.factors), Graph()
+        factors, graph = Factors(problem.sampled, position.iterate.factors), Graph()
         left = factors.at(graph, COLUMNS, np.arange(patch.valid.shape[0]))
         right = factors.at(graph, ROWS, np.arange(patch.valid.shape[1]))
         product = executor.compute(
@@ -113,21 +113,23 @@ class PatchSolver:
         )
         return Progress(position.history, low_rank=product.transpose(1, 0, 2))
 
-    def _pose(self, patch: Patch) -> Problem:
+    def build_problem(self, patch: Patch) -> Problem:
         values, valid, corner = patch
         counts = valid.sum(axis=1), valid.sum(axis=0)
-        cross = Cross.draw(valid.shape, len(values), self.parameters, self.seed, counts, corner)
-        cross = cross.filled_in(len(values))
-        pieces = sampled_lines.cut_pieces(cross, values, valid, (0, 0)).values()
+        sampled = SampledLines.draw(
+            valid.shape, len(values), self.parameters, self.seed, counts, corner
+        )
+        sampled = sampled.filled_in(len(values))
+        pieces = sampled_lines.cut_pieces(sampled, values, valid, (0, 0)).values()
         observed = [sampled_lines.with_margins(piece.values, piece.mask) for piece in pieces]
         pixels = int(valid.sum())
         mean = values.reshape(len(values), -1) @ valid.ravel().astype(values.dtype) / pixels
-        return Problem(cross, observed, mean, pixels, self.smoothness, self.parameters)
+        return Problem(sampled, observed, mean, pixels, self.smoothness, self.parameters)
 
 
 class Solution(NamedTuple):
     gram: NDArray  #: BᵀB per valid pixel
-    texture: Texture  #: of Y, on the pixels that were solved
+    differences: NeighbourDifferences  #: of Y, on the pixels that were solved
     histories: list[list[Step]]  #: one per patch
     resumed_from: int  #: the step of the checkpoint that this run started from
     #: What gives B anywhere in the scene; None once it is no longer needed.
@@ -135,7 +137,7 @@ class Solution(NamedTuple):
 
 
 def draw_representatives(
-    own: SceneStatistics, spectra: NDArray, side: int, most: int
+    scan: SceneStatistics, spectra: NDArray, side: int, most: int
 ) -> dict[Window, float]:
     """Patches with weights that sum to 1; `spectra` are the specimens', scaled.
 
@@ -143,16 +145,16 @@ def draw_representatives(
     weighted by the group's share. So a little land in a scene of sea is solved too, and the
     weighted mean of the patches' BᵀB estimates the scene's.
     """
-    grid = [patch_spans(size, side) for size in own.scene.shape]
+    grid = [patch_spans(size, side) for size in scan.scene.shape]
     groups, weights = _group_spectra(spectra, most), Counter[Window]()
     # The specimens come in random order, so a group's first is a random one.
     for first, size in zip(
         *np.unique(groups, return_index=True, return_counts=True)[1:], strict=True
     ):
-        place = own.specimens.places[first].tolist()
+        place = scan.pixel_sample.places[first].tolist()
         patch = Window(*map(_most_central, grid, place))
-        if own.blocks is not None:
-            patch = patch.intersection(next(b for b in own.blocks if b.holds(*place)))
+        if scan.blocks is not None:
+            patch = patch.intersection(next(b for b in scan.blocks if b.holds(*place)))
         weights[patch] += int(size)
     return {patch: size / len(groups) for patch, size in weights.items()}
 
@@ -171,44 +173,46 @@ def _most_central(spans: list[range], position: int) -> range:
 
 class _State(NamedTuple):
     history: list[Step]
-    position: Position | None  #: until the patch is solved
+    position: AdmmState | None  #: until the patch is solved
     covariance: NDArray | None = None  #: of B, from then on
     shift: NDArray | None = None  #: B's mean less Y's
 
 
 def solve_sampled_patches(
-    executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
+    executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
 ) -> Solution:
-    normaliser, side = statistics.normaliser(own), parameters.patch_side(own.scene.shape)
-    smoothness = parameters.smoothness_for(own.moments.pixels, len(statistics.bands))
+    normaliser, side = statistics.normaliser(scan), parameters.patch_side(scan.scene.shape)
+    smoothness = parameters.smoothness_for(scan.moments.pixels, len(statistics.bands))
     solver = PatchSolver(normaliser, parameters, smoothness, statistics.seed)
-    count = np.clip(_SOLVED_SHARE * own.moments.pixels // side**2, *_PATCHES[parameters.transform])
-    weights = draw_representatives(own, statistics.specimens(own), side, int(count))
+    count = np.clip(_SOLVED_SHARE * scan.moments.pixels // side**2, *_PATCHES[parameters.transform])
+    weights = draw_representatives(scan, statistics.sampled_in(scan), side, int(count))
 
     graph = Graph()
-    read = map_windows(graph, own.scene, solver.patch, list(weights), "patch")
+    read = map_windows(graph, scan.scene, solver.patch, list(weights), "patch")
     patches = executor.persist(graph, read)
     if parameters.transform == "principal":
-        solver = replace(solver, axes=_find_axes(executor, statistics, own, patches))
+        solver = replace(solver, axes=_find_axes(executor, statistics, scan, patches))
 
-    checkpoints = Checkpoints(own.checkpoints) if own.checkpoints else None
-    states, textures, resumed_from = _solve_in_rounds(executor, solver, patches, checkpoints)
+    checkpoints = Checkpoints(scan.checkpoints) if scan.checkpoints else None
+    states, patch_differences, resumed_from = _solve_in_rounds(
+        executor, solver, patches, checkpoints
+    )
     covariance, shift = (
         np.average(parts, 0, list(weights.values()))
         for parts in zip(*((state.covariance, state.shift) for state in states), strict=True)
     )
     # A few patches tell how B varies locally, but their level would be a poor guess of the scene's.
-    mean = statistics.scaled_mean(own) + shift
+    mean = statistics.scaled_mean(scan) + shift
     gram = covariance + np.outer(mean, mean)
     # Each scene of a collection weighs as its valid pixels do.
-    shares = map(Texture.weighted, textures, weights.values())
-    pooled = merge_textures(list(shares)).weighted(own.moments.pixels)
+    shares = map(NeighbourDifferences.weighted, patch_differences, weights.values())
+    pooled = merge_differences(list(shares)).weighted(scan.moments.pixels)
     return Solution(gram, pooled, [state.history for state in states], resumed_from, solver)
 
 
 def _solve_in_rounds(
     executor: Executor, solver: PatchSolver, patches: list[Handle], checkpoints: Checkpoints | None
-) -> tuple[list[_State], list[Texture], int]:
+) -> tuple[list[_State], list[NeighbourDifferences], int]:
     """Each patch's last state and its texture, and the step from which this run started."""
     names = [f"patch-{number}" for number in range(len(patches))]
     saved = checkpoints.load(executor, names, _from_record) if checkpoints else None
@@ -216,7 +220,7 @@ def _solve_in_rounds(
     step = resumed_from = saved.step if saved else 0
     _log.info("Solving %d sampled patches, from step %d", len(patches), step)
     solved: dict[int, _State] = {}
-    textures: list[Handle] = []
+    patch_differences: list[Handle] = []
     with progress.bar("Decomposing", len(patches), "patch") as bar:
         while unsolved := [number for number in range(len(patches)) if number not in solved]:
             graph, last_step = Graph(), step + STEPS_PER_ROUND
@@ -225,9 +229,14 @@ def _solve_in_rounds(
             ]
             reports = graph.call(list, [graph.call(_report, state) for state in advanced])
             # In the first round, where they occupy the cores that wait for the slowest patch.
-            measured = [] if textures else [graph.call(_texture, patch) for patch in patches]
+            measured = (
+                [] if patch_differences else [graph.call(_differences, patch) for patch in patches]
+            )
             reports, *kept = executor.persist(graph, [reports, *advanced, *measured])
-            advanced, textures = kept[: len(unsolved)], textures or kept[len(unsolved) :]
+            advanced, patch_differences = (
+                kept[: len(unsolved)],
+                patch_differences or kept[len(unsolved) :],
+            )
             before = step
             for n, state, report in zip(unsolved, advanced, executor.fetch(reports), strict=True):
                 states[n], step = state, max(step, len(report.history))
@@ -237,8 +246,12 @@ def _solve_in_rounds(
             is_final = len(solved) == len(patches)
             if checkpoints and step > before and (is_final or checkpoints.is_due()):
                 parts = dict(zip(names, states, strict=True))
-                checkpoints.save(executor, step, ({}, {}), parts, _to_record)
-    return [solved[n] for n in sorted(solved)], list(map(executor.fetch, textures)), resumed_from
+                checkpoints.save(executor, step, Record({}, {}), parts, _to_record)
+    return (
+        [solved[n] for n in sorted(solved)],
+        list(map(executor.fetch, patch_differences)),
+        resumed_from,
+    )
 
 
 def _solve_round(solver: PatchSolver, patch: Patch, state: _State | None, last_step: int) -> _State:
@@ -258,15 +271,15 @@ def _report(state: _State) -> _State:
     return state._replace(position=None)
 
 
-def _texture(patch: Patch) -> Texture:
-    return texture_of_window(patch.values, patch.valid)
+def _differences(patch: Patch) -> NeighbourDifferences:
+    return differences_in_window(patch.values, patch.valid)
 
 
 def _find_axes(
-    executor: Executor, statistics: Statistics, own: SceneStatistics, patches: list[Handle]
+    executor: Executor, statistics: Statistics, scan: SceneStatistics, patches: list[Handle]
 ) -> denoising.PrincipalAxes:
     graph, covariance = Graph(), statistics.covariance / statistics.extent**2
-    axes = graph.call(_axes_of, patches, covariance, statistics.scaled_mean(own))
+    axes = graph.call(_axes_of, patches, covariance, statistics.scaled_mean(scan))
     return executor.compute(graph, axes)
 
 
@@ -277,11 +290,11 @@ def _axes_of(patches: list[Patch], covariance: NDArray, mean: NDArray) -> denois
 def _to_record(state: _State) -> Record:
     if state.position is None:
         moments: dict[str, Any] = {"covariance": state.covariance, "shift": state.shift}
-        return {"history": state.history}, moments
+        return Record({"history": state.history}, moments)
     header, arrays = state.position.manifest
     for name, part in state.position.iterate.parts().items():
         arrays |= {f"{name}.{key}": array for key, array in part_to_record(part)[1].items()}
-    return header, arrays
+    return Record(header, arrays)
 
 
 def _from_record(header: dict[str, Any], arrays: dict[str, NDArray]) -> _State:
@@ -290,5 +303,5 @@ def _from_record(header: dict[str, Any], arrays: dict[str, NDArray]) -> _State:
     members: dict[str, dict[str, NDArray]] = defaultdict(dict)
     for name, _, key in (full.partition(".") for full in arrays if "." in full):
         members[name][key] = arrays[f"{name}.{key}"]
-    parts = {name: part_from_record({}, own) for name, own in members.items()}
-    return _State(header["history"], Position.restored((header, arrays), parts))
+    parts = {name: part_from_record({}, scan) for name, scan in members.items()}
+    return _State(header["history"], AdmmState.restored(Record(header, arrays), parts))

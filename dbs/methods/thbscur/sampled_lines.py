@@ -21,13 +21,13 @@ from dbs.statistics.pooled import Normaliser
 from dbs.statistics.sampling import one_per_stratum
 
 #: Values per array of a strip's state. Fixed, so that the arithmetic is the same for any tiling.
-STRIP_VALUES = 2_000_000
+BLOCK_VALUES = 2_000_000
 # A line is drawn only if it has this share of the valid pixels of the fullest line.
 _LEAST_FILL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Strip:
+class LineBlock:
     """Some rows (or columns) over part of their length."""
 
     axis: int  #: ROWS or COLUMNS: what its lines are
@@ -39,10 +39,10 @@ class Strip:
 
 
 @dataclass(frozen=True, eq=False)
-class Cross:
+class SampledLines:
     shape: tuple[int, int]
     lines: tuple[NDArray, NDArray]  #: sampled rows and columns, rising
-    strips: tuple[Strip, ...]
+    blocks: tuple[LineBlock, ...]
 
     @classmethod
     def draw(
@@ -61,48 +61,48 @@ class Cross:
         columns = _draw_lines(counts[COLUMNS], parameters.columns, (seed, COLUMNS, *place))
         exact = parameters.thresholds == "exact"
         row_spans = _even_spans(shape[COLUMNS], band_count * len(rows))
-        strips = [Strip(ROWS, rows, span, True, True) for span in row_spans]
-        strips += [
-            Strip(COLUMNS, columns, span, True, not exact)
+        blocks = [LineBlock(ROWS, rows, span, True, True) for span in row_spans]
+        blocks += [
+            LineBlock(COLUMNS, columns, span, True, not exact)
             for span in _even_spans(shape[ROWS], band_count * len(columns))
         ]
         if exact:
             others = np.setdiff1d(np.arange(shape[ROWS]), rows)
-            strips += [
-                Strip(ROWS, others[start : start + len(rows)], span, False, True)
+            blocks += [
+                LineBlock(ROWS, others[start : start + len(rows)], span, False, True)
                 for start in range(0, len(others), len(rows))
                 for span in row_spans
             ]
-        return cls(shape, (rows, columns), tuple(strips))
+        return cls(shape, (rows, columns), tuple(blocks))
 
     def filled_in(self, band_count: int) -> Self:
         """With state on every pixel, once, if that is less than the panels would hold."""
         (height, width), (rows, columns) = self.shape, self.lines
         is_dense = len(rows) * width + len(columns) * height >= height * width
-        if not is_dense or height * width * band_count > STRIP_VALUES:
+        if not is_dense or height * width * band_count > BLOCK_VALUES:
             return self
-        strips = (
-            Strip(ROWS, np.arange(height), range(width), False, True),
-            Strip(ROWS, rows, range(width), True, False, has_state=False),
-            Strip(COLUMNS, columns, range(height), True, False, has_state=False),
+        blocks = (
+            LineBlock(ROWS, np.arange(height), range(width), False, True),
+            LineBlock(ROWS, rows, range(width), True, False, has_state=False),
+            LineBlock(COLUMNS, columns, range(height), True, False, has_state=False),
         )
-        return replace(self, strips=strips)
+        return replace(self, blocks=blocks)
 
     @property
-    def carriers(self) -> tuple[Strip, ...]:
+    def blocks_with_state(self) -> tuple[LineBlock, ...]:
         """The strips that have state; they come first."""
-        return tuple(strip for strip in self.strips if strip.has_state)
+        return tuple(block for block in self.blocks if block.has_state)
 
-    def sampled(self, axis: int) -> list[int]:
+    def blocks_of(self, axis: int) -> list[int]:
         """The numbers of the strips of one panel, in order along it."""
-        return [n for n, strip in enumerate(self.strips) if strip.is_sampled and strip.axis == axis]
+        return [n for n, block in enumerate(self.blocks) if block.is_sampled and block.axis == axis]
 
-    def neighbourhood(self, strip: Strip) -> tuple[NDArray, NDArray]:
+    def neighbourhood(self, block: LineBlock) -> tuple[NDArray, NDArray]:
         """The lines on which a strip needs B, and each line's (previous, own, next) among them.
 
         At the scene's edge a line is its own neighbour, which makes that difference zero.
         """
-        around = np.clip(strip.lines[:, None] + (-1, 0, 1), 0, self.shape[strip.axis] - 1)
+        around = np.clip(block.lines[:, None] + (-1, 0, 1), 0, self.shape[block.axis] - 1)
         needed, places = np.unique(around, return_inverse=True)
         return needed, places.reshape(around.shape)
 
@@ -121,7 +121,7 @@ def _draw_lines(valid_counts: NDArray, wanted: int, seed: tuple[int, ...]) -> ND
 
 
 def _even_spans(length: int, values_per_position: int) -> list[range]:
-    count = min(length, -(-length * values_per_position // STRIP_VALUES))
+    count = min(length, -(-length * values_per_position // BLOCK_VALUES))
     return [range(a, b) for a, b in pairwise(n * length // count for n in range(count + 1))]
 
 
@@ -134,13 +134,13 @@ class BlockPiece(NamedTuple):
     mask: NDArray | None
 
 
-class StoredStrip(NamedTuple):
+class StoredBlock(NamedTuple):
     values: NDArray
     mask: NDArray
 
 
 def cut_pieces(
-    cross: Cross, tile: NDArray, mask: NDArray | None, corner: tuple[int, int]
+    sampled: SampledLines, tile: NDArray, mask: NDArray | None, corner: tuple[int, int]
 ) -> dict[int, BlockPiece]:
     """A tile's pieces, by strip number."""
     extent = (
@@ -148,41 +148,43 @@ def cut_pieces(
         range(corner[1], corner[1] + tile.shape[2]),
     )
     pieces = {}
-    for number, strip in enumerate(cross.carriers):
-        if not _meets(strip, extent):
+    for number, block in enumerate(sampled.blocks_with_state):
+        if not _meets(block, extent):
             continue
-        across, along = extent[strip.axis], extent[1 - strip.axis]
-        start, stop = max(strip.span.start, along.start), min(strip.span.stop, along.stop)
-        part = within(strip.lines, across), slice(start - along.start, stop - along.start)
-        is_turned = strip.axis == COLUMNS
+        across, along = extent[block.axis], extent[1 - block.axis]
+        start, stop = max(block.span.start, along.start), min(block.span.stop, along.stop)
+        part = within(block.lines, across), slice(start - along.start, stop - along.start)
+        is_turned = block.axis == COLUMNS
         pieces[number] = BlockPiece(
-            int(np.searchsorted(strip.lines, across.start)),
-            start - strip.span.start,
+            int(np.searchsorted(block.lines, across.start)),
+            start - block.span.start,
             (tile.mT if is_turned else tile)[:, part[0], part[1]],
             None if mask is None else (mask.T if is_turned else mask)[part],
         )
     return pieces
 
 
-def _add_strips(graph: Graph, scene: Scene, cross: Cross, tiles: Sequence[Handle]) -> list[TaskRef]:
-    """Tasks for each `StoredStrip`, from tile results that map strip numbers to pieces."""
+def _add_blocks(
+    graph: Graph, scene: Scene, sampled: SampledLines, tiles: Sequence[Handle]
+) -> list[TaskRef]:
+    """Tasks for each `StoredBlock`, from tile results that map strip numbers to pieces."""
     extents = product(*scene.tile_spans)
     pieces = defaultdict(list)
     for tile, extent in zip(tiles, extents, strict=True):
-        for number, strip in enumerate(cross.strips):
-            if _meets(strip, extent):
+        for number, block in enumerate(sampled.blocks):
+            if _meets(block, extent):
                 pieces[number].append(graph.call(getitem, tile, number))
-    return [graph.call(join_pieces, strip, pieces[n]) for n, strip in enumerate(cross.strips)]
+    return [graph.call(join_pieces, block, pieces[n]) for n, block in enumerate(sampled.blocks)]
 
 
-def add_reading(graph: Graph, scene: Scene, cross: Cross) -> list[TaskRef]:
-    """Tasks that read each `StoredStrip`; tiles that the cross misses are never read."""
-    tiles = graph.map_tiles(partial(cut_pieces, cross), scene.values, scene.mask, name="cut")
-    return _add_strips(graph, scene, cross, tiles)
+def add_reading(graph: Graph, scene: Scene, sampled: SampledLines) -> list[TaskRef]:
+    """Tasks that read each `StoredBlock`; tiles that the cross misses are never read."""
+    tiles = graph.map_tiles(partial(cut_pieces, sampled), scene.values, scene.mask, name="cut")
+    return _add_blocks(graph, scene, sampled, tiles)
 
 
-def join_pieces(strip: Strip, pieces: list[BlockPiece]) -> StoredStrip:
-    shape = len(strip.lines), len(strip.span)
+def join_pieces(block: LineBlock, pieces: list[BlockPiece]) -> StoredBlock:
+    shape = len(block.lines), len(block.span)
     values = np.empty((len(pieces[0].values), *shape), pieces[0].values.dtype)
     mask = np.ones(shape, bool)
     for piece in pieces:
@@ -191,10 +193,10 @@ def join_pieces(strip: Strip, pieces: list[BlockPiece]) -> StoredStrip:
         values[:, lines, positions] = piece.values
         if piece.mask is not None:
             mask[lines, positions] = piece.mask
-    return StoredStrip(values, mask)
+    return StoredBlock(values, mask)
 
 
-def observe(stored: StoredStrip, normaliser: Normaliser, dtype: Any) -> NDArray:
+def observe(stored: StoredBlock, normaliser: Normaliser, dtype: Any) -> NDArray:
     return with_margins(*normaliser(stored.values, stored.mask, dtype))
 
 
@@ -207,7 +209,7 @@ def with_margins(values: NDArray, valid: Any) -> NDArray:
     return padded
 
 
-def _meets(strip: Strip, extent: tuple[range, ...]) -> bool:
-    along = extent[1 - strip.axis]
-    overlaps = strip.span.start < along.stop and along.start < strip.span.stop
-    return overlaps and len(within(strip.lines, extent[strip.axis])) > 0
+def _meets(block: LineBlock, extent: tuple[range, ...]) -> bool:
+    along = extent[1 - block.axis]
+    overlaps = block.span.start < along.stop and along.start < block.span.stop
+    return overlaps and len(within(block.lines, extent[block.axis])) > 0

@@ -8,7 +8,7 @@ from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph, Handle
 from dbs.methods.thbscur import sampled_lines
 from dbs.methods.thbscur.admm import (
-    Position,
+    AdmmState,
     Problem,
     low_rank_gram,
     next_position,
@@ -21,26 +21,27 @@ from dbs.methods.thbscur.history import is_last
 from dbs.methods.thbscur.kernels import UNOBSERVED
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.patches import Solution
-from dbs.methods.thbscur.sampled_lines import Cross
+from dbs.methods.thbscur.sampled_lines import SampledLines
 from dbs.statistics.dead_lines import COLUMNS, ROWS
-from dbs.statistics.faults import Texture, merge_textures, texture_along
+from dbs.statistics.faults import NeighbourDifferences, differences_along, merge_differences
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.scan import SceneStatistics
 from dbs.storage.checkpoints import Checkpoints
 
-_STEPS_SEARCHED_PER_STRIP = 2500
+_STEPS_SEARCHED_PER_BLOCK = 2500
 
 
 def solve_whole_scene(
-    executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
+    executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
 ) -> Solution:
-    problem = _pose(executor, statistics, own, parameters)
-    cross = problem.cross
-    texture = _texture(
-        executor, [problem.observed[n] for n in cross.sampled(ROWS) + cross.sampled(COLUMNS)]
+    problem = build_problem(executor, statistics, scan, parameters)
+    sampled = problem.sampled
+    differences = _differences(
+        executor,
+        [problem.observed[n] for n in sampled.blocks_of(ROWS) + sampled.blocks_of(COLUMNS)],
     )
-    checkpoints = Checkpoints(own.checkpoints) if own.checkpoints else None
-    position = _load(executor, checkpoints, cross) if checkpoints else None
+    checkpoints = Checkpoints(scan.checkpoints) if scan.checkpoints else None
+    position = _load(executor, checkpoints, sampled) if checkpoints else None
     resumed_from = len(position.history) if position else 0
 
     with progress.bar("Decomposing", parameters.max_iter, "step") as bar:
@@ -54,37 +55,39 @@ def solve_whole_scene(
                     executor, step, position.manifest, position.iterate.parts(), part_to_record
                 )
     gram = low_rank_gram(executor, problem, position.iterate)
-    factors = Factors(cross, position.iterate.factors)
-    return Solution(gram, texture, [position.history], resumed_from, factors)
+    factors = Factors(sampled, position.iterate.factors)
+    return Solution(gram, differences, [position.history], resumed_from, factors)
 
 
-def _pose(
-    executor: Executor, statistics: Statistics, own: SceneStatistics, parameters: SolverParameters
+def build_problem(
+    executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
 ) -> Problem:
-    scene, graph, normaliser = own.scene, Graph(), statistics.normaliser(own)
-    cross = Cross.draw(scene.shape, len(scene.bands), parameters, statistics.seed, own.valid_counts)
+    scene, graph, normaliser = scan.scene, Graph(), statistics.normaliser(scan)
+    sampled = SampledLines.draw(
+        scene.shape, len(scene.bands), parameters, statistics.seed, scan.valid_counts
+    )
     observed = [
-        graph.call(sampled_lines.observe, strip, normaliser, parameters.dtype)
-        for strip in sampled_lines.add_reading(graph, scene, cross)
+        graph.call(sampled_lines.observe, block, normaliser, parameters.dtype)
+        for block in sampled_lines.add_reading(graph, scene, sampled)
     ]
-    mean, pixels = statistics.scaled_mean(own), own.moments.pixels
+    mean, pixels = statistics.scaled_mean(scan), scan.moments.pixels
     smoothness = parameters.smoothness_for(pixels, len(mean))
     observed = executor.persist(graph, observed, "Reading lines")
-    return Problem(cross, observed, mean, pixels, smoothness, parameters)
+    return Problem(sampled, observed, mean, pixels, smoothness, parameters)
 
 
-def _load(executor: Executor, checkpoints: Checkpoints, cross: Cross) -> Position | None:
-    names = part_names(cross)
+def _load(executor: Executor, checkpoints: Checkpoints, sampled: SampledLines) -> AdmmState | None:
+    names = part_names(sampled)
     saved = checkpoints.load(executor, names, part_from_record)
-    return saved and Position.restored(saved.manifest, dict(zip(names, saved.parts, strict=True)))
+    return saved and AdmmState.restored(saved.manifest, dict(zip(names, saved.parts, strict=True)))
 
 
-def _texture(executor: Executor, strips: list[Handle]) -> Texture:
+def _differences(executor: Executor, blocks: list[Handle]) -> NeighbourDifferences:
     graph = Graph()
-    parts = [graph.call(_texture_of_strip, strip) for strip in strips]
-    return executor.compute(graph, graph.reduce(merge_textures, parts))
+    parts = [graph.call(_differences_of_block, block) for block in blocks]
+    return executor.compute(graph, graph.reduce(merge_differences, parts))
 
 
-def _texture_of_strip(observed: NDArray) -> Texture:
+def _differences_of_block(observed: NDArray) -> NeighbourDifferences:
     lines = observed[:, :, 1:-1]
-    return texture_along(lines, np.asarray(lines[:, 0] > UNOBSERVED), _STEPS_SEARCHED_PER_STRIP)
+    return differences_along(lines, np.asarray(lines[:, 0] > UNOBSERVED), _STEPS_SEARCHED_PER_BLOCK)

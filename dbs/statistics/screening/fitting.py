@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from dbs.scene.nodata import LEAST_PRESENCE, measured
 from dbs.statistics.screening import edges
 from dbs.statistics.screening.rules import (
-    Fence,
+    BlendedEdges,
     Fills,
-    Mender,
-    Rim,
+    Imputer,
+    OutlierRule,
     Screen,
-    is_mendable,
+    can_impute,
     saturated_at,
 )
 
@@ -57,63 +57,67 @@ class SampleWindow(NamedTuple):
     is_typical: bool
 
 
-def settle(
-    glimpses: Sequence[SampleWindow], nodata: Any, area: int, must_mend: bool = False
+def fit_screen(
+    windows: Sequence[SampleWindow], nodata: Any, area: int, must_impute: bool = False
 ) -> tuple[Screen, float]:
     """The rules for a scene of `area` pixels, and the share of them that will count."""
-    look = _Look(glimpses, nodata)
-    screen = Screen(nodata, look.judged_bands())
-    if fills := _find_fills(look, screen.bands):
-        look.alive &= ~fills.match(look.spectra, nodata)
-        screen = Screen(nodata, look.judged_bands(), fills)
+    seen = _Pixels(windows, nodata)
+    screen = Screen(nodata, seen.judged_bands())
+    if fills := _find_fills(seen, screen.bands):
+        seen.counted &= ~fills.match(seen.spectra, nodata)
+        screen = Screen(nodata, seen.judged_bands(), fills)
     if not len(screen.bands):
-        return screen, look.valid_share()
+        return screen, seen.valid_share()
 
-    screen = replace(screen, rim=_leave_out_rims(look, screen.bands))
-    look.narrow_to(screen.bands)
-    ceilings = _leave_out_saturated(look)
-    limits = _find_limits(look)
+    screen = replace(screen, blended_edges=_leave_out_blended(seen, screen.bands))
+    seen.narrow_to(screen.bands)
+    ceilings = _leave_out_saturated(seen)
+    limits = _find_limits(seen)
     if any(map(math.isfinite, limits)):
-        look.is_measured &= (look.spectra > limits[0]) & (look.spectra < limits[1])
-    is_holey = look.alive & ~look.is_measured.all(axis=0)
-    look.alive[is_holey] = is_mendable(~look.is_measured[:, is_holey].T)
+        seen.is_measured &= (seen.spectra > limits[0]) & (seen.spectra < limits[1])
+    is_holey = seen.counted & ~seen.is_measured.all(axis=0)
+    seen.counted[is_holey] = can_impute(~seen.is_measured[:, is_holey].T)
 
     probes = probes_among(np.arange(len(screen.bands)))
-    probed = np.where(look.is_measured[probes], look.spectra[probes], np.nan)
-    fence = find_fence(probed, look.alive, look.is_typical, look.images, area)
-    if fence:
-        look.alive &= fence.distance(probed, None) <= fence.limit
-        fence = fence._replace(probes=screen.bands[probes[fence.probes]])
-    mender, holey = None, (is_holey & look.alive).sum()
-    if holey > (0 if must_mend else SPARE_PIXELS * look.alive.sum()):
-        mender = Mender.learnt_from(*(a.T[look.alive] for a in (look.spectra, ~look.is_measured)))
-    screen = replace(screen, ceilings=ceilings, limits=limits, fence=fence, mender=mender)
-    return screen, look.valid_share()
+    probed = np.where(seen.is_measured[probes], seen.spectra[probes], np.nan)
+    outliers = find_outlier_rule(probed, seen.counted, seen.is_typical, seen.images, area)
+    if outliers:
+        seen.counted &= outliers.distance(probed, None) <= outliers.limit
+        outliers = outliers._replace(probes=screen.bands[probes[outliers.probes]])
+    imputer, holey = None, (is_holey & seen.counted).sum()
+    if holey > (0 if must_impute else SPARE_PIXELS * seen.counted.sum()):
+        imputer = Imputer.learnt_from(
+            *(a.T[seen.counted] for a in (seen.spectra, ~seen.is_measured))
+        )
+    screen = replace(screen, ceilings=ceilings, limits=limits, outliers=outliers, imputer=imputer)
+    return screen, seen.valid_share()
 
 
-class _Look:
+class _Pixels:
     """The glimpses' pixels side by side, and which of them no rule has taken yet."""
 
-    def __init__(self, glimpses: Sequence[SampleWindow], nodata: Any) -> None:
-        self.glimpses = glimpses
-        self.spectra = np.hstack([g.values.reshape(len(g.values), -1) for g in glimpses])
+    def __init__(self, windows: Sequence[SampleWindow], nodata: Any) -> None:
+        self.windows = windows
+        self.spectra = np.hstack([g.values.reshape(len(g.values), -1) for g in windows])
         self.is_measured = measured(self.spectra, nodata)
-        shapes = [g.values.shape[1:] for g in glimpses]
-        self.is_typical = np.repeat([g.is_typical for g in glimpses], np.prod(shapes, axis=1))
+        shapes = [g.values.shape[1:] for g in windows]
+        self.is_typical = np.repeat([g.is_typical for g in windows], np.prod(shapes, axis=1))
         self.is_unmasked = _joined(
-            [np.ones(g.values.shape[1:], bool) if g.mask is None else g.mask for g in glimpses]
+            [np.ones(g.values.shape[1:], bool) if g.mask is None else g.mask for g in windows]
         )
-        self.alive = self.is_unmasked & self.is_measured.any(axis=0)
+        self.counted = self.is_unmasked & self.is_measured.any(axis=0)
 
     def images(self, per_pixel: NDArray) -> list[NDArray]:
-        shapes = [glimpse.values.shape[1:] for glimpse in self.glimpses]
+        shapes = [window.values.shape[1:] for window in self.windows]
         parts = np.split(per_pixel, np.prod(shapes, axis=1).cumsum()[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def some(self, count: int) -> NDArray:
         """The positions of about this many living pixels, from all over."""
-        alive = np.flatnonzero(self.alive)
-        return alive[np.unique(np.linspace(0, len(alive) - 1, min(count, len(alive))).astype(int))]
+        counted = np.flatnonzero(self.counted)
+        return counted[
+            np.unique(np.linspace(0, len(counted) - 1, min(count, len(counted))).astype(int))
+        ]
 
     def judged_bands(self) -> NDArray:
         """Those that are neither mostly empty nor constant."""
@@ -131,75 +135,75 @@ class _Look:
             self.spectra, self.is_measured = self.spectra[bands], self.is_measured[bands]
 
     def valid_share(self) -> float:
-        return float(self.alive[self.is_typical].mean())
+        return float(self.counted[self.is_typical].mean())
 
 
 def _joined(images: Sequence[NDArray]) -> NDArray:
     return np.concatenate([image.ravel() for image in images])
 
 
-def _find_fills(look: _Look, bands: NDArray) -> Fills | None:
-    if not look.alive.any():
+def _find_fills(seen: _Pixels, bands: NDArray) -> Fills | None:
+    if not seen.counted.any():
         return None
     # No band varies where the look met nothing but fill.
-    probes = probes_among(bands if len(bands) else np.flatnonzero(look.is_measured.any(axis=1)))
-    is_whole = look.alive & look.is_measured[probes].all(axis=0)
+    probes = probes_among(bands if len(bands) else np.flatnonzero(seen.is_measured.any(axis=1)))
+    is_whole = seen.counted & seen.is_measured[probes].all(axis=0)
     parts = [
-        find_repeats(glimpse.values, valid, probes)
-        for glimpse, valid in zip(look.glimpses, look.images(is_whole), strict=True)
+        find_repeats(window.values, valid, probes)
+        for window, valid in zip(seen.windows, seen.images(is_whole), strict=True)
     ]
-    spectra, counts, _ = tally(*map(np.concatenate, zip(*parts, strict=True)))
+    spectra, counts, _ = count_repeats(*map(np.concatenate, zip(*parts, strict=True)))
     usual = counts[_MOST_FILLS] if len(counts) > _MOST_FILLS else 0
     is_fill = counts >= max(LEAST_REPEATS, _STANDING_OUT * usual)
     if not is_fill.any():
         return None
     fills = Fills(probes, spectra[is_fill])
-    rest = look.spectra[probes][:, is_whole & ~fills.match(look.spectra, None)]
+    rest = seen.spectra[probes][:, is_whole & ~fills.match(seen.spectra, None)]
     rest = rest[:, :: 1 + rest.shape[1] // 4096]
     kinds = np.unique(rest, axis=1).shape[1]
     is_painted = kinds < _LEAST_SPECTRA and rest.shape[1] > 4 * kinds
     return None if is_painted else fills
 
 
-def _leave_out_rims(look: _Look, bands: NDArray) -> Rim | None:
-    outside = look.images(~look.alive & (look.is_unmasked | ~look.is_measured.any(axis=0)))
+def _leave_out_blended(seen: _Pixels, bands: NDArray) -> BlendedEdges | None:
+    outside = seen.images(~seen.counted & (seen.is_unmasked | ~seen.is_measured.any(axis=0)))
     if not any(image.any() for image in outside):
         return None
     probes = probes_among(bands)
-    probed = np.where(look.is_measured[probes] & look.alive, look.spectra[probes], np.nan)
-    images = [np.array(image) for image in zip(*map(look.images, probed), strict=True)]
-    if rim := edges.find_rim(outside, images, probes):
-        is_near = _joined([edges.near(image, rim.width) for image in outside])
-        look.alive &= ~(is_near & rim.looks_mixed(look.spectra))
-    return rim
+    probed = np.where(seen.is_measured[probes] & seen.counted, seen.spectra[probes], np.nan)
+    images = [np.array(image) for image in zip(*map(seen.images, probed), strict=True)]
+    if blended_edges := edges.find_blended_edges(outside, images, probes):
+        is_near = _joined([edges.near(image, blended_edges.width) for image in outside])
+        seen.counted &= ~(is_near & blended_edges.looks_mixed(seen.spectra))
+    return blended_edges
 
 
-def _leave_out_saturated(look: _Look) -> tuple[float, ...]:
-    if len(np.unique(look.spectra[:, look.some(256)])) < _LEAST_VALUES:
+def _leave_out_saturated(seen: _Pixels) -> tuple[float, ...]:
+    if len(np.unique(seen.spectra[:, seen.some(256)])) < _LEAST_VALUES:
         return ()
-    dtype, peaks = look.spectra.dtype, _extremes(look)[1]
+    dtype, peaks = seen.spectra.dtype, _extremes(seen)[1]
     # The dtype's own ceiling is a rule before any pixel is seen at it, which saves a second pass.
     ceilings = {float(np.iinfo(dtype).max)} if dtype.kind in "iu" else set()
     for _ in range(2):  # Two spectrometers may each have their own.
-        ceiling = float(peaks[look.alive].max())
-        is_saturated = look.alive & (peaks == ceiling)
-        is_saturated[is_saturated] = saturated_at(look.spectra.T[is_saturated], ceiling)
+        ceiling = float(peaks[seen.counted].max())
+        is_saturated = seen.counted & (peaks == ceiling)
+        is_saturated[is_saturated] = saturated_at(seen.spectra.T[is_saturated], ceiling)
         if not is_saturated.any():
             break
-        if is_saturated.sum() > _MOST_SATURATED * look.alive.sum():
+        if is_saturated.sum() > _MOST_SATURATED * seen.counted.sum():
             ceilings.discard(ceiling)  # Then it is those bands that are at fault.
             break
         ceilings.add(ceiling)
-        look.alive &= ~is_saturated
+        seen.counted &= ~is_saturated
     return tuple(sorted(ceilings))
 
 
-def _find_limits(look: _Look) -> tuple[float, float]:
-    alive, (troughs, peaks) = np.flatnonzero(look.alive), _extremes(look)
-    unusual = alive[np.r_[np.argsort(troughs[alive])[:64], np.argsort(peaks[alive])[-64:]]]
-    pixels = np.union1d(look.some(1024), unusual)
+def _find_limits(seen: _Pixels) -> tuple[float, float]:
+    counted, (troughs, peaks) = np.flatnonzero(seen.counted), _extremes(seen)
+    unusual = counted[np.r_[np.argsort(troughs[counted])[:64], np.argsort(peaks[counted])[-64:]]]
+    pixels = np.union1d(seen.some(1024), unusual)
     values, counts = np.unique(
-        look.spectra[:, pixels][look.is_measured[:, pixels]], return_counts=True
+        seen.spectra[:, pixels][seen.is_measured[:, pixels]], return_counts=True
     )
     if len(values) < _LEAST_VALUES:
         return -math.inf, math.inf
@@ -224,27 +228,27 @@ def _upper_limit(values: NDArray, counts: NDArray) -> float:
     return limit
 
 
-def _extremes(look: _Look) -> tuple[NDArray, NDArray]:
+def _extremes(seen: _Pixels) -> tuple[NDArray, NDArray]:
     """Each pixel's least and greatest measured value."""
-    low = high = look.spectra
-    if not look.is_measured.all():
+    low = high = seen.spectra
+    if not seen.is_measured.all():
         limits = (np.finfo if low.dtype.kind == "f" else np.iinfo)(low.dtype)
-        low, high = (np.where(look.is_measured, low, end) for end in (limits.max, limits.min))
+        low, high = (np.where(seen.is_measured, low, end) for end in (limits.max, limits.min))
     return low.min(axis=0), high.max(axis=0)
 
 
-def find_fence(
+def find_outlier_rule(
     probed: NDArray,
-    alive: NDArray,
+    counted: NDArray,
     is_typical: NDArray,
     images: Callable[[NDArray], list[NDArray]],
     area: int,
-) -> Fence | None:
+) -> OutlierRule | None:
     """From (probe, pixel), NaN at holes; `images` lays a value per pixel out in space."""
     # A typical pixel stands for many; one that was sought out, only for itself.
     weights = np.where(is_typical, area / is_typical.sum(), 1)
-    usual = np.flatnonzero(alive & is_typical)
-    usual = usual if len(usual) >= _LEAST_USUAL_PIXELS else np.flatnonzero(alive)
+    usual = np.flatnonzero(counted & is_typical)
+    usual = usual if len(usual) >= _LEAST_USUAL_PIXELS else np.flatnonzero(counted)
     if len(usual) < _LEAST_USUAL_PIXELS:
         return None
     some = probed[:, usual[:: 1 + len(usual) // _PIXELS_FOR_QUANTILES]]
@@ -252,8 +256,8 @@ def find_fence(
     low, centre, high = np.nanquantile(some[probes], [_HANDFUL, 0.5, 1 - _HANDFUL], axis=1)
     if (varies := high > low).sum() < _LEAST_VARYING_BANDS:
         return None
-    fence = Fence(probes[varies], centre[varies], (high - low)[varies], None)
-    distance = np.where(alive, fence.distance(probed, None), 0).astype(np.float64)
+    outliers = OutlierRule(probes[varies], centre[varies], (high - low)[varies], None)
+    distance = np.where(counted, outliers.distance(probed, None), 0).astype(np.float64)
     limit = _FAR * float(np.quantile(distance[usual], 1 - _HANDFUL))
     if not 0 < limit < distance.max():
         return None
@@ -261,7 +265,7 @@ def find_fence(
         limit = max(limit, _FAR * _level_of_things(image, image > limit))
     energy, is_out = weights * distance**2, distance > limit
     outweighs = energy[is_out].sum() > _OUTWEIGHING * energy[~is_out].sum()
-    return fence._replace(limit=limit) if outweighs else None
+    return outliers._replace(limit=limit) if outweighs else None
 
 
 def _level_of_things(distance: NDArray, is_far: NDArray) -> float:
@@ -290,7 +294,7 @@ def probes_among(bands: NDArray) -> NDArray:
 def find_repeats(stored: NDArray, valid: NDArray, probes: NDArray) -> Repeats:
     """Count the valid pixels that equal the next in their row or column, or are flat."""
     first = np.ascontiguousarray(stored[probes[len(probes) // 2]])
-    found = []
+    repeated = []
     for down, right in ((0, 1), (1, 0)):
         height, width = first.shape[0] - down, first.shape[1] - right
         is_same = (first[:height, :width] == first[down:, right:]) & valid[:height, :width]
@@ -298,18 +302,18 @@ def find_repeats(stored: NDArray, valid: NDArray, probes: NDArray) -> Repeats:
         for band in probes:
             keep = stored[band, rows, columns] == stored[band, rows + down, columns + right]
             rows, columns = rows[keep], columns[keep]
-        found.append(rows * first.shape[1] + columns)
+        repeated.append(rows * first.shape[1] + columns)
     if len(probes) >= _LEAST_BANDS_FOR_FLATNESS:
         rows, columns = np.nonzero((first == stored[probes[0]]) & valid)
         is_flat = (stored[probes[:, None], rows, columns] == first[rows, columns]).all(axis=0)
-        found.append((rows * first.shape[1] + columns)[is_flat])
-    is_found = np.zeros(first.size, bool)
-    is_found[np.concatenate(found)] = True
-    places = np.argwhere(is_found.reshape(first.shape))
-    return tally(stored[probes[:, None], *places.T].T, np.ones(len(places), int), places)
+        repeated.append((rows * first.shape[1] + columns)[is_flat])
+    is_repeated = np.zeros(first.size, bool)
+    is_repeated[np.concatenate(repeated)] = True
+    places = np.argwhere(is_repeated.reshape(first.shape))
+    return count_repeats(stored[probes[:, None], *places.T].T, np.ones(len(places), int), places)
 
 
-def tally(spectra: NDArray, counts: NDArray, places: NDArray) -> Repeats:
+def count_repeats(spectra: NDArray, counts: NDArray, places: NDArray) -> Repeats:
     """Sum the counts of equal spectra."""
     # Compared as bytes, which is many times quicker; adding 0 makes −0 and 0 the same.
     rows = np.ascontiguousarray(spectra + 0).view(f"V{spectra.shape[1] * spectra.itemsize}")

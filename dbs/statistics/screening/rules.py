@@ -36,7 +36,7 @@ class Fills(NamedTuple):
         return np.any([(s | is_hole).all(axis=0) & s.any(axis=0) for s in same], axis=0)
 
 
-class Fence(NamedTuple):
+class OutlierRule(NamedTuple):
     probes: NDArray
     centre: NDArray  #: per probe
     spread: NDArray
@@ -50,7 +50,7 @@ class Fence(NamedTuple):
         return np.sort(np.where(measured(probed, nodata), far, 0))[..., len(self.probes) // 2]
 
 
-class Rim(NamedTuple):
+class BlendedEdges(NamedTuple):
     """A pixel is blended if it lies within `width` of nodata or fill, and looks mixed with it."""
 
     width: Any
@@ -64,7 +64,7 @@ class Rim(NamedTuple):
         return ~(np.abs(score) <= 1)
 
 
-class Mender(NamedTuple):
+class Imputer(NamedTuple):
     """A Gaussian model of the spectra; a hole gets its mean, given the pixel's other bands."""
 
     mean: NDArray
@@ -74,7 +74,7 @@ class Mender(NamedTuple):
     high: NDArray
 
     @classmethod
-    def learnt_from(cls, spectra: NDArray, holes: NDArray) -> "Mender":
+    def learnt_from(cls, spectra: NDArray, holes: NDArray) -> "Imputer":
         """By expectation maximisation, from (pixel, band)."""
         step = -(-len(spectra) // _PIXELS_TO_LEARN_FROM)
         spectra, holes = spectra[::step].astype(np.float64), holes[::step]
@@ -102,12 +102,12 @@ class Mender(NamedTuple):
 
     def __call__(self, spectra: NDArray, holes: NDArray, is_exact: NDArray, nodata: Any) -> NDArray:
         """(pixel, band) in its own dtype. Pixels that are not `is_exact` get the bands' means."""
-        mended = np.where(holes, self._stored(self.mean, spectra.dtype, nodata), spectra)
-        scores = (mended[is_exact] - self.mean) / self.deviation
+        imputed = np.where(holes, self._stored(self.mean, spectra.dtype, nodata), spectra)
+        scores = (imputed[is_exact] - self.mean) / self.deviation
         values = _expected(scores, holes[is_exact], self.precision) * self.deviation + self.mean
         stored = self._stored(values, spectra.dtype, nodata)
-        mended[is_exact] = np.where(holes[is_exact], stored, spectra[is_exact])
-        return mended
+        imputed[is_exact] = np.where(holes[is_exact], stored, spectra[is_exact])
+        return imputed
 
     def _stored(self, values: NDArray, dtype: np.dtype[Any], nodata: Any) -> NDArray:
         values = np.clip(values, self.low, self.high)
@@ -124,7 +124,7 @@ class Screened(NamedTuple):
     mask: NDArray | None
     left_out: dict[str, NDArray]  #: by reason, the (y, x) pixels that the given mask had let in
     holes: Any = 0  #: per band, in pixels that have few enough to be mended
-    mended: int = 0  #: pixels
+    imputed: int = 0  #: pixels
 
     @property
     def counts(self) -> Counter[str]:
@@ -136,19 +136,25 @@ class Screen:
     nodata: Any
     bands: NDArray  #: positions of those that are judged; the others are empty or constant
     fills: Fills | None = None
-    rim: Rim | None = None  #: the one rule that needs neighbours; `rims` turns it into a mask
+    blended_edges: BlendedEdges | None = (
+        None  #: the one rule that needs neighbours; `edges` turns it into a mask
+    )
     ceilings: tuple[float, ...] = ()  #: values at which the sensor saturates
     limits: tuple[float, float] = (-math.inf, math.inf)  #: values at or beyond these are holes
-    fence: Fence | None = None
-    mender: Mender | None = None
+    outliers: OutlierRule | None = None
+    imputer: Imputer | None = None
 
     def has_rules_of(self, other: "Screen") -> bool:
         """Whether both find the same kinds of dirt; estimates of the same thing may differ."""
 
         def kinds(screen: Screen) -> Any:
             fills = screen.fills and len(screen.fills.spectra)
-            rules = screen.rim and int(screen.rim.width), screen.ceilings, screen.limits
-            return fills, rules, screen.fence is None, screen.mender is None
+            rules = (
+                screen.blended_edges and int(screen.blended_edges.width),
+                screen.ceilings,
+                screen.limits,
+            )
+            return fills, rules, screen.outliers is None, screen.imputer is None
 
         return kinds(self) == kinds(other)
 
@@ -169,49 +175,49 @@ class Screen:
         `ranges` are their least and greatest per band, if known. Holes outside the `wanted`
         pixels get only their band's mean, which is many times quicker.
         """
-        alive = np.ones(stored.shape[1:], bool) if mask is None else np.array(mask)
+        counted = np.ones(stored.shape[1:], bool) if mask is None else np.array(mask)
         left_out: dict[str, NDArray] = {}
 
         def leave_out(reason: str, pixels: NDArray) -> None:
-            if (pixels := pixels & alive).any():
+            if (pixels := pixels & counted).any():
                 left_out[reason] = left_out.get(reason, False) | pixels
-                alive[pixels] = False
+                counted[pixels] = False
 
         if self.fills:
             leave_out(FILL, self.fills.match(stored, self.nodata))
-        suspects = self._find_suspects(stored, alive, ranges)
+        suspects = self._find_suspects(stored, counted, ranges)
         spectra = np.moveaxis(stored, 0, -1)[suspects][:, self.bands]
         reasons, holes = self._judge(spectra)
 
         def spread(flags: NDArray) -> NDArray:
-            pixels = np.zeros_like(alive)
+            pixels = np.zeros_like(counted)
             pixels[suspects] = flags
             return pixels
 
         for reason, flags in reasons:
             leave_out(reason, spread(flags))
-        if self.fence:
-            leave_out(OUTLYING, self.fence.distance(stored, self.nodata) > self.fence.limit)
+        if self.outliers:
+            leave_out(OUTLYING, self.outliers.distance(stored, self.nodata) > self.outliers.limit)
 
-        per_band, is_holey = np.zeros(len(stored), np.int64), holes.any(axis=1) & alive[suspects]
+        per_band, is_holey = np.zeros(len(stored), np.int64), holes.any(axis=1) & counted[suspects]
         per_band[self.bands] = holes.sum(axis=0)
-        if self.mender and is_holey.any():
+        if self.imputer and is_holey.any():
             is_exact = is_holey if wanted is None else is_holey & wanted[suspects]
-            spectra = self.mender(spectra, holes, is_exact, self.nodata)
+            spectra = self.imputer(spectra, holes, is_exact, self.nodata)
             stored = _with_spectra(stored, suspects, self.bands, spectra)
         return Screened(
-            stored, alive if left_out else mask, left_out, per_band, int(is_holey.sum())
+            stored, counted if left_out else mask, left_out, per_band, int(is_holey.sum())
         )
 
     def _find_suspects(
-        self, stored: NDArray, alive: NDArray, ranges: tuple[NDArray, NDArray] | None
+        self, stored: NDArray, counted: NDArray, ranges: tuple[NDArray, NDArray] | None
     ) -> NDArray:
         if not len(self.bands) or (
             ranges and not self._may_be_dirty(*(end[self.bands] for end in ranges)).any()
         ):
-            return np.zeros_like(alive)
+            return np.zeros_like(counted)
         judged = stored if len(self.bands) == len(stored) else stored[self.bands]
-        return alive & self._may_be_dirty(judged.min(axis=0), judged.max(axis=0))
+        return counted & self._may_be_dirty(judged.min(axis=0), judged.max(axis=0))
 
     def _may_be_dirty(self, low: NDArray, high: NDArray) -> NDArray:
         least, greatest = np.array([self.limits[0], min(self.limits[1:] + self.ceilings)])
@@ -234,8 +240,8 @@ class Screen:
                 is_absurd = compare(spectra, np.float64(limit)) & is_measured
                 beyond.append((reason, is_absurd.any(axis=1)))
                 holes |= is_absurd
-        could_stay = is_mendable(holes) & ~is_saturated
-        is_lost = ~could_stay if self.mender else holes.any(axis=1)
+        could_stay = can_impute(holes) & ~is_saturated
+        is_lost = ~could_stay if self.imputer else holes.any(axis=1)
         holes[~could_stay] = False
         reasons: list[Any] = [
             (NODATA, is_lost & ~is_measured.any(axis=1)),
@@ -264,13 +270,13 @@ def _with_spectra(stored: NDArray, pixels: NDArray, bands: NDArray, spectra: NDA
     return changed
 
 
-def is_mendable(holes: NDArray) -> NDArray:
+def can_impute(holes: NDArray) -> NDArray:
     """Per row of (pixel, band)."""
     counts, longest = holes.sum(axis=1), int(_LONGEST_GAP * holes.shape[1])
-    mendable = counts < _MOST_HOLES * holes.shape[1]
-    doubtful = mendable & (counts > longest)
-    mendable[doubtful] = ~has_run(holes[doubtful], longest + 1)
-    return mendable
+    is_enough = counts < _MOST_HOLES * holes.shape[1]
+    doubtful = is_enough & (counts > longest)
+    is_enough[doubtful] = ~has_run(holes[doubtful], longest + 1)
+    return is_enough
 
 
 def has_run(flags: NDArray, length: int) -> NDArray:

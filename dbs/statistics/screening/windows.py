@@ -18,8 +18,8 @@ from dbs.statistics.screening.fitting import (
     LEAST_REPEATS,
     SampleWindow,
     find_repeats,
+    fit_screen,
     probes_among,
-    settle,
 )
 from dbs.statistics.screening.rules import INCOMPLETE, OUTLYING, Screen, Screened
 
@@ -29,10 +29,10 @@ _MOST_VALUES, _MOST_PIXELS = 2**24, 2**17
 
 
 #: By kind: how strong the strongest is, and its column and row.
-Leads = dict[str, tuple[float, int, int]]
+SuspectPixels = dict[str, tuple[float, int, int]]
 
 
-class Look:
+class SampleWindows:
     """Its windows rest on the workers, so that more can join them."""
 
     def __init__(
@@ -46,20 +46,20 @@ class Look:
         self.is_whole = self.area <= most_pixels
         count = int(np.clip(most_pixels // _SIDE**2, 2, _MOST_WINDOWS))
         windows = self._areas if self.is_whole else _draw_windows(self._areas, count, seed)
-        self._glimpses = self._read(windows, is_typical=True)
+        self._windows = self._read(windows, is_typical=True)
         self._seen = set(windows)
 
-    def settle(self, *, must_mend: bool = False) -> tuple[Screen, float]:
+    def fit_screen(self, *, must_impute: bool = False) -> tuple[Screen, float]:
         """The rules, and the share of the pixels that will count."""
         graph = Graph()
-        arguments = self._glimpses, self._scene.nodata, self.area, must_mend
-        return self._executor.compute(graph, graph.call(settle, *arguments))
+        arguments = self._windows, self._scene.nodata, self.area, must_impute
+        return self._executor.compute(graph, graph.call(fit_screen, *arguments))
 
     def follow(self, places: Iterable[tuple[int, int]]) -> None:
         """Also look around each (row, column)."""
         windows = sorted({self._around(*place) for place in places} - self._seen, key=str)
         self._seen.update(windows)
-        self._glimpses += self._read(windows, is_typical=False) if windows else []
+        self._windows += self._read(windows, is_typical=False) if windows else []
 
     def _around(self, row: int, column: int) -> Window:
         area = next(area for area in self._areas if area.holds(row, column))
@@ -67,8 +67,10 @@ class Look:
 
     def _read(self, windows: list[Window], *, is_typical: bool) -> list[Handle]:
         graph = Graph()
-        glimpses = map_windows(graph, self._scene, partial(_glimpse, is_typical), windows, "look")
-        return self._executor.persist(graph, glimpses)
+        tasks = map_windows(
+            graph, self._scene, partial(_sample_window, is_typical), windows, "look"
+        )
+        return self._executor.persist(graph, tasks)
 
 
 def _window_shape(area: Window) -> tuple[int, int]:
@@ -90,23 +92,25 @@ def _draw_windows(areas: list[Window], count: int, seed: int) -> list[Window]:
     return windows
 
 
-def _glimpse(is_typical: bool, values: NDArray, mask: NDArray | None, corner: Any) -> SampleWindow:
+def _sample_window(
+    is_typical: bool, values: NDArray, mask: NDArray | None, corner: Any
+) -> SampleWindow:
     return SampleWindow(values, mask, is_typical)
 
 
-def find_leads(
+def find_suspect_pixels(
     screen: Screen,
     screened: Screened,
     valid: NDArray,
     column_ranges: tuple[NDArray, NDArray],
     corner: tuple[int, int],
-) -> Leads:
+) -> SuspectPixels:
     """In one tile, of which some pixels are valid."""
-    tile, leads = screened.values, {}
+    tile, suspect_pixels = screened.values, {}
     bands = screen.bands if len(screen.bands) else np.arange(len(tile))
 
     def note(kind: str, strength: float, row: Any, column: Any) -> None:
-        leads[kind] = float(strength), corner[1] + int(column), corner[0] + int(row)
+        suspect_pixels[kind] = float(strength), corner[1] + int(column), corner[0] + int(row)
 
     for kind, sign, ends in zip(("lowest", "highest"), (-1, 1), column_ranges, strict=True):
         scores = sign * ends[:, bands].astype(np.float64)
@@ -122,12 +126,14 @@ def find_leads(
             pixels = pixels & (np.roll(valid, 1, 0) | np.roll(valid, 1, 1) | np.roll(valid, -1, 1))
         if len(places := np.argwhere(pixels)):
             note(reason, len(places), *places[len(places) // 2])
-    return leads
+    return suspect_pixels
 
 
-def merge_leads(parts: Iterable[Leads]) -> Leads:
-    merged: Leads = {}
-    for leads in parts:
-        for kind, lead in leads.items():
-            merged[kind] = max(lead, merged.get(kind, lead), key=lambda t: (t[0], -t[1], -t[2]))
+def merge_suspect_pixels(parts: Iterable[SuspectPixels]) -> SuspectPixels:
+    merged: SuspectPixels = {}
+    for suspect_pixels in parts:
+        for kind, suspect in suspect_pixels.items():
+            merged[kind] = max(
+                suspect, merged.get(kind, suspect), key=lambda t: (t[0], -t[1], -t[2])
+            )
     return merged

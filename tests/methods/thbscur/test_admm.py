@@ -39,7 +39,7 @@ def compare(
         patch=patch,
     )
     counts = valid.sum(axis=1), valid.sum(axis=0)
-    lines = sampled_lines.Cross.draw(
+    lines = sampled_lines.SampledLines.draw(
         valid.shape, cube.shape[2], SolverParameters(**sampling), 0, counts
     ).lines
     b, s, history = reference.solve(
@@ -53,7 +53,7 @@ def compare(
 @pytest.fixture(params=["one strip", "ragged strips", "one patch", "one densely sampled patch"])
 def layout(request, monkeypatch):
     if request.param == "ragged strips":
-        monkeypatch.setattr(sampled_lines, "STRIP_VALUES", 700)
+        monkeypatch.setattr(sampled_lines, "BLOCK_VALUES", 700)
     lines = {"rows": 17, "columns": 15} if "densely" in request.param else {}
     return {"patch": 30 if "patch" in request.param else "scene"} | lines
 

@@ -16,7 +16,7 @@ from scipy import ndimage
 import dbs
 from dbs.methods.base import method_names
 from dbs.statistics.screening import windows
-from dbs.statistics.screening.rules import Mender
+from dbs.statistics.screening.rules import Imputer
 from tests.support import make_cube, pixels, shared_data, write_geotiff
 
 SHAPE = 70, 90
@@ -133,11 +133,11 @@ def test_holes_cost_no_pixels(kind, hole, random):
 
 def test_a_hole_is_the_regression_on_the_other_bands(cube):
     spectra = cube.reshape(-1, 24).astype(float)
-    mender = Mender.learnt_from(spectra, np.zeros(spectra.shape, bool))
+    imputer = Imputer.learnt_from(spectra, np.zeros(spectra.shape, bool))
     holes = np.tile(np.isin(np.arange(24), [4, 5, 17]), (len(spectra), 1))
     design = np.column_stack([spectra[:, ~holes[0]], np.ones(len(spectra))])
     expected = design @ np.linalg.lstsq(design, spectra[:, holes[0]])[0]
-    mended = mender(np.where(holes, np.nan, spectra), holes, np.ones(len(spectra), bool), None)
+    mended = imputer(np.where(holes, np.nan, spectra), holes, np.ones(len(spectra), bool), None)
     seen = spectra[:, holes[0]]
     assert_allclose(mended[:, holes[0]], expected.clip(seen.min(0), seen.max(0)), atol=0.01)
 
