@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Never, overload
+from typing import TYPE_CHECKING, Any, Never, Unpack, overload
 
 from wrapt import register_post_import_hook
 
@@ -13,16 +13,17 @@ if TYPE_CHECKING:
 
     from dbs.aliases import (
         BandCount,
+        BandList,
         Columns,
         Patch,
         PathOrUrl,
         Pick,
         Precision,
+        SelectKeywords,
         Thresholds,
         Transform,
         Truth,
     )
-    from dbs.scene.bands import BandList
     from dbs.selection.decompose import Decomposition
     from dbs.selection.selection import Selection
 
@@ -50,75 +51,9 @@ class Accessor:
         self._scene = scene
 
     @overload
-    def select(
-        self,
-        k: BandCount,
-        *,
-        labels: Truth | None = None,
-        values: Truth | None = None,
-        target: Truth | None = None,
-        column: Columns | None = None,
-        method: str | None = None,
-        seed: int = 0,
-        exclude: BandList = None,
-        keep: BandList = None,
-        sample: float | None = None,
-        screen: bool = True,
-        checkpoint: PathOrUrl | None = None,
-        progress: bool | None = None,
-        patch: Patch | None = None,
-        transform: Transform | None = None,
-        rank: int | None = None,
-        rows: int | None = None,
-        columns: int | None = None,
-        lambda1: float | None = None,
-        smoothness: float | None = None,
-        lambda2: float | None = None,
-        p: int | None = None,
-        beta: float | None = None,
-        tau: float | None = None,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        thresholds: Thresholds | None = None,
-        dtype: Precision | None = None,
-        pick: Pick | None = None,
-        **parameters: float | None,
-    ) -> Selection: ...
+    def select(self, k: BandCount, **keywords: Unpack[SelectKeywords]) -> Selection: ...
     @overload
-    def select(
-        self,
-        k: Iterable[int],
-        *,
-        labels: Truth | None = None,
-        values: Truth | None = None,
-        target: Truth | None = None,
-        column: Columns | None = None,
-        method: str | None = None,
-        seed: int = 0,
-        exclude: BandList = None,
-        keep: BandList = None,
-        sample: float | None = None,
-        screen: bool = True,
-        checkpoint: PathOrUrl | None = None,
-        progress: bool | None = None,
-        patch: Patch | None = None,
-        transform: Transform | None = None,
-        rank: int | None = None,
-        rows: int | None = None,
-        columns: int | None = None,
-        lambda1: float | None = None,
-        smoothness: float | None = None,
-        lambda2: float | None = None,
-        p: int | None = None,
-        beta: float | None = None,
-        tau: float | None = None,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        thresholds: Thresholds | None = None,
-        dtype: Precision | None = None,
-        pick: Pick | None = None,
-        **parameters: float | None,
-    ) -> list[Selection]: ...
+    def select(self, k: Iterable[int], **keywords: Unpack[SelectKeywords]) -> list[Selection]: ...
     def select(
         self,
         k: BandCount | Iterable[int],

@@ -2,9 +2,10 @@
 
 import difflib
 import re
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib import import_module
 from numbers import Integral, Real
@@ -107,6 +108,11 @@ def collecting_warnings(messages: list[str]) -> Iterator[None]:
         _collected.reset(token)
 
 
+def without_secrets(text: str) -> str:
+    """A library's message, without the users, passwords and queries of the URLs in it."""
+    return _QUERY.sub(r"\1", _USER.sub(lambda match: match[1] or "", text))
+
+
 def warn(message: str) -> None:
     """Issue a `DbsWarning`, attributed to the first caller outside dbs."""
     import inspect
@@ -118,6 +124,30 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DbsWarning, stacklevel=level)
+
+
+#: Warning filters are the whole process's. Held around library calls that change and restore them,
+#: as two such calls in different threads would each put back what the other had changed.
+WARNING_FILTERS = threading.Lock()
+
+
+@contextmanager
+def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
+    """Silence a library's warning within the block, whatever other threads do to the filters."""
+    # catch_warnings would put back a list that other threads have changed since. So each thread
+    # adds a filter that equals no other, and takes out just that.
+    pattern = re.compile(f"(?#dbs {threading.get_ident()}){message}")
+    ignore = ("ignore", pattern, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, ignore)
+    try:
+        yield
+    finally:
+        # Meanwhile another thread's catch_warnings may have put a copy in its place.
+        current: Any = warnings.filters
+        for each in [filters] if current is filters else [filters, current]:
+            with suppress(ValueError):
+                each.remove(ignore)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -157,8 +187,3 @@ def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> None:
     if not (is_real and (0 < value < float("inf") or (zero_allowed and value == 0))):
         wanted = "zero or a positive number" if zero_allowed else "a positive number"
         raise InputError(f"{name} must be {wanted}, not {value!r}.")
-
-
-def without_secrets(text: str) -> str:
-    """A library's message, without the users, passwords and queries of the URLs in it."""
-    return _QUERY.sub(r"\1", _USER.sub(lambda match: match[1] or "", text))

@@ -11,11 +11,10 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dbs.aliases import AnyArray, BandCount, SceneLike, Truth
+from dbs.aliases import AnyArray, BandCount, BandList, SceneLike, Truth
 from dbs.errors import InputError, check_choice, check_type
 from dbs.methods.base import parse_parameters
 from dbs.scene.axes import DIMENSIONS, identify_axes
-from dbs.scene.bands import BandList
 from dbs.scene.from_xarray import masked_as_nan
 from dbs.selection.select import select_bands
 

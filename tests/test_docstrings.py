@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import get_overloads
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ import pytest
 
 import dbs
 from dbs.accessor import Accessor
+from dbs.aliases import SelectKeywords
 from dbs.methods.base import find_method, method_names
 from dbs.methods.thbscur.parameters import Parameters
 
@@ -100,13 +102,32 @@ def test_select_bands_gives_every_method_and_default():
 def test_the_signatures_agree():
     expected = keywords(dbs.select_bands)
     assert {expected[each.name][0] for each in fields(Parameters)} == {None}
-    assert [keywords(each) for each in get_overloads(dbs.select_bands)] == [expected] * 2
     assert keywords(dbs.decompose).items() <= expected.items()
-    overloads = [keywords(each) for each in get_overloads(Accessor.select)]
-    assert overloads == [keywords(Accessor.select)] * 2
     # The accessor's annotations are text, so only its defaults compare.
     for method, function in (
         (Accessor.select, dbs.select_bands),
         (Accessor.decompose, dbs.decompose),
     ):
         assert method.__kwdefaults__ == function.__kwdefaults__
+
+
+def test_the_overloads_take_every_keyword():
+    types = {
+        name: inspect.formatannotation(kind)
+        for name, kind in SelectKeywords.__annotations__.items()
+    }
+    spelt_out = {name: kind for name, (_, kind) in keywords(dbs.select_bands).items()}
+    of_methods = {
+        each.name for name in method_names() for each in fields(find_method(name).parameters)
+    }
+    assert types.keys() == spelt_out.keys() | of_methods
+    assert spelt_out.items() <= types.items()
+    for overload in (*get_overloads(dbs.select_bands), *get_overloads(Accessor.select)):
+        assert "SelectKeywords" in str(overload.__annotations__["keywords"])
+
+
+@pytest.mark.parametrize("name", [each.name for each in fields(Parameters)])
+def test_each_keyword_reaches_the_solver(cube, name):
+    for call in (partial(dbs.select_bands, cube, 2), partial(dbs.decompose, cube)):
+        with pytest.raises(dbs.InputError, match=rf"^(Unknown )?{name}\b.*'wrong'"):
+            call(**{name: "wrong"})

@@ -11,13 +11,19 @@ import xarray as xr
 from dbs.assignments import parse_assignment
 from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
+from dbs.scene.scene import Scene
 
 _READING = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")
 _PARAMETERS = ("pick", "patch", "transform", "max_iter", "tol")
 
 
-def scene_of(arguments: Namespace) -> xr.DataArray:
+def open_flagged(arguments: Namespace) -> xr.DataArray:
     return open_scene(arguments.scene, **{name: getattr(arguments, name) for name in _READING})
+
+
+def scene_of(arguments: Namespace) -> Scene:
+    """Taken apart once; the public functions take a `Scene` as it is."""
+    return Scene.of(open_flagged(arguments))
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -36,7 +42,7 @@ def cluster_of(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions
 
 
 @contextmanager
-def on_cluster(scene: xr.DataArray, arguments: Namespace) -> Iterator[xr.DataArray]:
+def on_cluster(scene: Scene, arguments: Namespace) -> Iterator[Scene]:
     """Start or join the cluster, if any; the scene is then tiled anew for its workers' memory."""
     with connect_cluster(cluster_of(arguments, ClusterOptions())) as is_connected:
         yield scene_of(arguments) if is_connected else scene

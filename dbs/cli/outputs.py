@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from dbs.selection.selection import Selection
 
 
-def check_output_flags(arguments: Namespace, scene: xr.DataArray, *other_inputs: str) -> None:
+def check_output_flags(arguments: Namespace, scene: Scene, *other_inputs: str) -> None:
     if arguments.output is not None:
-        target, inputs = Location.of(arguments.output), (*Scene.of(scene).files, *other_inputs)
+        target, inputs = Location.of(arguments.output), (*scene.files, *other_inputs)
         writer = check_scene_output(
             target, arguments.format, overwrite=arguments.overwrite, inputs=inputs
         )
-        writer.check(Scene.of(scene), target)
+        writer.check(scene, target)
     elif arguments.format:
         raise InputError("--format needs an output; give -o OUT.")
 

@@ -9,17 +9,15 @@ import xarray as xr
 
 from dbs.cli.options import scene_of
 from dbs.errors import InputError
-from dbs.io.aligned import holds_array, open_layer, open_measurements
-from dbs.io.envi_header import find_data
+from dbs.io.aligned import open_layer, open_measurements
+from dbs.io.truth.rasters import describe_image
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import find_extent
-from dbs.storage.gdal import open_dataset
-from dbs.storage.location import Location
 
 
 def whole_scene(arguments: Namespace) -> tuple[Scene, range, range]:
     """The scene before it is cut, and the rows and columns that the flags take from it."""
-    whole = Scene.of(scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None})))
+    whole = scene_of(Namespace(**vars(arguments) | {"window": None, "bbox": None}))
     return whole, *find_extent(whole.shape, whole.grid, arguments.window, arguments.bbox)
 
 
@@ -31,10 +29,10 @@ def cut_guides(arguments: Namespace, part: Scene) -> dict[str, Any]:
     if (labels := _cut(open_layer, arguments.labels, part, arguments)) is not None:
         guides["labels"] = labels
     if (values := _cut(open_measurements, arguments.values, part, arguments)) is not None:
-        names = _band_names(arguments.values) or [None] * len(values)
+        names = describe_image(arguments.values).band_names or [""] * len(values)
         planes = zip(values, names, strict=True)
         guides["values"] = [
-            xr.DataArray(plane, dims=("y", "x")).rename(name) for plane, name in planes
+            xr.DataArray(plane, dims=("y", "x")).rename(name or None) for plane, name in planes
         ]
     return guides
 
@@ -54,11 +52,3 @@ def _cut(
     if (image := laid_on(whole)) is None:
         return None
     return image[..., rows.start : rows.stop, columns.start : columns.stop]
-
-
-def _band_names(path: str) -> list[str | None]:
-    if holds_array(location := Location.of(path)):
-        return []
-    with open_dataset(find_data(location) if location.suffix == ".hdr" else location) as dataset:
-        unnamed = location.stem if dataset.count == 1 else None
-        return [name or unnamed for name in dataset.descriptions]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dbs.aliases import ClassifierLike, SceneLike, Split, Truth
+from dbs.aliases import BandList, ClassifierLike, SceneLike, Split, Truth
 from dbs.errors import InputError, check_integer, warn
 from dbs.evaluation.labelled import Protocol
 from dbs.evaluation.methods import (
@@ -22,13 +22,15 @@ from dbs.evaluation.methods import (
 from dbs.evaluation.results import BandSets, rebuilding, tabulate
 from dbs.evaluation.scoring import MEASURES, Bands, named_classifiers, score_band_sets
 from dbs.evaluation.tasks import EvaluationTask, TaskBuilder, detection_task
+from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
 from dbs.methods.base import method_for
-from dbs.scene.bands import BandList, format_bands
+from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.pipeline import FittedMethod, check_usable, gathering_statistics
+from dbs.selection.fitted import check_usable
+from dbs.selection.options import Options
+from dbs.selection.pipeline import Scanned, scan_scenes
 from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics
 
@@ -142,11 +144,10 @@ def evaluate(
     # Only classes start from the label-free bands.
     solved = [each for each in compared.values() if is_classified or not each.is_guided]
     to_run = [(each.method, each.parameters) for each in solved if each.method]
-    request = Request(seed, exclude, screen=screen)
-    with (
-        showing(progress),
-        gathering_statistics([source], request, to_run) as (executor, statistics),
-    ):
+    options = Options.of([source], exclude, seed=seed, screen=screen)
+    with showing(progress), open_executor() as executor:
+        scanned = scan_scenes(executor, [source], options, to_run)
+        executor, statistics = scanned.executor, scanned.statistics
         counts = _counts(statistics, compared, asked)
         _warn_of_unusable(statistics, {name: each.ready for name, each in compared.items()})
         given = [n for each in compared.values() for bands in each.ready.values() for n in bands]
@@ -158,7 +159,7 @@ def evaluate(
             task = builder.values(values, column)
         elif labels is not None:
             task = builder.classes(labels, column, models)
-        per_split = _choose(executor, statistics, compared, counts, task)
+        per_split = _choose(scanned, compared, counts, task)
         results = rebuilding(statistics, per_split[0])
         if task is None:
             return results
@@ -206,20 +207,20 @@ def _counts(
 
 
 def _choose(
-    executor: Executor,
-    statistics: Statistics,
+    scanned: Scanned,
     compared: Mapping[str, ComparedMethod],
     counts: list[int],
     task: EvaluationTask | None,
 ) -> list[BandSets]:
-    """Per split; or once for all, if no contender is guided."""
+    """Per split; or once for all, if no compared method is guided."""
+    executor, statistics = scanned.executor, scanned.statistics
     solved: dict[str, dict[int, Bands]] = {}
 
     def label_free(entry: ComparedMethod) -> dict[int, Bands]:
         if entry.method is None:
             return entry.ready
         if (key := f"{entry.method} {entry.parameters}") not in solved:
-            fitted = FittedMethod.of(executor, statistics, entry.method, entry.parameters)
+            fitted = scanned.fit(entry.method, entry.parameters)
             solved[key] = {count: tuple(fitted.select(count).bands) for count in counts}
         return solved[key]
 
@@ -240,7 +241,7 @@ def _choose(
 
 
 def _score(executor: Executor, task: EvaluationTask, per_split: list[BandSets]) -> NDArray:
-    """As (selector, k, judge, split, measure)."""
+    """As (selector, k, scorer, split, measure)."""
     batches = [[split] for split in task.splits] if len(per_split) > 1 else [task.splits]
     scorers, tables = list(task.scorers.values()), []
     for band_sets, splits in zip(per_split, batches, strict=True):

@@ -58,7 +58,7 @@ def draw(
     return samples._replace(places=samples.places - (rows.start, columns.start))
 
 
-def gather(
+def labelled_pixels(
     executor: Executor, scene: Scene, samples: Samples, statistics: Statistics, numbers: NDArray
 ) -> Labelled:
     """The samples that are valid, in these bands."""

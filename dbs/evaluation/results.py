@@ -12,7 +12,7 @@ from dbs.statistics.pooled import Statistics
 from dbs.statistics.regression import rebuilt_share
 from dbs.version import __version__
 
-#: Band numbers by contender and k.
+#: Band numbers by compared method and k.
 BandSets = dict[str, dict[int, Bands]]
 
 

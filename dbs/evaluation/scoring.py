@@ -21,7 +21,7 @@ from dbs.evaluation.labelled import Labelled, Split
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 
-#: By the dimension of the results that has an entry per judge.
+#: By the dimension of the results that has an entry per scorer.
 MEASURES = {
     "classifier": ("overall_accuracy", "average_accuracy", "kappa"),
     "value": ("r2", "rmse"),
@@ -34,6 +34,54 @@ Bands = tuple[int, ...]
 Scorer = Callable[[NDArray, NDArray, NDArray, Split], NDArray]
 
 
+def _cnn() -> SpectralCNN:
+    import_torch()  # so that a missing extra is named before the scene is read
+    return SpectralCNN()
+
+
+_PRESETS = {
+    "svm": lambda: make_pipeline(StandardScaler(), SVC(C=100)),
+    "knn": lambda: KNeighborsClassifier(3),
+    "cnn": _cnn,
+}
+
+
+def named_classifiers(given: Any, seed: int) -> dict[str, BaseEstimator]:
+    """From one classifier, a list of them, or a mapping from the names to show."""
+    if not isinstance(given, Mapping):
+        items = given if isinstance(given, list | tuple) else [given]
+        given = {item if isinstance(item, str) else type(item).__name__: item for item in items}
+        if len(given) < len(items):
+            raise InputError("Two classifiers have one name; give a dict that names each.")
+    if not given:
+        raise InputError("Give at least one classifier.")
+    return {str(name): _seeded(_classifier(item), seed) for name, item in given.items()}
+
+
+def _classifier(item: Any) -> BaseEstimator:
+    if isinstance(item, BaseEstimator) and is_classifier(item):
+        return clone(item)
+    if not isinstance(item, str):
+        raise InputError(f"{item!r} is not a scikit-learn classifier.")
+    name, _, settings = item.partition(":")
+    makers = _PRESETS if name in _PRESETS else _PRESETS | dict(all_estimators("classifier"))
+    check_choice("classifier", name, makers)
+    try:
+        model = makers[name]()
+    except TypeError:
+        raise InputError(f"{name} wraps other estimators; build it in Python.") from None
+    last = model[-1] if isinstance(model, Pipeline) else model
+    for key, value in map(parse_assignment, filter(None, settings.split(","))):
+        check_choice(f"{name} parameter", key, last.get_params())
+        last.set_params(**{key: value})
+    return model
+
+
+def _seeded(model: BaseEstimator, seed: int) -> BaseEstimator:
+    unset = [n for n, v in model.get_params().items() if n.endswith("random_state") and v is None]
+    return model.set_params(**dict.fromkeys(unset, seed % 2**32))
+
+
 def score_band_sets(
     executor: Executor,
     pixels: Labelled,
@@ -41,7 +89,7 @@ def score_band_sets(
     scorers: Sequence[Scorer],
     splits: Sequence[Split],
 ) -> dict[Bands, NDArray]:
-    """Per distinct set, its scores as (judge, split, measure)."""
+    """Per distinct set, its scores as (scorer, split, measure)."""
     distinct, graph = list(dict.fromkeys(band_sets)), Graph()
     spectra, answers = executor.share(pixels.spectra), executor.share(pixels.answers)
     parts = [(executor.share(split.train), executor.share(split.test)) for split in splits]
@@ -104,51 +152,3 @@ def _score(
     test: NDArray,
 ) -> NDArray:
     return scorer(spectra, answers, is_chosen, Split(train, test))
-
-
-def _cnn() -> SpectralCNN:
-    import_torch()  # so that a missing extra is named before the scene is read
-    return SpectralCNN()
-
-
-_PRESETS = {
-    "svm": lambda: make_pipeline(StandardScaler(), SVC(C=100)),
-    "knn": lambda: KNeighborsClassifier(3),
-    "cnn": _cnn,
-}
-
-
-def named_classifiers(given: Any, seed: int) -> dict[str, BaseEstimator]:
-    """From one classifier, a list of them, or a mapping from the names to show."""
-    if not isinstance(given, Mapping):
-        items = given if isinstance(given, list | tuple) else [given]
-        given = {item if isinstance(item, str) else type(item).__name__: item for item in items}
-        if len(given) < len(items):
-            raise InputError("Two classifiers have one name; give a dict that names each.")
-    if not given:
-        raise InputError("Give at least one classifier.")
-    return {str(name): _seeded(_classifier(item), seed) for name, item in given.items()}
-
-
-def _classifier(item: Any) -> BaseEstimator:
-    if isinstance(item, BaseEstimator) and is_classifier(item):
-        return clone(item)
-    if not isinstance(item, str):
-        raise InputError(f"{item!r} is not a scikit-learn classifier.")
-    name, _, settings = item.partition(":")
-    makers = _PRESETS if name in _PRESETS else _PRESETS | dict(all_estimators("classifier"))
-    check_choice("classifier", name, makers)
-    try:
-        model = makers[name]()
-    except TypeError:
-        raise InputError(f"{name} wraps other estimators; build it in Python.") from None
-    last = model[-1] if isinstance(model, Pipeline) else model
-    for key, value in map(parse_assignment, filter(None, settings.split(","))):
-        check_choice(f"{name} parameter", key, last.get_params())
-        last.set_params(**{key: value})
-    return model
-
-
-def _seeded(model: BaseEstimator, seed: int) -> BaseEstimator:
-    unset = [n for n, v in model.get_params().items() if n.endswith("random_state") and v is None]
-    return model.set_params(**dict.fromkeys(unset, seed % 2**32))

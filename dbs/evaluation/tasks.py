@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sklearn.metrics import average_precision_score
 
 from dbs.errors import InputError, warn
-from dbs.evaluation.labelled import Labelled, Protocol, Split, draw, gather
+from dbs.evaluation.labelled import Labelled, Protocol, Split, draw, labelled_pixels
 from dbs.evaluation.scoring import Scorer, classify, regress
 from dbs.execution.executors import Executor
 from dbs.guides.base import LabelledSpectra
@@ -31,7 +31,7 @@ _FILTER_RIDGE = 1e-8
 class EvaluationTask(NamedTuple):
     pixels: Labelled
     splits: list[Split]
-    dimension: str  #: of the results, with an entry per judge
+    dimension: str  #: of the results, with an entry per scorer
     scorers: dict[str, Scorer]
     #: All that a guided method may know, from a split's training pixels.
     training: Callable[[NDArray], TrainingData]
@@ -40,7 +40,7 @@ class EvaluationTask(NamedTuple):
 
 @dataclass(frozen=True)
 class TaskBuilder:
-    """Reads the truth, and sets an exam in the bands of `numbers`."""
+    """Reads the truth, and sets a task in the bands of `numbers`."""
 
     executor: Executor
     scene: Scene
@@ -57,7 +57,14 @@ class TaskBuilder:
         }
         training = partial(self._training_data, LABELS, list(names.values()), pixels)
         facts = {"classes": len(np.unique(pixels.answers))}
-        return EvaluationTask(pixels, splits, "classifier", scorers, training, facts)
+        return EvaluationTask(
+            pixels=pixels,
+            splits=splits,
+            dimension="classifier",
+            scorers=scorers,
+            training=training,
+            facts=facts,
+        )
 
     def values(self, values: Any, column: Any) -> EvaluationTask:
         pixels, names = self._read(values, VALUES, column)
@@ -66,7 +73,14 @@ class TaskBuilder:
         strata = np.unique(np.isfinite(pixels.answers), axis=0, return_inverse=True)[1].ravel()
         scorers: dict[str, Scorer] = {n: partial(regress, n, at) for at, n in enumerate(names)}
         training = partial(self._training_data, VALUES, names, pixels)
-        return EvaluationTask(pixels, self.splits(pixels, strata), "value", scorers, training, {})
+        return EvaluationTask(
+            pixels=pixels,
+            splits=self.splits(pixels, strata),
+            dimension="value",
+            scorers=scorers,
+            training=training,
+            facts={},
+        )
 
     def labelled(self, labels: Any, column: Any) -> tuple[Labelled, dict[int, str]]:
         """With the name of each class. Numbered classes keep their numbers, for `class_weight`."""
@@ -93,7 +107,7 @@ class TaskBuilder:
     def _read(self, truth: Any, kind: str, column: Any) -> tuple[Labelled, list[str]]:
         most, seed = self.protocol.max_pixels, self.protocol.seed
         samples = draw(self.executor, self.scene, truth, kind, column, most, seed)
-        pixels = gather(self.executor, self.scene, samples, self.statistics, self.numbers)
+        pixels = labelled_pixels(self.executor, self.scene, samples, self.statistics, self.numbers)
         return pixels, samples.names
 
     def _training_data(
@@ -157,7 +171,7 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
         executor, scene, labels, LABELS, None if own_column else column, prod(scene.shape), 0
     )
     samples, weights = _with_background(marked, builder)
-    pixels = gather(executor, scene, samples, statistics, builder.numbers)
+    pixels = labelled_pixels(executor, scene, samples, statistics, builder.numbers)
     if not (present := np.setdiff1d(pixels.answers, _UNMARKED).tolist()):
         raise InputError("The labels mark no valid pixel of the scene as a target.")
     classes = {marked.names[at]: at for at in present}
@@ -177,7 +191,14 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
     training = TrainingData(TARGET, list(scorers), np.asarray(every.content)[list(marks)])
     # A known spectrum needs no training, so one test of all pixels says everything.
     split = Split(np.zeros(0, int), np.arange(len(pixels.answers)))
-    return EvaluationTask(pixels, [split], TARGET, scorers, lambda _: training, {"repeats": 1})
+    return EvaluationTask(
+        pixels=pixels,
+        splits=[split],
+        dimension=TARGET,
+        scorers=scorers,
+        training=lambda _: training,
+        facts={"repeats": 1},
+    )
 
 
 def _task_of_means(
@@ -203,7 +224,9 @@ def _task_of_means(
     scorers: dict[str, Scorer] = {
         name: _MatchedFilter(name, [at], None, weights) for name, at in classes.items()
     }
-    return EvaluationTask(pixels, splits, TARGET, scorers, training, {})
+    return EvaluationTask(
+        pixels=pixels, splits=splits, dimension=TARGET, scorers=scorers, training=training, facts={}
+    )
 
 
 def _among_targets(column: Any, target: Any, scene: Scene) -> Any:

@@ -8,19 +8,18 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from dbs.aliases import ClassifierLike, SceneLike, Split, Truth
+from dbs.aliases import BandList, ClassifierLike, SceneLike, Split, Truth
 from dbs.errors import DivergenceError, InputError, check_choice, check_integer, collecting_warnings
 from dbs.evaluation.labelled import Protocol
 from dbs.evaluation.scoring import Bands, classify, named_classifiers, score_band_sets
 from dbs.evaluation.tasks import TaskBuilder
 from dbs.execution import progress as bars
-from dbs.execution.executors import Executor
+from dbs.execution.clusters import open_executor
 from dbs.methods.base import method_for, parse_parameters
-from dbs.scene.bands import BandList
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.pipeline import FittedMethod, check_usable, gathering_statistics
-from dbs.statistics.pooled import Statistics
+from dbs.selection.fitted import check_usable
+from dbs.selection.options import Options
+from dbs.selection.pipeline import Scanned, scan_scenes
 
 Grid: TypeAlias = Mapping[str, float | str | Iterable[float | str | None] | None]
 
@@ -127,11 +126,10 @@ def tune(
         raise InputError("A search is scored by one classifier, not several.")
 
     to_run = [(method, parameters) for parameters in (defaults, *candidates)]
-    request = Request(seed, exclude, screen=screen)
-    with (
-        bars.showing(progress),
-        gathering_statistics([source], request, to_run) as (executor, statistics),
-    ):
+    options = Options.of([source], exclude, seed=seed, screen=screen)
+    with bars.showing(progress), open_executor() as executor:
+        scanned = scan_scenes(executor, [source], options, to_run)
+        executor, statistics = scanned.executor, scanned.statistics
         check_usable(k, statistics)
         builder = TaskBuilder(executor, source, statistics, protocol, statistics.bands.numbers)
         pixels, _ = builder.labelled(labels, column)
@@ -142,7 +140,7 @@ def tune(
             protocol.draw(classes, places, n + 1, _FITTED_SHARE, groups).within(seen)
             for n in range(repeats)
         ]
-        usual, *trials = _try_all(executor, statistics, method, [defaults, *candidates], k)
+        usual, *trials = _try_all(scanned, method, [defaults, *candidates], k)
         if not (finished := [trial.bands for trial in trials if trial.bands]):
             raise DivergenceError("Every setting of the grid diverged; try a lower tau.")
         scores = score_band_sets(executor, pixels, finished, models, splits)
@@ -181,24 +179,20 @@ def _expand(grid: str | Mapping[str, Any]) -> list[dict[str, Any]]:
     return settings
 
 
-def _try_all(
-    executor: Executor, statistics: Statistics, method: str, candidates: list[Any], k: int
-) -> list[_Trial]:
+def _try_all(scanned: Scanned, method: str, candidates: list[Any], k: int) -> list[_Trial]:
     trials = []
     with bars.bar("Searching", len(candidates), "setting") as bar:
         for parameters in candidates:
-            trials.append(_try(executor, statistics, method, parameters, k))
+            trials.append(_try(scanned, method, parameters, k))
             bar.update()
     return trials
 
 
-def _try(
-    executor: Executor, statistics: Statistics, method: str, parameters: Any, k: int
-) -> _Trial:
+def _try(scanned: Scanned, method: str, parameters: Any, k: int) -> _Trial:
     try:
         # The status says all that the solver's warning would.
         with bars.showing(False), collecting_warnings([]):
-            selection = FittedMethod.of(executor, statistics, method, parameters).select(k)
+            selection = scanned.fit(method, parameters).select(k)
     except DivergenceError:
         return _Trial("diverged")
     status = "done"

@@ -20,7 +20,7 @@ from dask.utils import format_bytes, parse_bytes
 from dbs.errors import DbsError, InputError, check_integer, check_number
 from dbs.execution.blas import one_blas_thread, one_blas_thread_on_workers
 from dbs.execution.dask_internals import expects_workers
-from dbs.execution.executors import ClusterExecutor, Executor, current_executor
+from dbs.execution.executors import ClusterExecutor, Executor, LocalExecutor, current_executor
 from dbs.execution.slurm import start_slurm
 from dbs.execution.stopping import SECONDS_BETWEEN_LOOKS, check_not_stopped
 from dbs.process import MALLOC_SETTINGS
@@ -125,31 +125,31 @@ def open_executor() -> Iterator[Executor]:
     """
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
-        if isinstance(executor := current_executor(), ClusterExecutor):
+        executor = current_executor()
+        if isinstance(executor, ClusterExecutor):
             stack.enter_context(_plain_failures())
             check_cluster(executor.client)
             stack.enter_context(one_blas_thread_on_workers(executor.client))
-        else:
-            executor = _AbleToSpill(executor, stack)
+        elif isinstance(executor, LocalExecutor):
+            executor = LocalExecutor(executor.get, _SpillWorker(stack))
         _log.info("Running on %s", str(executor))
         yield executor
 
 
-class _AbleToSpill(Executor):
-    """Local threads; all work too large for them shares one worker that lasts as `stack` does."""
+class _SpillWorker:
+    """One worker for all work that is too large for threads. It lasts as long as `stack`."""
 
-    def __init__(self, local: Executor, stack: ExitStack) -> None:
-        super().__init__(local.get)
+    def __init__(self, stack: ExitStack) -> None:
         self._stack, self._starting = stack, threading.Lock()
-        self._spilling: ClusterExecutor | None = None
+        self._executor: ClusterExecutor | None = None
 
-    def for_memory(self, state_bytes: int) -> Executor:
+    def __call__(self, state_bytes: int) -> Executor | None:
         if _fits_in_memory(state_bytes):
-            return self
+            return None
         with self._starting:
-            self._spilling = self._spilling or _start_spilling(self._stack)
+            self._executor = self._executor or _start_spilling(self._stack)
         _log.info("Running on a worker that spills, for %s of state", format_bytes(state_bytes))
-        return self._spilling
+        return self._executor
 
 
 def _check_memory_limit(limit: Any) -> None:

@@ -1,16 +1,21 @@
-"""Run a `Graph`: in this process, or on a cluster."""
+"""What runs a `Graph`, or streams a lazy array: this process, or a cluster."""
 
+import itertools
 import sys
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
+import dask.array as da
 import dask.threaded
 import numpy as np
 from dask.system import CPU_COUNT
-from dask.task_spec import TaskRef
+from dask.task_spec import DataNode, TaskRef
+from dask.typing import Key
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
@@ -18,6 +23,7 @@ from dbs.execution import progress
 from dbs.execution.dask_internals import local_callbacks
 from dbs.execution.graph import Graph, Handle
 from dbs.execution.stopping import abandon, as_finished, check_not_stopped, gather
+from dbs.execution.streaming import Batch, Chunk, cut_into_batches
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,24 +31,19 @@ if TYPE_CHECKING:
 _MOST_SCENES_AT_ONCE = 32
 # dask warns of a graph above 10 MB.
 _PIECE_BYTES = 2**22
+# Batches that run while the caller deals with one. On a cluster, several, so that no worker waits
+# for the last task of a batch.
+_AHEAD_ON_THREADS, _AHEAD_ON_CLUSTER = 1, 4
 
 
-class Executor:
-    """Runs graphs in this process, where a persisted handle is the value itself."""
+class Executor(ABC):
+    """Hides whether a persisted `Handle` is a value or a future."""
 
-    def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
-        self.get = get
-        #: Whether each task runs just once, so that a value's last reader may write over it.
-        self.never_repeats = get in (dask.threaded.get, dask.get)
+    #: Whether each task runs just once, so that a value's last reader may write over it.
+    never_repeats = False
 
-    def __str__(self) -> str:
-        if self.get is dask.threaded.get:
-            return f"{dask.config.get('num_workers', None) or CPU_COUNT} local threads"
-        return "the calling thread" if self.get is dask.get else "dask's configured scheduler"
-
-    def for_memory(self, state_bytes: int) -> "Executor":
-        """The executor for work that keeps this much in memory."""
-        return self
+    @abstractmethod
+    def count_threads(self) -> int: ...
 
     @property
     def scenes_at_once(self) -> int:
@@ -54,8 +55,68 @@ class Executor:
         """In bytes, on the worker that has least; None where no limit is set."""
         return None
 
+    def for_memory(self, state_bytes: int) -> "Executor":
+        """The executor for work that keeps this much in memory."""
+        return self
+
+    @abstractmethod
     def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
         """Start computing `wanted` and keep the results; `stage` labels a progress bar."""
+
+    @abstractmethod
+    def fetch(self, handle: Handle) -> Any:
+        """Wait for a persisted value and bring it here."""
+
+    @abstractmethod
+    def detach(self, handle: Handle) -> Handle:
+        """A handle that still serves once the call that opened this executor has returned."""
+
+    @abstractmethod
+    def share(self, array: NDArray) -> Handle:
+        """Send an array that many tasks need to the workers once, and not with each task."""
+
+    def compute(self, graph: Graph, wanted: TaskRef, stage: str = "") -> Any:
+        return self.fetch(self.persist(graph, [wanted], stage)[0])
+
+    @abstractmethod
+    def perform(self, graph: Graph, last: TaskRef) -> Any:
+        """`compute` for tasks that write files: on any failure, none is left running."""
+
+    def stream(
+        self, arrays: Sequence[da.Array], chunks: Sequence[Chunk]
+    ) -> Generator[Any, None, None]:
+        """These chunks of `arrays`, in order and in bounded memory. Closing it ends every task."""
+        batches = cut_into_batches(arrays, chunks, self.count_threads, self.memory_per_thread)
+        return self._run_batches(batches)
+
+    @abstractmethod
+    def _run_batches(self, batches: Iterator[Batch]) -> Generator[Any, None, None]: ...
+
+
+class LocalExecutor(Executor):
+    """Runs graphs in this process, where a persisted handle is the value itself."""
+
+    def __init__(
+        self,
+        get: Callable[..., Any] = dask.threaded.get,
+        spill_worker: Callable[[int], Executor | None] = lambda state_bytes: None,
+    ) -> None:
+        """`get` is a dask scheduler. `spill_worker` offers one for state that outgrows memory."""
+        self.get, self._spill_worker = get, spill_worker
+        self.never_repeats = get in (dask.threaded.get, dask.get, run_in_order)
+
+    def __str__(self) -> str:
+        if self.get is dask.threaded.get:
+            return f"{self.count_threads()} local threads"
+        return "the calling thread" if self.get is dask.get else "dask's configured scheduler"
+
+    def count_threads(self) -> int:
+        return dask.config.get("num_workers", None) or CPU_COUNT
+
+    def for_memory(self, state_bytes: int) -> Executor:
+        return self._spill_worker(state_bytes) or self
+
+    def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
         check_not_stopped()
         keys = [task.key for task in wanted]
         if not stage:
@@ -68,39 +129,50 @@ class Executor:
             return list(self.get(graph.tasks, keys, callbacks=callbacks))
 
     def fetch(self, handle: Handle) -> Any:
-        """Wait for a persisted value and bring it here."""
         return handle
 
+    def detach(self, handle: Handle) -> Handle:
+        # A future is the spill worker's, which closes with this executor.
+        return handle.result() if hasattr(handle, "result") else handle
+
     def share(self, array: NDArray) -> Handle:
-        """Send an array that many tasks need to the workers once, and not with each task."""
         return array
 
-    def compute(self, graph: Graph, wanted: TaskRef, stage: str = "") -> Any:
-        return self.fetch(self.persist(graph, [wanted], stage)[0])
+    def perform(self, graph: Graph, last: TaskRef) -> Any:
+        with ThreadPoolExecutor(self.count_threads()) as pool:
+            return LocalExecutor(self._get_on(pool)).compute(graph, last)
 
-    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
-        """`compute` for tasks that write files: on any failure, none is left running."""
-        if self.get is not dask.threaded.get:
-            return self.compute(graph, last, stage)
-        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
-            return Executor(partial(self.get, pool=pool)).compute(graph, last, stage)
+    def _run_batches(self, batches: Iterator[Batch]) -> Generator[Any, None, None]:
+        held: dict[Key, DataNode] = {}
+        # A thread of its own drives the batches, so that the caller is free.
+        driver, pool = ThreadPoolExecutor(1), ThreadPoolExecutor(self.count_threads())
 
+        def run(batch: Batch) -> Sequence[Any]:
+            wanted, kept = self._get_on(pool)(batch.tasks | held, [batch.wanted, batch.kept])
+            for key in batch.spent:
+                del held[key]
+            held.update((k, DataNode(k, v)) for k, v in zip(batch.kept, kept, strict=True))
+            return wanted
 
-class InlineExecutor(Executor):
-    """Runs a graph of `Graph.call`s inside a task, one after another."""
+        try:
+            for running in _ahead(
+                lambda batch: driver.submit(run, batch), batches, _AHEAD_ON_THREADS
+            ):
+                yield from running.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            driver.shutdown(cancel_futures=True)
 
-    def persist(self, graph: Graph, wanted: Sequence[TaskRef], stage: str = "") -> list[Handle]:
-        done: dict[Any, Any] = {}
-        for key, task in graph.tasks.items():
-            done[key] = task(done)
-        return [done[task.key] for task in wanted]
+    def _get_on(self, pool: ThreadPoolExecutor) -> Callable[..., Any]:
+        """dask's shared pool cannot be waited for, so tasks would run on after a failure."""
+        return partial(self.get, pool=pool) if self.get is dask.threaded.get else self.get
 
 
 class ClusterExecutor(Executor):
     """Runs graphs on a cluster, where a persisted handle is a future."""
 
     def __init__(self, client: "Client") -> None:
-        self.client, self.never_repeats = client, False
+        self.client: Any = client
 
     def __str__(self) -> str:
         threads = self.client.nthreads()
@@ -108,6 +180,9 @@ class ClusterExecutor(Executor):
             f"the cluster at {self.client.scheduler.address} "
             f"(workers: {len(threads)}, threads: {sum(threads.values())})"
         )
+
+    def count_threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
 
     @property
     def scenes_at_once(self) -> int:
@@ -123,6 +198,7 @@ class ClusterExecutor(Executor):
         check_not_stopped()
         ticks = [graph.call(_tick, task) for task in graph.milestones()] if stage else []
         futures = self.client.get(graph.tasks, [t.key for t in (*wanted, *ticks)], sync=False)
+        graph.release_inputs()
         if ticks:
             with progress.bar(stage, len(ticks), "part") as bar:
                 for _ in as_finished(futures[len(wanted) :]):
@@ -132,18 +208,70 @@ class ClusterExecutor(Executor):
     def fetch(self, handle: Handle) -> Any:
         return gather(self.client, [handle])[0]
 
+    def detach(self, handle: Handle) -> Handle:
+        return handle
+
     def share(self, array: NDArray) -> Handle:
         # As tasks, which the scheduler can replay: scattered data dies with its workers.
         pieces = np.array_split(array, 1 + array.nbytes // _PIECE_BYTES)
         sent = [self.client.submit(np.asarray, piece, pure=False) for piece in pieces]
         return sent[0] if len(sent) == 1 else self.client.submit(np.concatenate, sent, pure=False)
 
-    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
+    def perform(self, graph: Graph, last: TaskRef) -> Any:
         try:
-            return self.compute(graph, last, stage)
+            return self.compute(graph, last)
         except BaseException:
             abandon(self.client, set(graph.tasks))
             raise
+
+    def _run_batches(self, batches: Iterator[Batch]) -> Generator[Any, None, None]:
+        held: dict[Key, Any] = {}
+        unfinished: set[Key] = set()
+        priorities = itertools.count(-1, -1)
+
+        def start(batch: Batch) -> Iterator[Any]:
+            unfinished.update(batch.tasks)
+            tasks = batch.tasks | {key: held[key] for key in batch.wanted if key in held}
+            wanted, kept = self.client.get(
+                tasks, [batch.wanted, batch.kept], sync=False, priority=next(priorities)
+            )
+            held.update(zip(batch.kept, kept, strict=True))
+            return collect(batch, wanted, [held.pop(key) for key in batch.spent])
+
+        def collect(batch: Batch, wanted: list[Any], spent: list[Any]) -> Iterator[Any]:
+            while wanted:
+                yield from gather(self.client, wanted[: batch.at_once])
+                del wanted[: batch.at_once]
+            spent.clear()
+            unfinished.difference_update(batch.tasks)
+
+        try:
+            for values in _ahead(start, batches, _AHEAD_ON_CLUSTER):
+                yield from values
+        finally:
+            if unfinished:
+                abandon(self.client, unfinished)
+
+
+def run_in_order(tasks: Mapping[Key, Any], keys: Sequence[Key]) -> list[Any]:
+    """A scheduler for a graph of `Graph.call`s inside a task, where dask's own cost too much."""
+    done: dict[Key, Any] = {}
+    for key, task in tasks.items():
+        done[key] = task(done)
+    return [done[key] for key in keys]
+
+
+def _ahead(start: Callable[[Batch], Any], batches: Iterator[Batch], count: int) -> Iterator[Any]:
+    """Each batch as `start` returned it, once `count` more have been started too."""
+    started: deque[Any] = deque()
+    for batch in batches:
+        check_not_stopped()
+        started.append(start(batch))
+        if len(started) > count:
+            yield started.popleft()
+    while started:
+        check_not_stopped()
+        yield started.popleft()
 
 
 def _tick(_: Any) -> None:
@@ -154,7 +282,7 @@ def current_executor() -> Executor:
     """The executor for whatever dask would use now. For entry points; all else is handed one."""
     if _is_in_task():
         # Tasks that wait for further tasks can take every thread of the cluster.
-        return Executor(dask.get)
+        return LocalExecutor(dask.get)
     if _is_client_asynchronous():
         raise InputError(
             "dbs would block the event loop of the asynchronous dask client; call it in a thread, "
@@ -162,7 +290,7 @@ def current_executor() -> Executor:
         )
     get = dask.base.get_scheduler() or dask.threaded.get
     client = getattr(get, "__self__", None)
-    return ClusterExecutor(client) if hasattr(client, "scheduler_info") else Executor(get)  # type: ignore[arg-type]
+    return ClusterExecutor(client) if hasattr(client, "scheduler_info") else LocalExecutor(get)  # type: ignore[arg-type]
 
 
 def current_memory_per_thread() -> int | None:

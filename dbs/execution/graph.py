@@ -37,37 +37,18 @@ class Graph:
         self.tasks[key] = Task(key, function, *map(self._argument, arguments))
         return TaskRef(key)
 
-    def map_tiles(
-        self, function: Callable[..., Any], values: da.Array, mask: da.Array | None, name: str
-    ) -> list[TaskRef]:
-        """Add ``function(tile, mask tile or None, (row, column) of its corner)`` per tile.
-
-        Each call is fused with its read, so a tile never waits in memory or changes worker.
-        """
-        starts = [np.cumsum((0, *sizes[:-1])) for sizes in values.chunks[1:]]
-        results = da.map_blocks(
-            _OnTile(function, *starts),
-            values,
-            *([] if mask is None else [mask[None]]),
-            name=f"{name}-{uuid.uuid4().hex}",
-            chunks=(1, 1, 1),
-            meta=np.empty((0, 0, 0), object),
-        )
-        tiles = self.chunks(results, list(np.ndindex(results.numblocks)))
-        # Fusing leaves an alias under each old key, which would double the scheduler's work.
-        tiles = [
-            TaskRef(self.tasks.pop(t.key).target) if isinstance(self.tasks[t.key], Alias) else t
-            for t in tiles
-        ]
-        self.watch(tiles)
-        return tiles
-
     def chunks(self, array: da.Array, indices: Sequence[tuple[int, ...]]) -> list[TaskRef]:
         """Add what computes these chunks of `array`, and no others."""
         keys = [(array.name, *index) for index in indices]
         self.tasks.update(array.__dask_optimize__(array.dask, keys))
         self._arrays.append(array)
         return [TaskRef(key) for key in keys]
+
+    def without_alias(self, task: TaskRef) -> TaskRef:
+        """Fusing leaves an alias under each old key, which would double the scheduler's work."""
+        if isinstance(self.tasks[task.key], Alias):
+            return TaskRef(self.tasks.pop(task.key).target)
+        return task
 
     def reduce(self, merge: Callable[[list[Any]], Any], parts: Sequence[Handle]) -> TaskRef:
         """Merge `parts` in a tree whose shape, and so whose rounding, is the same on every run."""
@@ -91,6 +72,10 @@ class Graph:
         meta = np.empty((0,) * len(chunks), dtype)
         return da.Array(self.tasks | futures | aliases, name, chunks, meta=meta)
 
+    def release_inputs(self) -> None:
+        """Once a scheduler has the graph, so that workers free each input after its last use."""
+        self._borrowed.clear()
+
     def watch(self, tasks: Sequence[TaskRef]) -> None:
         """Measure progress by the ends of these tasks, as by those of tiles."""
         self._watched += tasks
@@ -106,12 +91,3 @@ class Graph:
         if isinstance(value, list) and any(isinstance(item, TaskRef) for item in value):
             return List(*map(self._argument, value))
         return value
-
-
-class _OnTile:
-    def __init__(self, function: Callable[..., Any], tops: Any, lefts: Any) -> None:
-        self.function, self.tops, self.lefts = function, tops, lefts
-
-    def __call__(self, tile: Any, mask: Any = None, block_id: Any = None) -> Any:
-        corner = int(self.tops[block_id[1]]), int(self.lefts[block_id[2]])
-        return self.function(np.asarray(tile), None if mask is None else mask[0], corner)

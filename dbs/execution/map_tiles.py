@@ -1,20 +1,20 @@
-"""Tasks on any windows of a scene, whatever its tiles."""
+"""Run a function on each tile of an array, or on any windows of it, as tasks of a graph."""
 
-from collections.abc import Callable, Sequence
-from itertools import product
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
 from dbs.execution.graph import Graph, Handle
-from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiles import Window, meeting, spans_of
+from dbs.scene.tiles import Tile, Window, cells_meeting, spans_of
 
-#: Takes (band, y, x) stored values, their (y, x) mask or None, and their first pixel's place.
-Visit = Callable[[NDArray, NDArray | None, tuple[int, int]], Any]
+Visit = Callable[[Tile], Any]
 
 
 class WindowPiece(NamedTuple):
@@ -22,65 +22,76 @@ class WindowPiece(NamedTuple):
     values: NDArray  #: (…, y, x)
 
 
-def map_windows(
+def map_tiles(
     graph: Graph,
-    scene: Scene,
-    visits: Visit | Sequence[Visit],
-    windows: Sequence[Window],
-    name: str,
+    visit: Visit | Sequence[Visit],
+    values: da.Array,
+    mask: da.Array | None = None,
     *,
-    through_tiles: bool = False,
-) -> list[Handle]:
-    """Add a task per window, with one visit for all or one each.
+    name: str,
+    windows: Sequence[Window] | None = None,
+    windows_cover_tiles: bool = False,
+) -> list[TaskRef]:
+    """Add a task per chunk of (band, y, x) `values`; or per window, which may have its own visit.
 
-    A file is asked for just these windows. Where they cover much of it, `through_tiles` is
-    quicker, as it decodes each block once.
+    A file is asked for just the windows. If `windows_cover_tiles`, they are cut from its tiles
+    instead, which decodes each block once.
     """
-    visits = visits if isinstance(visits, Sequence) else [visits] * len(windows)
-    reads = None if through_tiles else reads_of(scene.values)
-    sources: Sequence[Any] = (
-        [reads.reader(window) for window in windows]
-        if reads
-        else _cut_array(graph, scene.values, windows)
-    )
-    masks = [None] * len(windows) if scene.mask is None else _cut_array(graph, scene.mask, windows)
-    return [
-        graph.call(_visit_window, *arguments, name=name)
-        for arguments in zip(visits, windows, sources, masks, strict=True)
-    ]
-
-
-def parts_of(scene: Scene, blocks: list[Window] | None) -> list[Window]:
-    """The tiles, or the parts of tiles that lie in one of `blocks`."""
-    rows, columns = scene.tile_spans
-    return [
-        block.intersection(Window(rows[i], columns[j]))
-        for block in blocks or [Window.at((0, 0), scene.shape)]
-        for i, j in _cells_meeting((rows, columns), block)
-    ]
-
-
-def map_parts(
-    graph: Graph, scene: Scene, blocks: list[Window] | None, visit: Visit, name: str
-) -> list[Handle]:
-    """Add a task for each of `parts_of`."""
-    if blocks is None:
-        return graph.map_tiles(visit, scene.values, scene.mask, name)
-    tasks = map_windows(graph, scene, visit, parts_of(scene, blocks), name)
+    if windows is None:
+        assert callable(visit)
+        results = visit_chunks(visit, values, mask, name)
+        tasks = graph.chunks(results, list(np.ndindex(results.numblocks)))
+        tasks = [graph.without_alias(task) for task in tasks]
+    else:
+        visits = visit if isinstance(visit, Sequence) else [visit] * len(windows)
+        reads = None if windows_cover_tiles else reads_of(values)
+        sources = list(map(reads.reader, windows)) if reads else _cut_array(graph, values, windows)
+        masks = [None] * len(windows) if mask is None else _cut_array(graph, mask, windows)
+        tasks = [
+            graph.call(_visit_window, *arguments, name=name)
+            for arguments in zip(visits, windows, sources, masks, strict=True)
+        ]
     graph.watch(tasks)
     return tasks
+
+
+def visit_chunks(visit: Visit, values: da.Array, mask: da.Array | None, name: str) -> da.Array:
+    """An array whose chunks are the results of `visit`.
+
+    dask fuses each call with its read, so a tile never waits in memory or changes worker.
+    """
+    tops, lefts = ([span.start for span in spans_of(sizes)] for sizes in values.chunks[1:])
+    return da.map_blocks(
+        _ChunkVisit(visit, tops, lefts),
+        values,
+        *([] if mask is None else [mask[None]]),
+        name=f"{name}-{uuid.uuid4().hex}",
+        chunks=(1, 1, 1),
+        meta=np.empty((0, 0, 0), object),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _ChunkVisit:
+    visit: Visit
+    tops: list[int]
+    lefts: list[int]
+
+    def __call__(self, values: Any, mask: Any = None, block_id: Any = None) -> Any:
+        corner = self.tops[block_id[1]], self.lefts[block_id[2]]
+        return self.visit(Tile(np.asarray(values), None if mask is None else mask[0], corner))
 
 
 def cut_grid(
     graph: Graph,
     spans: Sequence[Sequence[range]],
-    cells: dict[tuple[int, ...], Handle],
+    cells: Mapping[Any, Handle],
     window: Window,
 ) -> list[Handle]:
     """A window's `Piece`s, from arrays on a grid of row and column spans that may overlap."""
     return [
         graph.call(_cut, cells[i, j], Window(spans[0][i], spans[1][j]), window)
-        for i, j in _cells_meeting(spans, window)
+        for i, j in cells_meeting(spans, window)
     ]
 
 
@@ -95,13 +106,9 @@ def add_pieces(window: Window, pieces: Sequence[WindowPiece]) -> NDArray:
     return total
 
 
-def _cells_meeting(spans: Sequence[Sequence[range]], window: Window) -> list[tuple[int, ...]]:
-    return list(product(*map(meeting, spans, window)))
-
-
 def _cut_array(graph: Graph, array: da.Array, windows: Sequence[Window]) -> list[Any]:
     spans = [spans_of(sizes) for sizes in array.chunks[-2:]]
-    needed = sorted({cell for window in windows for cell in _cells_meeting(spans, window)})
+    needed = sorted({cell for window in windows for cell in cells_meeting(spans, window)})
     tiles = graph.chunks(array, [(0,) * (array.ndim - 2) + cell for cell in needed])
     cells = dict(zip(needed, tiles, strict=True))
     return [cut_grid(graph, spans, cells, window) for window in windows]
@@ -120,4 +127,4 @@ def _visit_window(
     mask: list[WindowPiece] | None,
 ) -> Any:
     values = source() if callable(source) else add_pieces(window, source)
-    return visit(values, None if mask is None else add_pieces(window, mask), window.corner)
+    return visit(Tile(values, None if mask is None else add_pieces(window, mask), window.corner))

@@ -20,7 +20,7 @@ _MOST_PIXELS, _LEAST_PER_CLASS = 3000, 30
 _TRIALS, _TRIALS_PER_BAND, _TRIALS_PER_STEP = 120, 12, 3
 # A band's close neighbours would fare as it did, so proposals skip this share of the spectrum.
 _SPACING = 0.01
-# A swap must raise the judge's margin by this; an alternative may lower it by the second.
+# A swap must raise the scorer's margin by this; an alternative may lower it by the second.
 _LEAST_GAIN, _NEARLY = 1e-3, 0.01
 _LOCAL_VARIATION_AS_NOISE = 0.1
 
@@ -169,6 +169,8 @@ def _swapped(chosen: NDArray, slot: int, band: int) -> NDArray:
 
 
 class KernelScorer:
+    """A quick stand-in for a kernel classifier: ridge regression on Gaussians around landmarks."""
+
     def __init__(self, scores: NDArray, classes: NDArray, seed: int) -> None:
         """`scores` are standardised (pixel, band); `classes` count from 0."""
         self._scores, self._classes = scores.astype(np.float32), classes

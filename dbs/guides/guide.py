@@ -72,10 +72,33 @@ class TrainingData(NamedTuple):
         return ClassSearch(self.content, candidates, statistics.seed, label_free)
 
 
+@dataclass(frozen=True)
+class GuidedSearch:
+    training: TrainingData
+    search: Search
+
+    @cached_property
+    def curve(self) -> Curve:
+        return self.search.curve()
+
+    def record(self, more_bands: int) -> dict[str, Any]:
+        """As plain JSON values. `more_bands` count toward k, though the search cannot use them."""
+        content = self.training.content
+        return {
+            "kind": self.training.kind,
+            "names": self.training.names,
+            "pixels": len(content.spectra) if isinstance(content, LabelledSpectra) else None,
+            "measure": self.search.measure,
+            "k": [count + more_bands for count in self.curve.counts],
+            "score": self.curve.mean.round(5).tolist(),
+            "error": self.curve.error.round(5).tolist(),
+        }
+
+
 def draw_samples(
     executor: Executor, scenes: Sequence[Scene], guide: Guide, seed: int
 ) -> list[Samples | None]:
-    """Per scene; None where the guide misses it. Before the pass, so that a bad one fails soon."""
+    """Per scene; None where the guide misses it."""
     if guide.kind == TARGET:
         read_targets(guide.truth, scenes[0].bands, guide.column)
         return []
@@ -98,11 +121,12 @@ def draw_samples(
 def learn(
     executor: Executor, statistics: Statistics, guide: Guide, samples: Sequence[Samples | None]
 ) -> TrainingData:
-    """`samples` has an entry for each of `statistics.per_scene`."""
+    """`samples` are those of `draw_samples`."""
     if guide.kind == TARGET:
         names, spectra = read_targets(guide.truth, statistics.source, guide.column)
         _check_targets(statistics, spectra := spectra[:, statistics.positions])
         return TrainingData(TARGET, names, spectra)
+    samples = [samples[at] for at in statistics.used]
     pairs = [(scan, each) for scan, each in zip(statistics.per_scene, samples, strict=True) if each]
     names = list(dict.fromkeys(name for _, each in pairs for name in each.names))
     parts = [_labelled_spectra(executor, statistics, scan, each, names) for scan, each in pairs]
@@ -180,29 +204,6 @@ def _check_targets(statistics: Statistics, spectra: NDArray) -> None:
             f"mean spectrum between {moments.mean.min():.3g} and {moments.mean.max():.3g}; "
             "a target must be in the scene's physical units."
         )
-
-
-@dataclass(frozen=True)
-class GuidedSearch:
-    training: TrainingData
-    search: Search
-
-    @cached_property
-    def curve(self) -> Curve:
-        return self.search.curve()
-
-    def record(self, more_bands: int) -> dict[str, Any]:
-        """As plain JSON values. `more_bands` count toward k, though the search cannot use them."""
-        content = self.training.content
-        return {
-            "kind": self.training.kind,
-            "names": self.training.names,
-            "pixels": len(content.spectra) if isinstance(content, LabelledSpectra) else None,
-            "measure": self.search.measure,
-            "k": [count + more_bands for count in self.curve.counts],
-            "score": self.curve.mean.round(5).tolist(),
-            "error": self.curve.error.round(5).tolist(),
-        }
 
 
 def fit_guided(

@@ -16,7 +16,7 @@ from rasterio.crs import CRS
 from rasterio.io import MemoryFile
 
 from dbs.errors import InputError, warn
-from dbs.io.band_metadata import normal_key, parse_numbers, split_list
+from dbs.io.band_tags import normal_key, parse_numbers, split_list
 from dbs.scene.grid import Grid, compose, same_transform
 from dbs.storage.gdal import quietly
 from dbs.storage.location import Location
@@ -200,6 +200,7 @@ def has_own_format(head: bytes) -> bool:
 
 
 def read_grid(fields: Mapping[str, str], name: object) -> Grid:
+    """From ``map info``, which GDAL translates by way of a one-pixel file."""
     grid = Grid()
     if "map info" in fields:
         numbers = parse_numbers(",".join(split_list(fields["map info"])[1:7]))

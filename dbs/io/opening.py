@@ -17,12 +17,12 @@ from dbs.aliases import AnyArray, PathOrUrl
 from dbs.errors import InputError
 from dbs.execution.executors import current_memory_per_thread
 from dbs.io.aligned import open_layer
-from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.formats import archive
 from dbs.io.formats.base import Hints, StoredScene, opening_errors, read_stored
 from dbs.io.formats.containers import as_stored
 from dbs.io.formats.envi import SPECTRA_NAMES
 from dbs.io.wavelength_lists import read_wavelengths
+from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.nodata import storable_nodata
 from dbs.scene.scene import PROVENANCE_ENCODING, Scene
 from dbs.scene.source import Origin, lazy_array
@@ -133,14 +133,14 @@ def open_scene(
     if isinstance(attributes.get(SPECTRA_NAMES), list):
         attributes[SPECTRA_NAMES] = attributes[SPECTRA_NAMES][rows.start : rows.stop]
     scene = Scene(
-        _values(stored, origin, tiles),
-        stored.bands,
-        stored.grid.shifted(rows.start, columns.start),
-        _nodata(stored, nodata),
-        (masks[0] != 0) & (masks[-1] != 0) if masks else None,
-        attributes,
-        origin.files,
-        stored.table and stored.table.rows(rows),
+        values=_values(stored, origin, tiles),
+        bands=stored.bands,
+        grid=stored.grid.shifted(rows.start, columns.start),
+        nodata=_nodata(stored, nodata),
+        mask=(masks[0] != 0) & (masks[-1] != 0) if masks else None,
+        attributes=attributes,
+        files=origin.files,
+        table=stored.table and stored.table.rows(rows),
     ).to_dataarray()
     given = {} if nodata is None else {"nodata": "--nodata"}
     scene.encoding[PROVENANCE_ENCODING] = stored.provenance | given
@@ -193,12 +193,12 @@ def _with_wavelengths(
             f"--wavelengths {files[-1].name}",
         )
     elif np.shape(given) in ((count,), spectral.shape):
-        metadata, origin = BandMetadata(_as_numbers(given), unit="nm"), "wavelengths="
+        metadata, origin = BandMetadata(wavelength=_as_numbers(given), unit="nm"), "wavelengths="
     else:
         raise InputError(
             f"The scene has {count} bands, and {np.size(given)} wavelengths were given."
         )
-    table = band_table(len(metadata.wavelength), [metadata])
+    table, _ = band_table(len(metadata.wavelength), [metadata])
 
     def per_band(column: NDArray | None) -> NDArray | None:
         if column is None or len(column) == count:

@@ -4,22 +4,16 @@ import posixpath
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import numpy as np
 
 from dbs.errors import InputError, warn
-from dbs.io.band_metadata import (
-    NUMBER,
-    BandMetadata,
-    Sidecar,
-    describes,
-    metadata_of_fields,
-    parse_numbers,
-)
+from dbs.io.band_tags import NUMBER, metadata_of_fields, parse_numbers
 from dbs.io.envi_header import find_header, is_envi, read_header
+from dbs.scene.band_metadata import BandMetadata
 from dbs.storage.location import Location
 from dbs.storage.text import parse_json, read_text
 
@@ -50,6 +44,12 @@ _CRISM_NAME = r"(frt|frs|hrl|hrs|ato|atu|ffc|msp|msw|msv|hsp|hsv)[0-9a-f]{8}_"
 _CRISM_FILL = 65535
 
 
+class Sidecar(NamedTuple):
+    file: Location
+    metadata: BandMetadata
+    nodata: Any = None
+
+
 def header_beside(image: Location, count: int, header: Location | None) -> Iterator[Sidecar]:
     header = header or find_header(image)
     if header is None:
@@ -66,6 +66,13 @@ def header_beside(image: Location, count: int, header: Location | None) -> Itera
     yield Sidecar(
         header, metadata_of_fields({"wavelength": block[1] if block else ""}, count, header)
     )
+
+
+def describes(file: Location, stated: Any, count: int) -> bool:
+    """Whether a sidecar has the scene's number of bands; warns if not."""
+    if str(stated) != str(count):
+        warn(f"{file} describes {stated} bands and the scene has {count}, so it was ignored.")
+    return str(stated) == str(count)
 
 
 def ignore_value(fields: dict[str, str], name: object) -> float | int | None:
@@ -97,6 +104,8 @@ def first_fill(
 
 @dataclass(frozen=True)
 class DlrMetadata:
+    """The METADATA.XML of DLR's EnMAP and DESIS products."""
+
     count: int
     columns: dict[str, list[float]]
     level: str
@@ -168,7 +177,7 @@ def dlr_beside(image: Location, count: int, dtype: np.dtype[Any]) -> Iterator[Si
 
 
 def read_stac_item(file: Location) -> StacFields | None:
-    """None for JSON of another kind."""
+    """Of STAC 1.0 or 1.1; None for JSON of another kind."""
     item = parse_json(read_text(file), file)
     is_item = isinstance(item, dict) and {"stac_version", "properties", "assets"} & set(item)
     return item if is_item else None
@@ -188,7 +197,7 @@ def band_lists(*holders: StacFields) -> list[list[StacFields]]:
     return [holder[key] for holder in holders for key in _BAND_LISTS if holder.get(key)]
 
 
-def stated(name: str, *holders: StacFields) -> Any:
+def stac_field(name: str, *holders: StacFields) -> Any:
     """A field, with or without its extension's prefix, from the first holder that has it."""
     values = (holder.get(prefix + name) for holder in holders for prefix in ("", "eo:", "raster:"))
     return next((value for value in values if value is not None), None)
@@ -225,8 +234,8 @@ def _stac_sidecar(
 
     def column(name: str, missing: float = np.nan) -> Any:
         """What all bands share stands once, on the asset or the item."""
-        shared = stated(name, *image_assets, properties)
-        values = [stated(name, *(bands[n] for bands in fitting)) for n in range(count)]
+        shared = stac_field(name, *image_assets, properties)
+        values = [stac_field(name, *(bands[n] for bands in fitting)) for n in range(count)]
         if shared is None and all(value is None for value in values):
             return None
         default = missing if shared is None else shared
@@ -238,7 +247,12 @@ def _stac_sidecar(
     centres, widths = column("center_wavelength"), column("full_width_half_max")
     scale, offset, fills = column("scale", 1), column("offset", 0), column("nodata")
     metadata = BandMetadata(
-        centres, widths, "um", None, scale, offset, f"the STAC item {file.name}"
+        wavelength=centres,
+        fwhm=widths,
+        unit="um",
+        scale=scale,
+        offset=offset,
+        origin=f"the STAC item {file.name}",
     )
     yield Sidecar(file, metadata, None if fills is None else fills[np.isnan(fills).argmin()])
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from dbs.errors import InputError, warn
 from dbs.storage.location import Location
-from dbs.storage.text import decode
+from dbs.storage.text import decode, read_bytes
 
 #: A table is read whole, and takes a few times its size in memory meanwhile.
 MOST_TABLE_BYTES = 2**30
@@ -83,18 +83,8 @@ def read_spreadsheet(location: Location) -> pd.DataFrame:
 
 
 def _text_of(location: Location) -> tuple[str, bool]:
-    if not location.is_file():
-        raise InputError(f"{location} {'is a folder' if location.exists() else 'does not exist'}.")
-    if (size := location.size()) > MOST_TABLE_BYTES:
-        raise InputError(
-            f"{location} has {size} bytes and a table may have {MOST_TABLE_BYTES}; "
-            "split it into several files."
-        )
-    try:
-        with location.open() as file:
-            data = file.read()
-    except OSError as error:
-        raise InputError(f"{location} cannot be read: {error.strerror or error}.") from error
+    too_large = "{name} has {size} bytes and a table may have {most}; split it into several files."
+    data = read_bytes(location, MOST_TABLE_BYTES, too_large)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{location} is a workbook or an archive; save the sheet as CSV.")
     text = decode(data, guess=False)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
-from dbs.io.band_metadata import NUMBER, BandMetadata, first_bad_cell, metadata_of_fields
+from dbs.io.band_tags import NUMBER, first_bad_cell, metadata_of_fields
 from dbs.io.envi_header import parse_header
 from dbs.io.sidecars import DlrMetadata
+from dbs.scene.band_metadata import BandMetadata
 from dbs.scene.wavelengths import nanometres_per
 from dbs.storage.location import Location
 from dbs.storage.text import read_text
@@ -40,7 +41,7 @@ def parse_wavelengths(text: str, count: int, name: object) -> BandMetadata:
         stated = DlrMetadata.parse(text, name).columns
         if len(stated.get("wavelength", ())) != count:
             raise InputError(f"{name} does not list {count} wavelengths.")
-        return BandMetadata(stated["wavelength"], stated.get("fwhm"), "nm")
+        return BandMetadata(wavelength=stated["wavelength"], fwhm=stated.get("fwhm"), unit="nm")
 
     above, rows = _table(text, name)
     heading = above.cells if above and rows and len(above.cells) == len(rows[0].cells) else []
@@ -60,7 +61,9 @@ def parse_wavelengths(text: str, count: int, name: object) -> BandMetadata:
         warn(f"{_cell_in(row.line, row.cells[widths], name)} is no number; that band has no width.")
     words = re.findall(r"[^\W\d_]{2,}", heading[centres]) if heading else []
     unit = next((word for word in words if nanometres_per(word) in (1, 1e3)), None)
-    return BandMetadata(values, None if widths is None else columns[widths], unit)
+    return BandMetadata(
+        wavelength=values, fwhm=None if widths is None else columns[widths], unit=unit
+    )
 
 
 def _of_header(text: str, count: int, name: object) -> BandMetadata:
@@ -72,7 +75,7 @@ def _of_header(text: str, count: int, name: object) -> BandMetadata:
     metadata = metadata_of_fields(fields, count, name)
     if metadata.wavelength is None:
         raise InputError(f"{name} does not list {count} wavelengths.")
-    return BandMetadata(metadata.wavelength, metadata.fwhm, metadata.unit)
+    return BandMetadata(wavelength=metadata.wavelength, fwhm=metadata.fwhm, unit=metadata.unit)
 
 
 def _check_centres(values: NDArray, rows: Sequence[_Row], name: object) -> None:

@@ -1,32 +1,32 @@
 """`write_scene`, and `write_scenes` for several that come from one computation."""
 
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from itertools import accumulate, combinations, product
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from dbs.aliases import PathOrUrl, SceneLike
 from dbs.errors import InputError
 from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
+from dbs.execution.map_tiles import visit_chunks
 from dbs.execution.progress import bar, showing
-from dbs.execution.streaming import Chunk, stream
+from dbs.execution.streaming import Chunk
 from dbs.io.formats.base import Sink, Writer, find_writer
 from dbs.scene.scene import Scene
+from dbs.scene.tiles import Tile, Window, spans_of
 from dbs.storage.location import Location
 from dbs.storage.publish import check_output, overlaps, staged
 
 
-class _Tile(NamedTuple):
-    rows: range
-    columns: range
-    chunk: Chunk
+class _Output(NamedTuple):
+    """One tile of one sink."""
+
     sink: Sink
+    window: Window
+    chunk: Chunk
 
 
 def write_scene(
@@ -156,49 +156,32 @@ def _draft_of(target: Location, writer: Writer, inputs: list[str]) -> Iterator[L
 
 
 def _fill(executor: Executor, sinks: list[Sink]) -> None:
-    arrays = [_written_by_tasks(sink) if sink.on_workers else sink.values for sink in sinks]
-    tiles = [t for sink, array in zip(sinks, arrays, strict=True) for t in _tiles(sink, array.name)]
-    # All outputs advance over the scene together, so what they share is soon let go.
+    """Stream the tiles into the sinks. Where workers write them, only the news comes here."""
+    arrays = [
+        visit_chunks(sink.write, sink.values, None, "write") if sink.on_workers else sink.values
+        for sink in sinks
+    ]
+    outputs = [
+        output
+        for sink, array in zip(sinks, arrays, strict=True)
+        for output in _outputs(sink, array.name)
+    ]
+    # All sinks advance over the scene together, so what they share is soon let go.
     _, height, width = np.max([sink.values.chunksize for sink in sinks], axis=0).tolist()
-    tiles.sort(key=lambda tile: (tile.rows[-1] // height, tile.columns[-1] // width))
+    outputs.sort(key=lambda o: (o.window.rows[-1] // height, o.window.columns[-1] // width))
     with (
-        bar("Writing", len(tiles), "tile") as progress,
-        closing(stream(executor, arrays, [tile.chunk for tile in tiles])) as results,
+        bar("Writing", len(outputs), "tile") as progress,
+        closing(executor.stream(arrays, [output.chunk for output in outputs])) as results,
     ):
-        for tile, values in zip(tiles, results, strict=True):
-            if not tile.sink.on_workers:
-                tile.sink.write(np.asarray(values), (tile.rows.start, tile.columns.start))
+        for output, values in zip(outputs, results, strict=True):
+            if not output.sink.on_workers:
+                output.sink.write(Tile(np.asarray(values), corner=output.window.corner))
             progress.update()
 
 
-def _tiles(sink: Sink, name: str) -> Iterator[_Tile]:
-    heights, widths = sink.values.chunks[1:]
-    tops, lefts = _starts(heights), _starts(widths)
+def _outputs(sink: Sink, name: str) -> Iterator[_Output]:
+    rows, columns = map(spans_of, sink.values.chunks[1:])
     pixel_bytes = len(sink.values) * sink.values.itemsize
-    for (i, height), (j, width) in product(enumerate(heights), enumerate(widths)):
-        rows, columns = range(tops[i], tops[i] + height), range(lefts[j], lefts[j] + width)
-        if rows and columns:
-            yield _Tile(rows, columns, Chunk((name, 0, i, j), height * width * pixel_bytes), sink)
-
-
-def _written_by_tasks(sink: Sink) -> da.Array:
-    """An array whose chunks are None, once the sink's tiles are written."""
-    return da.map_blocks(
-        _WriteTile(sink.write, *map(_starts, sink.values.chunks[1:])),
-        sink.values,
-        name=f"write-{uuid.uuid4().hex}",
-        chunks=(1, 1, 1),
-        meta=np.empty((0, 0, 0), object),
-    )
-
-
-class _WriteTile:
-    def __init__(self, write: Callable[..., None], tops: list[int], lefts: list[int]) -> None:
-        self.write, self.tops, self.lefts = write, tops, lefts
-
-    def __call__(self, tile: NDArray, block_id: Any = None) -> None:
-        self.write(np.asarray(tile), (self.tops[block_id[1]], self.lefts[block_id[2]]))
-
-
-def _starts(sizes: Sequence[int]) -> list[int]:
-    return list(accumulate(sizes[:-1], initial=0))
+    for i, j in np.ndindex(len(rows), len(columns)):
+        if (window := Window(rows[i], columns[j])).area:
+            yield _Output(sink, window, Chunk((name, 0, i, j), window.area * pixel_bytes))

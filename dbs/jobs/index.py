@@ -59,7 +59,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
         asdict(each) | {"link": links.get(each.name), "bands": format_bands(each.bands or [])}
         for each in outcomes
     ]
-    headline = f"{job.stated_method}, k = {job.k}: {tally(outcomes)}."
+    headline = f"{job.stated_method}, k = {job.k}: {count_outcomes(outcomes)}."
     text = render(
         "index",
         title=job.file.name,
@@ -71,7 +71,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
     write_text(index.url, text, overwrite=True)
 
 
-def tally(outcomes: list[Outcome]) -> str:
+def count_outcomes(outcomes: list[Outcome]) -> str:
     counts = Counter(outcome.status for outcome in outcomes)
     return ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
 

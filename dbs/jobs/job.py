@@ -14,8 +14,8 @@ from dbs.execution.clusters import ClusterOptions
 from dbs.guides.guide import Guide
 from dbs.io.formats.base import writer_names
 from dbs.methods.base import DEFAULT_METHOD, parse_parameters
-from dbs.selection.options import Request
-from dbs.selection.pipeline import AUTO
+from dbs.selection.fitted import AUTO
+from dbs.selection.options import Options
 from dbs.storage.location import Location
 from dbs.storage.text import read_text
 
@@ -35,6 +35,70 @@ _TYPE_NAMES = {
     "bool": "true or false",
     "array": "a list",
     "object": "a table",
+}
+
+
+class _Table(msgspec.Struct, forbid_unknown_fields=True):
+    """None marks a key that may be left out; `Job` has the defaults."""
+
+
+class _Reading(_Table):
+    variable: str | None = None
+    wavelengths: str | None = None
+    mask: str | None = None
+    band_axis: int | None = None
+    tile: int | None = None
+    window: list[Any] | None = None
+    bbox: list[Any] | None = None
+    nodata: float | None = None
+
+
+class _Output(_Table):
+    folder: str
+    format: str | None = None
+    overwrite: bool | None = None
+    checkpoint: str | None = None
+    report: str | None = None
+
+
+class _Cluster(_Table):
+    scheduler: str | None = None
+    memory_limit: str | None = None
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    workers: int | None = None
+    scenes_at_once: int | None = None
+    wait: float | None = None
+    slurm: dict[str, Any] | None = None
+
+
+class _JobFile(_Table):
+    scenes: str | list[Any]
+    k: int | str
+    output: _Output
+    format_version: int | None = None
+    shared: bool | None = None
+    method: str | None = None
+    seed: int | None = None
+    sample: float | None = None
+    screen: bool | None = None
+    labels: str | None = None
+    values: str | None = None
+    target: str | None = None
+    column: str | list[Any] | None = None
+    exclude: str | list[Any] | int | None = None
+    keep: str | list[Any] | int | None = None
+    parameters: dict[str, Any] | None = None
+    reading: _Reading | None = None
+    cluster: _Cluster | None = None
+
+
+_TABLES: dict[str, type[_Table]] = {
+    "": _JobFile,
+    "reading": _Reading,
+    "output": _Output,
+    "cluster": _Cluster,
 }
 
 
@@ -122,18 +186,18 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
         raise InputError("scenes must be a path or pattern, or a list of them.")
     at_once = tables["cluster"].pop("scenes_at_once", None)
     job = Job(
-        file,
-        patterns,
-        Location.of(tables["output"].pop("folder")),
-        ClusterOptions(**tables["cluster"]),
-        tables["reading"],
+        file=file,
+        patterns=patterns,
+        folder=Location.of(tables["output"].pop("folder")),
+        cluster=ClusterOptions(**tables["cluster"]),
+        reading=tables["reading"],
         scenes_at_once=at_once,
         **document,
         **tables["output"],
     )
     if job.k != AUTO:
         check_integer("k", job.k, 1)
-    Request(job.seed, sample=job.sample)
+    Options(seed=job.seed, sample=job.sample)  # Refuses them if they are wrong.
     check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
     check_choice("format", job.format, [*writer_names(), "none"])
     Guide.of(job.labels, job.values, job.target, job.column)
@@ -148,70 +212,6 @@ def _resolve(file: Location, path: str) -> Location:
     path = path.replace("\\", "/")
     is_absolute = path.startswith(("/", "~", "file://")) or re.match("[A-Za-z]:/", path)
     return Location.of(path if is_absolute else file.sibling(path).url)
-
-
-class _Table(msgspec.Struct, forbid_unknown_fields=True):
-    """None marks a key that may be left out; `Job` has the defaults."""
-
-
-class _Reading(_Table):
-    variable: str | None = None
-    wavelengths: str | None = None
-    mask: str | None = None
-    band_axis: int | None = None
-    tile: int | None = None
-    window: list[Any] | None = None
-    bbox: list[Any] | None = None
-    nodata: float | None = None
-
-
-class _Output(_Table):
-    folder: str
-    format: str | None = None
-    overwrite: bool | None = None
-    checkpoint: str | None = None
-    report: str | None = None
-
-
-class _Cluster(_Table):
-    scheduler: str | None = None
-    memory_limit: str | None = None
-    tls_ca_file: str | None = None
-    tls_cert: str | None = None
-    tls_key: str | None = None
-    workers: int | None = None
-    scenes_at_once: int | None = None
-    wait: float | None = None
-    slurm: dict[str, Any] | None = None
-
-
-class _JobFile(_Table):
-    scenes: str | list[Any]
-    k: int | str
-    output: _Output
-    format_version: int | None = None
-    shared: bool | None = None
-    method: str | None = None
-    seed: int | None = None
-    sample: float | None = None
-    screen: bool | None = None
-    labels: str | None = None
-    values: str | None = None
-    target: str | None = None
-    column: str | list[Any] | None = None
-    exclude: str | list[Any] | int | None = None
-    keep: str | list[Any] | int | None = None
-    parameters: dict[str, Any] | None = None
-    reading: _Reading | None = None
-    cluster: _Cluster | None = None
-
-
-_TABLES: dict[str, type[_Table]] = {
-    "": _JobFile,
-    "reading": _Reading,
-    "output": _Output,
-    "cluster": _Cluster,
-}
 
 
 def check_document(document: dict[str, Any]) -> None:

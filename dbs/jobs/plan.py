@@ -11,17 +11,15 @@ from functools import cached_property
 from itertools import takewhile
 from typing import Any, Self
 
-import xarray as xr
-
 from dbs.errors import InputError
 from dbs.io.envi_header import find_data
 from dbs.io.formats.base import find_writer
 from dbs.io.opening import open_scene
 from dbs.jobs.job import Job
-from dbs.methods.base import parse_parameters, stated_parameters
+from dbs.methods.base import parse_parameters
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.resume import digest
+from dbs.selection.options import Options
+from dbs.selection.resume import digest, stated_parameters
 from dbs.storage.location import Location
 from dbs.storage.text import parse_json, read_text, write_text
 from dbs.storage.zarr_stores import is_store
@@ -62,6 +60,8 @@ class Outcome:
 
 
 class Manifest:
+    """Each scene's outcome, kept up to date on disk while the job runs."""
+
     def __init__(
         self, file: Location, outcomes: dict[str, Outcome], shared: Outcome | None
     ) -> None:
@@ -103,7 +103,7 @@ class Manifest:
 
 
 @dataclass(frozen=True)
-class Item:
+class JobScene:
     """One scene of a job."""
 
     job: Job
@@ -111,12 +111,8 @@ class Item:
     previous: Outcome  #: as the manifest had it when the run began
 
     @cached_property
-    def scene(self) -> xr.DataArray:
-        return open_scene(self.location.url, **self.job.reading)
-
-    @cached_property
-    def inputs(self) -> tuple[str, ...]:
-        return Scene.of(self.scene).files
+    def scene(self) -> Scene:
+        return Scene.of(open_scene(self.location.url, **self.job.reading))
 
     @cached_property
     def input_fingerprint(self) -> str:
@@ -127,7 +123,7 @@ class Item:
         if isinstance(truth := self.job.truth_for(self.location), Location):
             # A shapefile keeps its attributes beside it.
             named += [f.url for f in (truth, truth.sibling(f"{truth.stem}.dbf")) if f.exists()]
-        urls = [self.location.url, *named, *(set(self.inputs) - {str(self.location)})]
+        urls = [self.location.url, *named, *(set(self.scene.files) - {str(self.location)})]
         return digest(sorted({Location.of(url).fingerprint() for url in urls}))
 
     @property
@@ -158,7 +154,7 @@ def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     parameters = stated_parameters(parse_parameters(job.stated_method, job.parameters or {}))
     settings = [job.k, job.stated_method, job.seed, job.exclude, job.keep, parameters, reading]
     # Only if set, so that what an earlier release finished stays finished.
-    stated = Request(sample=job.sample, screen=job.screen).pass_options.stated
+    stated = Options(sample=job.sample, screen=job.screen).stated
     settings += [stated] if stated else []
     settings += [asdict(job.guide)] if job.guide else []
     return digest(
@@ -166,7 +162,7 @@ def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     )
 
 
-def plan(job: Job, manifest: Manifest) -> list[Item]:
+def plan(job: Job, manifest: Manifest) -> list[JobScene]:
     """A scene keeps the name that an earlier run gave it; new scenes that clash get a suffix."""
     scenes, known = find_scenes(job), manifest.outcomes
     stems = [scene.stem for scene in scenes if str(scene) not in known]
@@ -179,7 +175,7 @@ def plan(job: Job, manifest: Manifest) -> list[Item]:
         suffix = "" if uses[scene.stem.casefold()] == 1 else f"-{digest(str(scene))[:8]}"
         return known.get(str(scene)) or Outcome(str(scene), scene.stem + suffix)
 
-    return [Item(job, scene, outcome(scene)) for scene in scenes]
+    return [JobScene(job, scene, outcome(scene)) for scene in scenes]
 
 
 def find_scenes(job: Job) -> list[Location]:

@@ -14,12 +14,11 @@ from dbs.io.formats.base import find_writer
 from dbs.io.writing import check_scene_output, write_scenes
 from dbs.jobs.index import check_pages, write_page, write_pages
 from dbs.jobs.job import Job
-from dbs.jobs.plan import SHARED_NAME, Item, Manifest, Outcome, document_of, fingerprint, plan
+from dbs.jobs.plan import SHARED_NAME, JobScene, Manifest, Outcome, document_of, fingerprint, plan
 from dbs.scene.bands import check_same_bands
-from dbs.scene.scene import Scene
-from dbs.selection.options import Request
+from dbs.selection.options import Options
+from dbs.selection.pipeline import select_from_scenes
 from dbs.selection.resume import digest
-from dbs.selection.select import select_from_scenes
 from dbs.selection.selection import Selection
 from dbs.storage.location import Location
 from dbs.storage.publish import check_output
@@ -75,7 +74,7 @@ class _Run:
             for item in self.items
         }
 
-    def update(self, item: Item, **changes: object) -> None:
+    def update(self, item: JobScene, **changes: object) -> None:
         outcome = replace(self.outcomes[item.previous.scene], **changes)  # type: ignore[arg-type]
         self.outcomes[outcome.scene] = outcome
         if self.is_recorded and "status" in changes:
@@ -83,11 +82,11 @@ class _Run:
             if outcome.status != "running":
                 self.announce(outcome)
 
-    def fail(self, item: Item, error: Exception) -> None:
+    def fail(self, item: JobScene, error: Exception) -> None:
         message = str(error) if isinstance(error, DbsError) else f"{type(error).__name__}: {error}"
         self.update(item, status="failed", error=message, bands=None, fingerprint=None)
 
-    def attempt(self, item: Item, action: Callable[[Item], object]) -> bool:
+    def attempt(self, item: JobScene, action: Callable[[JobScene], object]) -> bool:
         """Whether `action` succeeded; its failure and its warnings are the scene's alone."""
         with collecting_warnings(self.outcomes[item.previous.scene].warnings):
             try:
@@ -98,33 +97,33 @@ class _Run:
                 return False
         return True
 
-    def open_all(self) -> list[Item]:
+    def open_all(self) -> list[JobScene]:
         """The scenes that open and, for a shared selection, have the collection's bands."""
         items = [
             item for item in self.items if self.attempt(item, lambda item: item.input_fingerprint)
         ]
         if not (self.job.shared and items):
             return items
-        usual = Counter(len(item.scene) for item in items).most_common(1)[0][0]
-        model = next(item for item in items if len(item.scene) == usual)
-        bands = Scene.of(model.scene).bands
+        usual = Counter(len(item.scene.bands) for item in items).most_common(1)[0][0]
+        model = next(item for item in items if len(item.scene.bands) == usual)
+        bands = model.scene.bands
 
-        def check(item: Item) -> None:
-            check_same_bands(bands, Scene.of(item.scene).bands, str(model.location))
+        def check(item: JobScene) -> None:
+            check_same_bands(bands, item.scene.bands, str(model.location))
 
         return [item for item in items if self.attempt(item, check)]
 
-    def needs_work(self, item: Item, collection: str | None) -> bool:
+    def needs_work(self, item: JobScene, collection: str | None) -> bool:
         if item.previous.fingerprint == item.fingerprint(collection):
             self.update(item, status="skipped", warnings=item.previous.warnings)
             return False
         if item.scene_files:
             target = item.scene_files[0]
-            find_writer(target, self.job.format).check(Scene.of(item.scene), target)
-        self.check_outputs([*item.scene_files, *item.documents], item.previous, item.inputs)
+            find_writer(target, self.job.format).check(item.scene, target)
+        self.check_outputs([*item.scene_files, *item.documents], item.previous, item.scene.files)
         if item.scene_files and self.job.folder.is_local and self.job.folder.exists():
             check_scene_output(
-                item.scene_files[0], self.job.format, overwrite=True, inputs=item.inputs
+                item.scene_files[0], self.job.format, overwrite=True, inputs=item.scene.files
             )
         return True
 
@@ -138,7 +137,11 @@ class _Run:
                 check_output(file, overwrite=overwrite, inputs=inputs)
 
     def reduce(
-        self, executor: Executor, item: Item, selection: Selection | None, collection: str | None
+        self,
+        executor: Executor,
+        item: JobScene,
+        selection: Selection | None,
+        collection: str | None,
     ) -> None:
         if not self.needs_work(item, collection):
             return
@@ -166,7 +169,9 @@ class _Run:
             fingerprint=item.fingerprint(collection),
         )
 
-    def share(self, executor: Executor, items: list[Item]) -> tuple[Selection | None, list[Item]]:
+    def share(
+        self, executor: Executor, items: list[JobScene]
+    ) -> tuple[Selection | None, list[JobScene]]:
         """The collection's selection, made unless it is unchanged, and the scenes it covers."""
         files = [document_of(self.job, SHARED_NAME)]
         previous = self.manifest.shared or Outcome("all scenes", SHARED_NAME)
@@ -198,30 +203,37 @@ class _Run:
         )
         return selection, used
 
-    def unfailed(self, items: list[Item]) -> list[Item]:
+    def unfailed(self, items: list[JobScene]) -> list[JobScene]:
         return [item for item in items if self.outcomes[item.previous.scene].status != "failed"]
 
     def select(
         self,
         executor: Executor,
-        items: list[Item],
+        items: list[JobScene],
         name: str,
         on_bad_scene: Callable[[int, InputError], None] | None = None,
     ) -> Selection:
-        job, scenes = self.job, [Scene.of(item.scene) for item in items]
+        job, scenes = self.job, [item.scene for item in items]
         checkpoint = job.checkpoint and Location.of(job.checkpoint).child(name).url
         truths = [job.truth_for(item.location) for item in items]
         texts = [truth.url if isinstance(truth, Location) else truth for truth in truths]
         guide = job.guide and replace(job.guide, truth=texts[0] if len(set(texts)) == 1 else texts)
-        request = Request(
-            job.seed, job.exclude, job.keep, checkpoint, job.sample, job.screen, guide, on_bad_scene
+        options = Options.of(
+            scenes,
+            job.exclude,
+            job.keep,
+            seed=job.seed,
+            sample=job.sample,
+            screen=job.screen,
+            checkpoint=checkpoint,
+            guide=guide,
+            on_bad_scene=on_bad_scene,
         )
-        return select_from_scenes(
-            executor, scenes, [job.k], job.method, job.parameters or {}, request
-        )[0]
+        keywords = job.parameters or {}
+        return select_from_scenes(executor, scenes, [job.k], job.method, keywords, options)[0]
 
 
-def _collection(items: list[Item]) -> str:
+def _collection(items: list[JobScene]) -> str:
     return digest([item.input_fingerprint for item in items])
 
 

@@ -1,7 +1,7 @@
 """What a selection method is, the table of methods, and the evenly spaced baseline."""
 
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -29,8 +29,6 @@ METHODS = {
 }
 DEFAULT_METHOD, DEFAULT_FOR_TABLES = "thbscur", "max-info"
 NO_GROUP = -1
-#: Field metadata for a parameter that version 1 of checkpoints and manifests did not have.
-ADDED_LATER = {"added_later": True}
 
 
 class Choice(NamedTuple):
@@ -44,6 +42,7 @@ class Fit(NamedTuple):
     choose: Callable[[int], Choice]
     solver: dict[str, Any] | None = None  #: how the iteration went, for methods that have one
     faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
+    solutions: Sequence[Any] = ()  #: THBSCUR's, per scene, from which `decompose` makes B and S
 
 
 class Requirements(NamedTuple):
@@ -68,8 +67,6 @@ class Method:
     requirements: Callable[[Any, Scene, float | None], Requirements] = lambda *_: Requirements()
     #: If it saves work in checkpoints: the base of `parameters` on which that work depends.
     saved_parameters: type | None = None
-    #: The keywords that go on with what these wrote in a checkpoint of version 1; None if none do.
-    as_in_version_1: Callable[[Mapping[str, Any]], Mapping[str, Any] | None] = dict
 
 
 def method_names() -> list[str]:
@@ -100,18 +97,6 @@ def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:
     for key in given:
         check_choice(f"{name} parameter", key, [field.name for field in fields(kind)])
     return kind(**given)
-
-
-def stated_parameters(
-    parameters: Any, kind: type | None = None, *, version_1_only: bool = False
-) -> dict[str, Any]:
-    """For digests. One that was added later counts only if it is set, so old digests still hold."""
-    return {
-        field.name: getattr(parameters, field.name)
-        for field in fields(kind or parameters)
-        if field.metadata != ADDED_LATER
-        or not (version_1_only or getattr(parameters, field.name) == field.default)
-    }
 
 
 def with_kept(chosen: NDArray, kept: NDArray, covariance: NDArray) -> NDArray:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def unit(values: NDArray) -> NDArray:
+def to_unit_range(values: NDArray) -> NDArray:
     """Stretched to [0, 1]; all zero if they are equal."""
     return (values - values.min()) / (np.ptp(values) or 1)
 
@@ -36,4 +36,4 @@ def rank_density_peaks(distances: NDArray, k: int) -> NDArray:
     # Zeroed, not subtracted afterwards, which would wipe out the small densities.
     np.fill_diagonal(closeness, 0)
     density = closeness.sum(axis=1)
-    return falling(unit(density) * unit(separation(distances, density)) ** 2)
+    return falling(to_unit_range(density) * to_unit_range(separation(distances, density)) ** 2)

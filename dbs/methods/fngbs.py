@@ -15,7 +15,7 @@ from scipy.special import entr
 from dbs.errors import check_integer
 from dbs.execution.executors import Executor
 from dbs.methods.base import Choice, Fit, Method
-from dbs.methods.density_peaks import unit
+from dbs.methods.density_peaks import to_unit_range
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sum_over_tiles
 
@@ -37,7 +37,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
         statistics.scaled(statistics.moments.high),
     )
     counts = sum_over_tiles(executor, statistics, partial(_histograms, low, high))
-    entropy = unit(entr(counts / counts.sum(axis=1, keepdims=True)).sum(axis=1))
+    entropy = to_unit_range(entr(counts / counts.sum(axis=1, keepdims=True)).sum(axis=1))
 
     def choose(k: int) -> Choice:
         ends = _Grouping(statistics.distances, k).settle() if k > 1 else [len(entropy)]
@@ -69,9 +69,9 @@ def _best(distances: NDArray, entropy: NDArray, parameters: Parameters) -> int:
     nearest = np.argsort(others, axis=1, kind="stable")[:, : parameters.neighbours]
     is_near = (nearest[:, :, None] == np.arange(len(entropy))).any(axis=1).astype(float)
     exponents = np.take_along_axis(distances / (1 + is_near @ is_near.T), nearest, axis=1)
-    # Distances grow with the scene; the shift cancels in `unit`, and prevents underflow.
+    # Distances grow with the scene; the shift cancels in `to_unit_range`, and prevents underflow.
     density = np.exp(exponents.min() - exponents).sum(axis=1)
-    return int((unit(density) * entropy).argmax())
+    return int((to_unit_range(density) * entropy).argmax())
 
 
 class _Grouping:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, check_integer, check_number
 from dbs.execution.executors import Executor
 from dbs.methods.base import Choice, Fit, Method
-from dbs.methods.density_peaks import falling, unit
+from dbs.methods.density_peaks import falling, to_unit_range
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sample_lattices
 from dbs.tensor.compiling import compiled
@@ -49,8 +49,8 @@ class Parameters:
 
 def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
     with_observed, with_itself = np.zeros((2, len(statistics.bands), len(statistics.bands)))
-    for values, valid in sample_lattices(executor, statistics, parameters.pixels):
-        for spectra in _regions(values, valid, parameters.superpixels):
+    for lattice in sample_lattices(executor, statistics, parameters.pixels):
+        for spectra in _regions(lattice.values, lattice.valid, parameters.superpixels):
             smoothed = _smoothed(spectra)
             with_observed += smoothed.T @ spectra
             with_itself += smoothed.T @ smoothed
@@ -63,9 +63,11 @@ def _regions(values: NDArray, valid: NDArray, count: int) -> list[NDArray]:
     if not valid.any():
         return []
     spectra, grey = values[:, valid].T, np.zeros(valid.shape)
-    centred = np.apply_along_axis(unit, 0, spectra)
+    centred = np.apply_along_axis(to_unit_range, 0, spectra)
     centred -= centred.mean(axis=0)
-    grey[valid] = np.round(255 * unit(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]))
+    grey[valid] = np.round(
+        255 * to_unit_range(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1])
+    )
     labels = segment(grey, valid, count)
     regions = [spectra[labels == label] for label in np.unique(labels)]
     return [

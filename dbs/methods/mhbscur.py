@@ -45,7 +45,7 @@ class Parameters:
 
 def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
     lattices = sample_lattices(executor, statistics, parameters.pixels)
-    spectra = np.concatenate([values[:, valid].T for values, valid in lattices])
+    spectra = np.concatenate([lattice.values[:, lattice.valid].T for lattice in lattices])
     graphs = _laplacian(spectra, _PIXEL_WIDTH), _laplacian(spectra.T, _BAND_WIDTH).toarray()
 
     def choose(k: int) -> Choice:

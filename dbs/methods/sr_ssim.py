@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, check_integer
 from dbs.execution.executors import Executor
 from dbs.methods.base import Choice, Fit, Method
-from dbs.methods.density_peaks import falling, separation, unit
+from dbs.methods.density_peaks import falling, separation, to_unit_range
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sum_over_tiles
 from dbs.tensor.compiling import compiled
@@ -59,7 +59,7 @@ def _rank(similarity: NDArray) -> NDArray:
     is_close = similarity > pairs[first : max(first + 1, len(pairs) // 10 - 1)].mean()
     density = (similarity * is_close).sum(axis=1) / np.maximum(is_close.sum(axis=1), 1)
     distances = np.sqrt(1 - similarity.clip(0, 1) ** 2)
-    return falling(unit(density) * unit(separation(distances, density)))
+    return falling(to_unit_range(density) * to_unit_range(separation(distances, density)))
 
 
 def _similarity_sums(window: tuple[int, int], values: NDArray, valid: NDArray) -> NDArray:

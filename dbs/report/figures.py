@@ -131,7 +131,7 @@ def draw_pictures(
     def name(band: int) -> str:
         return f"band {band}" + ("" if (nm := wavelengths[band]) is None else f" ({nm:.0f} nm)")
 
-    # Not every method seeks faults, but the pass always finds these.
+    # Not every method seeks faults, but the scan always finds these.
     faults = dict.fromkeys(overview.dead_bands.tolist(), DEAD_LINES) | dict(faults)
     rows, columns = overview.shape
     view = None

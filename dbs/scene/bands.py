@@ -1,6 +1,7 @@
 """The band table, and lists of its bands as text: ``1-5, 104, 1340-1450nm``."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from itertools import groupby
@@ -11,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dbs.aliases import BandList
 from dbs.errors import InputError
 from dbs.scene.wavelengths import nanometres_per
 
@@ -21,8 +23,6 @@ MOST_BANDS = 4096
 _CALIBRATION = {"scale": ("scales", "scale_factor", 1.0), "offset": ("offsets", "add_offset", 0.0)}
 CALIBRATION_ATTRIBUTES = ("scales", "scale_factor", "offsets", "add_offset")
 
-
-BandList = str | int | Iterable[int | str] | None
 
 _VALUE, _UNIT = r"([0-9]{1,9}(?:\.[0-9]*)?|\.[0-9]+)", r"\s*(nm|[uµμ]m)?"
 _ITEM = re.compile(rf"{_VALUE}{_UNIT}(?:\s*[-–:]\s*{_VALUE}{_UNIT})?", re.IGNORECASE)
@@ -161,6 +161,15 @@ def format_bands(numbers: Iterable[int], most: int | None = None) -> str:
     runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
     parts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     return ", ".join(parts if most is None or len(parts) <= most else [*parts[:most], "..."])
+
+
+def format_by(pairs: Iterable[tuple[int, Any]], most: int | None = None) -> dict[Any, str]:
+    """From (band, key) to each key's bands as text. None is no key."""
+    members = defaultdict(list)
+    for band, key in pairs:
+        if key is not None:
+            members[key].append(band)
+    return {key: format_bands(bands, most) for key, bands in members.items()}
 
 
 def _resolve(item: str, table: BandTable, option: str) -> NDArray:

@@ -16,17 +16,12 @@ from dbs.scene.axes import (
     main_axes,
     varies_most_along_last,
 )
+from dbs.scene.band_metadata import band_coordinates
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.nodata import common_nodata, decode_lazily, finish_decoding
-from dbs.scene.scene_search import pick_scene
+from dbs.scene.scene_search import SceneVariables, find_scene
 from dbs.scene.tiles import tile_shape
-from dbs.scene.variables import (
-    Variable,
-    band_coordinates,
-    columns_of_layers,
-    find_columns,
-    neighbours,
-)
+from dbs.scene.variables import Variable
 from dbs.scene.wavelengths import to_nanometres
 
 # No longer than this along any axis, an array is a toy whose shape says nothing.
@@ -147,62 +142,68 @@ def _calibration_of(numbers: NDArray, attributes: dict[Any, Any]) -> dict[str, N
 def scene_in(dataset: xr.Dataset) -> xr.DataArray:
     """With the variables that describe its bands and grid as coordinates."""
     dataset = dataset.rename({name: str(name) for name in dataset if not isinstance(name, str)})
-    variables = {str(name): _variable(dataset, name) for name in dataset.variables}
-    found = pick_scene("the Dataset", (variables[str(name)] for name in dataset), advice=_ADVICE)
-    others = neighbours(found.members, variables.values())
-    if found.is_cube:
-        scene = _cube(dataset, found.members[0], others)
-    else:
-        scene = _stacked(dataset, found.members, others)
-    first = dataset[found.members[0].name]
-    stated = first.attrs.get("grid_mapping", first.encoding.get("grid_mapping"))
-    if mapping := next((n for n in (stated, GRID_MAPPING, "crs") if n in variables), None):
-        scene = scene.assign_coords({GRID_MAPPING: ((), 0, dataset[mapping].attrs)})
+    arrays, coordinates = (
+        [_variable(dataset, n) for n in names] for names in (dataset, dataset.coords)
+    )
+    variables = find_scene("the Dataset", arrays, advice=_ADVICE, coordinates=coordinates)
+    scene = _cube(dataset, variables) if variables.is_cube else _stacked(dataset, variables)
+    if grid := variables.grid_coordinates():
+        scene = scene.assign_coords(grid)
         scene.attrs = {name: v for name, v in scene.attrs.items() if name != "grid_mapping"}
         scene.encoding = scene.encoding | {"grid_mapping": GRID_MAPPING}
-    if source := first.encoding.get("source", dataset.encoding.get("source")):
+    if source := dataset[variables.first.name].encoding.get(
+        "source", dataset.encoding.get("source")
+    ):
         scene.encoding = scene.encoding | {"source": source}
     return scene
 
 
 def _variable(dataset: xr.Dataset, name: Any) -> Variable:
     array = dataset.variables[name]
-    dimensions = tuple(map(str, array.dims))
-    dtype = array.dtype if isinstance(array.dtype, np.dtype) else np.dtype(object)
+    # xarray may have moved this attribute to the encoding.
+    decoded = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
     return Variable(
-        str(name), array.shape, dtype, array.to_numpy, dimensions, array.attrs, dataset.attrs
+        name=str(name),
+        shape=array.shape,
+        dtype=array.dtype if isinstance(array.dtype, np.dtype) else np.dtype(object),
+        load=array.to_numpy,
+        dimensions=tuple(map(str, array.dims)),
+        attributes=decoded | array.attrs,
+        inherited=dataset.attrs,
     )
 
 
-def _cube(dataset: xr.Dataset, cube: Variable, others: list[Variable]) -> xr.DataArray:
+def _cube(dataset: xr.Dataset, variables: SceneVariables) -> xr.DataArray:
+    cube = variables.first
     scene = dataset[cube.name].copy(deep=False)
     kept = main_axes(cube.shape, cube.axis_names)
     named = identify_axes([(cube.axis_names or ())[axis] for axis in kept])
     for axis in kept if named is None else [kept[named[0]]]:
         dimension = scene.dims[axis]
-        columns = {
-            role: column
-            for role, column in find_columns(cube, others, cube.shape[axis]).items()
-            if role not in scene.coords and column.dimension in (dimension, None)
-        }
-        described = band_coordinates(columns).items()
-        scene = scene.assign_coords({role: (dimension, *rest) for role, (_, *rest) in described})
+        metadata = variables.band_metadata(cube.shape[axis], str(dimension))
+        scene = scene.assign_coords(
+            {
+                column: (dimension, values, attributes)
+                for column, (_, values, attributes) in band_coordinates(metadata).items()
+                if column not in scene.coords
+            }
+        )
     return scene
 
 
-def _stacked(dataset: xr.Dataset, layers: list[Variable], others: list[Variable]) -> xr.DataArray:
-    images = [_image(dataset[layer.name], layer) for layer in layers]
+def _stacked(dataset: xr.Dataset, variables: SceneVariables) -> xr.DataArray:
+    images = [_image(dataset[layer.name], layer) for layer in variables.members]
     tile = tile_shape(images[0].shape, (1, 1), len(images) * images[0].dtype.itemsize)  # type: ignore[arg-type]
     parts = [finish_decoding(_lazy(image, tile), image.attrs, image.encoding) for image in images]
     dtype, nodata = common_nodata([rule for _, rule in parts])
-    values = da.stack([decode_lazily(*part, dtype, nodata) for part in parts])
-    columns = columns_of_layers(layers, find_columns(layers[0], others, len(layers)))
-    first = images[0].drop_vars(["band", *columns], errors="ignore")
+    values = da.stack([decode_lazily(image, rule, dtype, nodata) for image, rule in parts])
+    described = band_coordinates(variables.band_metadata(len(images)))
+    first = images[0].drop_vars(["band", *described], errors="ignore")
     attributes = {} if nodata is None else {"_FillValue": nodata}
     if len({str(image.attrs.get("units")) for image in images}) == 1 and "units" in first.attrs:
         attributes["units"] = first.attrs["units"]
     scene = xr.DataArray(values, first.coords, ("band", *first.dims), attrs=attributes)
-    return scene.assign_coords(band_coordinates(columns))
+    return scene.assign_coords(described)
 
 
 def _image(array: xr.DataArray, layer: Variable) -> xr.DataArray:

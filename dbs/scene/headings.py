@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.scene.bands import BandTable
-from dbs.scene.wavelengths import to_nanometres
+from dbs.scene.wavelengths import guess_unit, to_nanometres
 
 _HEADING = re.compile(
     r"(?P<prefix>(?:[^\W\d]|[ .(\[:])*?)(?P<number>\d+(?:[.,]\d+)?(?:e[-+]\d+)?)[\s_.(\[]*"
@@ -19,7 +19,7 @@ _HEADING = re.compile(
 )
 _WAVENUMBER = "cm-1"
 # Whole numbers that start below this count bands: no spectrometer in air works at so few nm.
-_SHORTEST_NM = 150
+_FIRST_BAND_NUMBERS = 150
 # Silicon detectors end here, so numbers that fall from no higher are still nanometres.
 _LONGEST_SILICON_NM = 1100
 # Reflectance spectrometers end near 2500 nm, and mid-infrared ones near 4000 per cm.
@@ -89,21 +89,21 @@ def _check_order(numbers: NDArray, name: str) -> None:
 def _wavelengths(numbers: NDArray, unit: str, name: str) -> NDArray | None:
     if unit:
         return to_nanometres(numbers, None, unit)[0]
-    if numbers.min() < _SHORTEST_NM and np.array_equal(numbers, numbers.round()):
+    starts_low = numbers.min() < _FIRST_BAND_NUMBERS
+    if starts_low and np.array_equal(numbers, numbers.round()):
         return None
+    # Only tables hold wavenumbers, as only they come from mid-infrared spectrometers.
     highest, falls = numbers.max(), len(numbers) > 1 and (np.diff(numbers) < 0).all()
-    if highest < _SHORTEST_NM:
-        unit, guess = "um", "micrometres"
-    elif (falls and highest > _LONGEST_SILICON_NM) or (
-        _LONGEST_USUAL_NM < highest <= _MOST_MID_INFRARED
-    ):
-        unit, guess = _WAVENUMBER, "wavenumbers"
-    elif highest > _LONGEST_USUAL_NM or numbers.min() < _SHORTEST_NM:
-        unit, guess = "nm", "nanometres"
+    if (
+        falls and highest > _LONGEST_SILICON_NM
+    ) or _LONGEST_USUAL_NM < highest <= _MOST_MID_INFRARED:
+        guess = "wavenumbers"
+    elif starts_low or highest > _LONGEST_USUAL_NM:
+        guess = guess_unit(numbers)
     else:
         return numbers
     warn(
         f"The headings of {name}, {numbers[0]:g} to {numbers[-1]:g}, have no unit and were read "
         f"as {guess}. To be sure, end each in nm, um or cm-1."
     )
-    return to_nanometres(numbers, None, unit)[0]
+    return to_nanometres(numbers, None, guess)[0]

@@ -19,7 +19,7 @@ from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.source import files_behind, take_bands
 from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
-from dbs.scene.tiles import spans_of, tile_shape
+from dbs.scene.tiles import Window, spans_of, tile_shape
 
 #: The attribute in which a reduced scene keeps its selection, as JSON.
 SELECTION_ATTRIBUTE = "dbs_selection"
@@ -52,6 +52,8 @@ class Scene:
     @classmethod
     def of(cls, scene: Any) -> Self:
         """From a DataArray in any dimension order, a Dataset, a (y, x, band) array or a table."""
+        if isinstance(scene, cls):
+            return scene
         scene = standardise(table_as_dataarray(scene) if is_bare_table(scene) else scene)
         if scene.dtype.kind not in "iuf":
             raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
@@ -71,8 +73,21 @@ class Scene:
         files = files_behind(values) | (set() if mask is None else files_behind(mask))
         if isinstance(scene.encoding.get("source"), str):
             files.add(scene.encoding["source"])
-        grid, table = Grid.of(scene), _table_of(scene)
-        return cls(values, bands, grid, nodata, mask, attributes, tuple(sorted(files)), table)
+        return cls(
+            values=values,
+            bands=bands,
+            grid=Grid.of(scene),
+            nodata=nodata,
+            mask=mask,
+            attributes=attributes,
+            files=tuple(sorted(files)),
+            table=_table_of(scene),
+        )
+
+    @classmethod
+    def each_of(cls, given: Any) -> list[Self]:
+        """From one scene or a list of them."""
+        return list(map(cls.of, given if isinstance(given, list | tuple) and given else [given]))
 
     @property
     def is_table(self) -> bool:
@@ -92,6 +107,11 @@ class Scene:
     def shape(self) -> tuple[int, int]:
         """(rows, columns)."""
         return self.values.shape[1:]
+
+    @property
+    def window(self) -> Window:
+        """All of it."""
+        return Window.at((0, 0), self.shape)
 
     @property
     def tile_spans(self) -> tuple[list[range], list[range]]:

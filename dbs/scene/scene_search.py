@@ -1,16 +1,57 @@
-"""Which of the variables of a file or a Dataset make the scene: one cube, or a layer per band."""
+"""The one search for the scene among the variables of a file or a Dataset, and for its metadata."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dbs.errors import InputError
-from dbs.scene.variables import Variable, find_series, in_order, is_ancillary, is_layer
+from dbs.scene.band_metadata import BandMetadata
+from dbs.scene.grid import GRID_MAPPING
+from dbs.scene.variables import (
+    Variable,
+    find_series,
+    in_order,
+    is_ancillary,
+    is_layer,
+    metadata_beside,
+    metadata_of_layers,
+)
 
 # The scene is plain when it is this many times larger than any other candidate.
 _DOMINANCE = 4
+
+
+class SceneVariables(NamedTuple):
+    members: list[Variable]  #: one cube, or a layer per band
+    others: list[Variable]  #: those in the scene's own group come first
+
+    @classmethod
+    def among(cls, members: list[Variable], variables: Iterable[Variable]) -> "SceneVariables":
+        others = (v for v in variables if v not in members)
+        return cls(members, sorted(others, key=lambda v: v.group != members[0].group))
+
+    @property
+    def first(self) -> Variable:
+        return self.members[0]
+
+    @property
+    def is_cube(self) -> bool:
+        return len(self.members) == 1
+
+    def band_metadata(self, count: int, dimension: str | None = None) -> list[BandMetadata]:
+        """In order of trust, for `count` bands that lie along `dimension`, if that is known."""
+        beside = metadata_beside(self.first, self.others, count, dimension)
+        return beside if self.is_cube else metadata_of_layers(self.members, beside)
+
+    def grid_coordinates(self) -> dict[str, Any]:
+        """The scalar coordinate that holds the CRS, if a variable states one."""
+        for name in (str(self.first.attributes.get("grid_mapping")), GRID_MAPPING, "crs"):
+            for v in self.others:
+                if name in (v.short_name, v.name, f"/{v.name}"):
+                    return {GRID_MAPPING: ((), 0, dict(v.attributes))}
+        return {}
 
 
 class Candidate(NamedTuple):
@@ -30,12 +71,20 @@ class Candidate(NamedTuple):
         return f"{self.name} ({count}{'×'.join(map(str, self.members[0].shape))})"
 
 
-def pick_scene(
+def find_scene(
     subject: object,
     variables: Iterable[Variable],
     name: str | None = None,
     advice: str = "name one with --variable",
-) -> Candidate:
+    coordinates: Iterable[Variable] = (),
+) -> SceneVariables:
+    """`subject` and `advice` are for messages. `coordinates` may describe a scene, but be none."""
+    variables = list(variables)
+    members = _pick(subject, variables, name, advice).members
+    return SceneVariables.among(members, [*coordinates, *variables])
+
+
+def _pick(subject: object, variables: list[Variable], name: str | None, advice: str) -> Candidate:
     """The one with this name, or else the one that dwarfs all others."""
     numeric = [v for v in variables if v.dtype.kind in "iuf" and v.size]
     layers = [v for v in numeric if is_layer(v)]

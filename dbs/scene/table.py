@@ -98,7 +98,7 @@ def _plain(array: Any) -> Any:
     return array.astype(object) if array.dtype.kind == "T" else array
 
 
-def beside(bands: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
+def columns_beside(bands: Sequence[int], width: int) -> tuple[list[int], tuple[int, ...]]:
     """The positions of the columns that are not these bands, and their `Table.places`."""
     others = sorted(set(range(width)) - set(bands))
     return others, tuple(position - count for count, position in enumerate(others))
@@ -115,7 +115,7 @@ def table_as_dataarray(given: Any) -> xr.DataArray:
     if isinstance(given, pd.DataFrame):
         positions, bands = find_bands(list(given.columns), _NAME)
         values = _spectra(given.iloc[:, positions])
-        others, places = beside(positions, given.shape[1])
+        others, places = columns_beside(positions, given.shape[1])
         table = Table(given.iloc[:, others].reset_index(drop=True), places)
     else:
         values = masked_as_nan(np.asarray(given) if isinstance(given, np.matrix) else given)

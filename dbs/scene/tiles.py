@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -42,6 +42,13 @@ class Window(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.columns)
 
+    @property
+    def area(self) -> int:
+        return len(self.rows) * len(self.columns)
+
+    def grown(self, width: int) -> "Window":
+        return Window(*(range(span.start - width, span.stop + width) for span in self))
+
     def holds(self, row: int, column: int) -> bool:
         return row in self.rows and column in self.columns
 
@@ -61,6 +68,18 @@ class Window(NamedTuple):
         """Its place in a (…, y, x) array whose first pixel is `corner`."""
         rows, columns = (slice(s.start - c, s.stop - c) for s, c in zip(self, corner, strict=True))
         return ..., rows, columns
+
+
+class Tile(NamedTuple):
+    """The pixels that one task holds, in all bands."""
+
+    values: NDArray  #: (band, y, x), as stored
+    mask: NDArray | None = None  #: (y, x), True where a pixel may count
+    corner: tuple[int, int] = (0, 0)  #: the row and column of its first pixel in the scene
+
+    @property
+    def window(self) -> Window:
+        return Window.at(self.corner, self.values.shape[1:])
 
 
 def find_extent(
@@ -150,12 +169,16 @@ def spans_of(sizes: Sequence[int]) -> list[range]:
     return [range(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
-def meeting(rising: Sequence[range], span: range) -> range:
-    """The numbers of those `rising` spans that share a position with `span`."""
-    return range(
-        bisect_right(rising, span.start, key=lambda other: other.stop),
-        bisect_left(rising, span.stop, key=lambda other: other.start),
+def cells_meeting(grid: Sequence[Sequence[range]], window: Window) -> list[tuple[int, int]]:
+    """In a grid of rising row and column spans, the cells that share a pixel with `window`."""
+    rows, columns = (
+        range(
+            bisect_right(rising, span.start, key=lambda other: other.stop),
+            bisect_left(rising, span.stop, key=lambda other: other.start),
+        )
+        for rising, span in zip(grid, window, strict=True)
     )
+    return list(product(rows, columns))
 
 
 def random_keys(numbers: NDArray, seed: int) -> NDArray:

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from dbs.aliases import BandList
 from dbs.errors import InputError
+from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
-from dbs.scene.bands import BandList, BandTable, check_same_bands, format_bands
+from dbs.scene.bands import BandTable, check_same_bands, format_bands
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.table import is_bare_table, take_columns
-from dbs.selection.options import Request
-from dbs.selection.pipeline import gathering_statistics
-from dbs.statistics.faults import find_every_fault
+from dbs.selection.options import Options
+from dbs.selection.pipeline import scan_scenes
 from dbs.statistics.pooled import COMPUTED, Statistics
 from dbs.statistics.rereading import sample_differences
 
@@ -207,16 +208,16 @@ def check(
     >>> [(entry["band"], entry["reason"]) for entry in result.bands if not entry["good"]]
     [(5, 'noisy')]
     """
-    request = Request(seed=seed, exclude=exclude, sample=sample, screen=screen)
-    given = scene if isinstance(scene, list | tuple) and scene else [scene]
-    scenes = list(map(Scene.of, given))
-    with showing(progress), gathering_statistics(scenes, request) as (executor, statistics):
+    scenes = Scene.each_of(scene)
+    options = Options.of(scenes, exclude, seed=seed, sample=sample, screen=screen)
+    with showing(progress), open_executor() as executor:
+        statistics = scan_scenes(executor, scenes, options).statistics
         bands = _judge_bands(executor, statistics)
     return BandCheck(
         bands=bands,
         pixels=statistics.pixel_counts,
-        params={"seed": statistics.seed} | statistics.options.stated,
-        _overview=getattr(statistics, "overview", None),
+        params={"seed": statistics.seed} | options.stated,
+        _overview=statistics.overview,
     )
 
 
@@ -228,7 +229,7 @@ def _judge_bands(executor: Executor, statistics: Statistics) -> list[dict[str, A
         return entries
     # Among faulty bands a sound one is so quiet that it seems computed; so ask again without them.
     others = {n: why for n, why in statistics.excluded.items() if n not in computed} | faults
-    rest = Statistics.of(statistics.source, statistics.per_scene, others, [], statistics.options)
+    rest = Statistics.of(statistics.source, statistics.per_scene, others, [], statistics.seed)
     if not (cleared := computed - set(rest.excluded)):
         return entries
     again = _describe_bands(rest, _faults(executor, rest))
@@ -236,13 +237,8 @@ def _judge_bands(executor: Executor, statistics: Statistics) -> list[dict[str, A
 
 
 def _faults(executor: Executor, statistics: Statistics) -> dict[int, str]:
-    """Reasons by band number. `Statistics.faults` would stop at half of the bands."""
-    differences = sample_differences(executor, statistics)
-    variance, noise = np.array([np.diag(statistics.covariance), statistics.noise])
-    scale = statistics.extent**2
-    faults = find_every_fault(
-        differences, statistics.dead_lines, statistics.is_holey, variance / scale, noise / scale
-    )
+    """Reasons by band number."""
+    faults = statistics.every_fault(sample_differences(executor, statistics))
     return {int(statistics.bands.numbers[at]): reason for at, reason in faults.items()}
 
 

@@ -1,6 +1,5 @@
 """`decompose`, and the `Decomposition` that it returns."""
 
-import time
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Never
 
@@ -8,6 +7,7 @@ import xarray as xr
 
 from dbs.aliases import (
     BandCount,
+    BandList,
     Patch,
     PathOrUrl,
     Pick,
@@ -18,22 +18,18 @@ from dbs.aliases import (
 )
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
-from dbs.methods.thbscur.algorithm import fit_to_solutions, solve
+from dbs.methods.thbscur.algorithm import cluster_bands
 from dbs.methods.thbscur.components import lazy_components
-from dbs.methods.thbscur.fourier_cur import Factors
+from dbs.methods.thbscur.fourier_cur import CurFactors
 from dbs.methods.thbscur.history import Step
-from dbs.methods.thbscur.patches import Solution
+from dbs.methods.thbscur.patches import PatchSolver
 from dbs.pages import render
-from dbs.scene.bands import BandList
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.pipeline import FittedMethod, read_statistics
-from dbs.selection.resume import open_checkpoints
-from dbs.selection.select import solver_keywords
+from dbs.selection.fitted import FittedMethod
+from dbs.selection.options import Options
+from dbs.selection.pipeline import fit_scenes
 from dbs.selection.selection import Selection
 from dbs.selection.summary import solving
-
-_METHOD = "thbscur"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -65,7 +61,6 @@ class Decomposition:
     observed: xr.DataArray  #: Y, as stored
     low_rank: xr.DataArray  #: B
     sparse: xr.DataArray  #: S
-    _solution: Solution = field(repr=False)
     _fitted: FittedMethod = field(repr=False)
 
     @property
@@ -128,7 +123,7 @@ class Decomposition:
         fitted = self._fitted
         if pick is not None:
             parameters = replace(fitted.parameters, pick=pick)
-            fit = fit_to_solutions(fitted.statistics, [self._solution], parameters)
+            fit = cluster_bands(fitted.statistics, fitted.fit.solutions, parameters)
             fitted = replace(fitted, parameters=parameters, fit=fit)
         return fitted.select(k)
 
@@ -215,35 +210,49 @@ def decompose(
     >>> parts.low_rank.shape
     (12, 20, 20)
     """
-    keywords = solver_keywords(locals()) | unknown
-    scenes, request = [Scene.of(scene)], Request(seed, exclude, keep, checkpoint, sample, screen)
-    started = time.perf_counter()
-    with showing(progress), open_executor() as outer:
-        checkpoints, parsed = open_checkpoints(outer, scenes, _METHOD, keywords, request)
-        executor, statistics = read_statistics(
-            outer, scenes, request, [(_METHOD, parsed)], checkpoints
-        )
-        (scan,), read = statistics.per_scene, time.perf_counter()
-        solution = solve(executor, statistics, scan, parsed)
+    keywords = {
+        "patch": patch,
+        "transform": transform,
+        "rank": rank,
+        "rows": rows,
+        "columns": columns,
+        "lambda1": lambda1,
+        "smoothness": smoothness,
+        "lambda2": lambda2,
+        "p": p,
+        "beta": beta,
+        "tau": tau,
+        "tol": tol,
+        "max_iter": max_iter,
+        "thresholds": thresholds,
+        "dtype": dtype,
+        "pick": pick,
+    }
+    scenes = [Scene.of(scene)]
+    options = Options.of(
+        scenes, exclude, keep, seed=seed, sample=sample, screen=screen, checkpoint=checkpoint
+    )
+    with showing(progress), open_executor() as executor:
+        fitted = fit_scenes(executor, scenes, "thbscur", keywords | unknown, options)
+        (solution,) = fitted.fit.solutions
         model = solution.model
-        # On a temporary cluster, about to close.
-        if isinstance(model, Factors) and executor is not outer:
-            model = model.fetched(executor)
-    timings = {"read": read - started, "solve": time.perf_counter() - read}
+        if isinstance(model, CurFactors):
+            model = model.detached(executor)
+    fit = fitted.fit._replace(solutions=[solution._replace(model=None)])
+    return _decomposition(replace(fitted, fit=fit), model)
 
-    assert model is not None
-    normaliser = statistics.normaliser(scan)
-    low_rank, sparse = lazy_components(scan.scene, model, normaliser, parsed)
+
+def _decomposition(fitted: FittedMethod, model: CurFactors | PatchSolver) -> Decomposition:
+    (scan,) = fitted.statistics.per_scene
+    normaliser = fitted.statistics.normaliser(scan)
+    low_rank, sparse = lazy_components(scan.scene, model, normaliser, fitted.parameters)
     observed = scan.scene.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
-    fit = fit_to_solutions(statistics, [solution], parsed)
+    # S is a difference of two values, so an offset does not apply to it.
+    differences = replace(floats, bands=replace(floats.bands, offset=None))
     return Decomposition(
         observed=observed.to_dataarray(),
         low_rank=replace(floats, values=low_rank).to_dataarray(),
-        # S is a difference of two values, so an offset does not apply to it.
-        sparse=replace(
-            floats, values=sparse, bands=replace(floats.bands, offset=None)
-        ).to_dataarray(),
-        _solution=solution._replace(model=None),
-        _fitted=FittedMethod(_METHOD, parsed, statistics, fit, timings),
+        sparse=replace(differences, values=sparse).to_dataarray(),
+        _fitted=fitted,
     )

@@ -1,221 +1,136 @@
 """The one sequence from scenes to bands: resume, scan, fit, choose."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-import dask
-import numpy as np
-from numpy.typing import NDArray
-
-from dbs.errors import InputError, check_integer
-from dbs.execution.blas import one_blas_thread
-from dbs.execution.clusters import open_executor
+from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import map_scenes
-from dbs.guides.guide import GuidedSearch
-from dbs.methods.base import NO_GROUP, Choice, Fit, find_method, with_kept
+from dbs.guides.guide import GUIDED, draw_samples, fit_guided, learn
+from dbs.io.truth.samples import Samples
+from dbs.methods.base import find_method, method_for
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
+from dbs.selection.fitted import FittedMethod, check_k, check_usable
+from dbs.selection.options import Options
+from dbs.selection.resume import resume, resume_scan
 from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics, issue_data_warnings
-from dbs.statistics.regression import look_alikes, rebuilt_share
-from dbs.statistics.saved import resume_statistics
-from dbs.statistics.scan import SceneStatistics, gather_statistics
+from dbs.statistics.sampling import draw_blocks
+from dbs.statistics.scan import SceneStatistics, scan_scene
 from dbs.storage.checkpoints import RecordFolder
-from dbs.version import __version__
-
-#: The k that stands for the fewest bands which rebuild `ENOUGH` of the scene's signal.
-AUTO, ENOUGH = "auto", 0.995
 
 
-@contextmanager
-def gathering_statistics(
-    scenes: Sequence[Scene], request: Request, methods: Iterable[tuple[str, Any]] = ()
-) -> Iterator[tuple[Executor, Statistics]]:
-    """For an entry point: open the call's executor, and begin with `read_statistics`."""
-    with open_executor() as executor:
-        yield read_statistics(executor, scenes, request, methods)
-
-
-def read_statistics(
+def select_from_scenes(
     executor: Executor,
     scenes: Sequence[Scene],
-    request: Request,
-    methods: Iterable[tuple[str, Any]],
-    checkpoints: Sequence[RecordFolder] = (),
-) -> tuple[Executor, Statistics]:
-    """An executor and statistics that serve all `methods`, each a name and its parameters."""
-    source, candidates = scenes[0].bands, request.candidates(scenes)
-    scenes = [scene.take(candidates.positions) for scene in scenes]
-    requirements = [
-        find_method(name).requirements(parameters, scene, request.sample)
-        for name, parameters in methods
-        for scene in scenes
-    ]
-    options = replace(
-        request.pass_options, every_pixel=any(each.every_pixel for each in requirements)
-    )
+    counts: Sequence[Any],
+    method: str | None,
+    keywords: Mapping[str, Any],
+    options: Options,
+) -> list[Selection]:
+    """One selection per k in `counts`, for all of `scenes` together."""
+    if not counts:
+        raise InputError("k is empty; give at least one number of bands.")
+    fitted = fit_scenes(executor, scenes, method_for(method, scenes[0]), keywords, options, counts)
+    return [fitted.select(k) for k in counts]
 
-    executor = executor.for_memory(max((each.state_bytes for each in requirements), default=0))
 
-    def read(at: int) -> SceneStatistics | None:
-        own = replace(options, overview=at == 0)
-        try:
-            if checkpoints:
-                return resume_statistics(executor, scenes[at], own, checkpoints[at])
-            return gather_statistics(executor, scenes[at], own)
-        except InputError as error:
-            if request.on_bad_scene is None:
-                raise
-            request.on_bad_scene(at, error)
-            return None
-
-    found = map_scenes(read, range(len(scenes)), executor.scenes_at_once, "Reading")
-    statistics = Statistics.of(source, found, candidates.excluded, candidates.kept, options)
-    issue_data_warnings(statistics)
-    return executor, statistics
+def fit_scenes(
+    executor: Executor,
+    scenes: Sequence[Scene],
+    method: str,
+    keywords: Mapping[str, Any],
+    options: Options,
+    counts: Sequence[Any] = (),
+) -> FittedMethod:
+    """All but the choice. A k among `counts` that cannot be had is refused as soon as is known."""
+    for k in counts:
+        check_k(k, len(scenes[0].bands), len(options.kept))
+    parameters, folders = resume(executor, scenes, method, keywords, options)
+    # Before the scan, so that truth which misses the scenes fails soon.
+    samples = draw_samples(executor, scenes, options.guide, options.seed) if options.guide else []
+    scanned = scan_scenes(executor, scenes, options, [(method, parameters)], folders)
+    for k in counts:
+        check_usable(k, scanned.statistics)
+    return scanned.fit(method, parameters, samples)
 
 
 @dataclass(frozen=True)
-class FittedMethod:
-    """A method whose costly part is done, so that any k is quick."""
+class Scanned:
+    """Scenes that have been read, so that any number of methods can be fitted."""
 
-    name: str
-    parameters: Any
+    executor: Executor  #: one with the memory that those methods need
     statistics: Statistics
-    fit: Fit
-    timings: dict[str, float]
-    guided: GuidedSearch | None = None
+    options: Options
+    seconds: float
 
-    @classmethod
-    def of(
-        cls,
-        executor: Executor,
-        statistics: Statistics,
-        name: str,
-        parameters: Any,
-        **timings: float,
-    ) -> Self:
-        started = time.perf_counter()
-        fit = find_method(name).fit(executor, statistics, parameters)
-        return cls(
-            name, parameters, statistics, fit, timings | {"solve": time.perf_counter() - started}
-        )
-
-    def select(self, k: int | str) -> Selection:
-        statistics, started = self.statistics, time.perf_counter()
-        check_k(k, len(statistics.source), len(statistics.kept))
-        check_usable(k, statistics)
-        # The matrices here are too small to repay a thread pool.
-        with one_blas_thread():
-            choice = self._choose_enough() if k == AUTO else self._choose(int(k))
-            alternatives = self._alternatives(choice.chosen)
-            guide = self.guided.record(len(statistics.kept_unusable)) if self.guided else None
-            relevance = None if self.guided is None else self.guided.search.relevance()
-        left_out = sorted(set(statistics.excluded) - set(statistics.kept))
-        selection = Selection(
-            method=self.name,
-            bands=sorted(
-                statistics.bands.numbers[choice.chosen].tolist() + statistics.kept_unusable
-            ),
-            excluded=[{"band": n, "reason": statistics.excluded[n]} for n in left_out],
-            params=asdict(self.parameters)
-            | {"seed": statistics.seed, "keep": statistics.kept}
-            | statistics.options.stated
-            | ({"k": AUTO} if k == AUTO else {}),
-            pixels=statistics.pixel_counts,
-            guide=guide,
-            alternatives=alternatives,
-            solver=self.fit.solver,
-            spectrum=_describe_spectrum(statistics, choice, self.fit.faults, relevance),
-            timings=self.timings | {"choose": time.perf_counter() - started},
-            versions={"dbs": __version__, "numpy": np.__version__, "dask": dask.__version__},
-        )
-        object.__setattr__(selection, "_overview", statistics.overview)
-        return selection
-
-    def _choose(self, k: int) -> Choice:
-        statistics = self.statistics
-        if not (wanted := k - len(statistics.kept_unusable)):
-            return Choice(np.zeros(0, int))
-        chosen, groups = self.fit.choose(wanted)
-        return Choice(with_kept(chosen, statistics.kept_positions, statistics.covariance), groups)
-
-    def _alternatives(self, chosen: NDArray) -> list[dict[str, Any]]:
-        numbers, chosen = self.statistics.bands.numbers, np.sort(chosen)
-        if self.guided and len(chosen):
-            found = self.guided.search.alternatives(chosen)
+    def fit(
+        self, method: str, parameters: Any, samples: Sequence[Samples | None] = ()
+    ) -> FittedMethod:
+        """Do the method's costly part. With a guide, `samples` are its truth, per scene."""
+        started, guide, guided = time.perf_counter(), self.options.guide, None
+        label_free = partial(find_method(method).fit, self.executor, self.statistics, parameters)
+        if guide is None:
+            fit = label_free()
         else:
-            is_sound = ~np.isin(np.arange(len(numbers)), list(self.fit.faults))
-            found = look_alikes(self.statistics.covariance, self.statistics.noise, chosen, is_sound)
-        return [
-            {"band": int(numbers[at]), "bands": numbers[others].tolist()}
-            for at, others in zip(chosen, found, strict=True)
-        ]
-
-    def _choose_enough(self) -> Choice:
-        statistics = self.statistics
-        if self.guided:
-            return self._choose(self.guided.curve.enough() + len(statistics.kept_unusable))
-        # Every k in turn: the sets are not nested, so a larger one may rebuild less.
-        for k in range(
-            max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1
-        ):
-            choice = self._choose(k)
-            if statistics.least_rebuilt_signal(choice.chosen) >= ENOUGH:
-                break
-        return choice
-
-
-def check_k(k: Any, band_count: int, kept_count: int) -> None:
-    if isinstance(k, str):
-        if k != AUTO:
-            raise InputError(f"k must be a whole number or {AUTO!r}, not {k!r}.")
-        return
-    check_integer("k", k, 1)
-    if k > band_count:
-        raise InputError(f"k={k} is more than the scene's {band_count} bands.")
-    if k < kept_count:
-        raise InputError(f"k={k} is fewer than the {kept_count} bands to keep.")
-
-
-def check_usable(k: int | str, statistics: Statistics) -> None:
-    if k != AUTO and int(k) > (usable := len(statistics.bands) + len(statistics.kept_unusable)):
-        raise InputError(
-            f"k={k} is more than the {usable} usable bands of the scene's {len(statistics.source)}."
+            training = learn(self.executor, self.statistics, guide, samples)
+            fit, guided = fit_guided(self.executor, self.statistics, training, label_free)
+        return FittedMethod(
+            name=GUIDED if guided else method,
+            parameters=parameters,
+            statistics=self.statistics,
+            stated_options=self.options.stated,
+            fit=fit,
+            timings={"read": self.seconds, "solve": time.perf_counter() - started},
+            guided=guided,
         )
 
 
-def _describe_spectrum(
-    statistics: Statistics, choice: Choice, faults: Mapping[int, str], relevance: NDArray | None
-) -> dict[str, list[Any]]:
-    def spread(values: Any) -> list[Any]:
-        """From the usable bands to all of the source's."""
-        known = dict(zip(statistics.positions, values, strict=True))
-        return [known.get(position) for position in range(len(statistics.source))]
+def scan_scenes(
+    executor: Executor,
+    scenes: Sequence[Scene],
+    options: Options,
+    methods: Iterable[tuple[str, Any]] = (),
+    folders: Sequence[RecordFolder] = (),
+) -> Scanned:
+    """Read the scenes once for all `methods`, each a name and its parameters."""
+    started, source, seed = time.perf_counter(), scenes[0].bands, int(options.seed)
+    scenes = list(map(options.without_excluded, scenes))
+    required = [
+        find_method(name).requirements(parameters, scene, options.sample)
+        for name, parameters in methods
+        for scene in scenes
+    ]
+    every_pixel = any(each.every_pixel for each in required)
+    executor = executor.for_memory(max((each.state_bytes for each in required), default=0))
 
-    def rounded(values: NDArray) -> list[Any]:
-        return spread([float(f"{value:.6g}") for value in values])
+    def scan_one(at: int) -> SceneStatistics | None:
+        scene = scenes[at]
+        blocks = draw_blocks(scene, options.sample, seed)
+        scan = partial(
+            scan_scene,
+            executor,
+            scene,
+            blocks,
+            seed=seed,
+            screen=bool(options.screen),
+            every_pixel=every_pixel,
+            with_overview=at == 0,
+        )
+        try:
+            if folders:
+                return resume_scan(executor, folders[at], scene, blocks, scan, every_pixel)
+            return scan()
+        except InputError as error:
+            if options.on_bad_scene is None:
+                raise
+            options.on_bad_scene(at, error)
+            return None
 
-    wavelength, names = statistics.source.wavelength, statistics.source.band_name
-    if wavelength is None:
-        wavelength = np.full(len(statistics.source), np.nan)
-    # Groups are numbered from 1 in order of their first band.
-    labels = [NO_GROUP] * len(statistics.bands) if choice.groups is None else choice.groups.tolist()
-    ordinals = {g: n for n, g in enumerate(dict.fromkeys(g for g in labels if g != NO_GROUP), 1)}
-    return {
-        "band": statistics.source.numbers.tolist(),
-        "wavelength_nm": [None if np.isnan(value) else float(value) for value in wavelength],
-        "name": [None] * len(statistics.source)
-        if names is None
-        else [str(n) or None for n in names],
-        "mean": rounded(statistics.moments.mean),
-        "deviation": rounded(np.sqrt(np.diag(statistics.covariance))),
-        "noise": rounded(np.sqrt(statistics.noise)),
-        "rebuilt": rounded(rebuilt_share(statistics.covariance, choice.chosen)),
-        "group": spread(map(ordinals.get, labels)),
-        "fault": spread(map(faults.get, range(len(statistics.bands)))),
-    } | ({} if relevance is None else {"relevance": rounded(relevance)})
+    scans = map_scenes(scan_one, range(len(scenes)), executor.scenes_at_once, "Reading")
+    statistics = Statistics.of(source, scans, options.excluded, options.kept, seed)
+    issue_data_warnings(statistics, is_screened=options.screen)
+    return Scanned(executor, statistics, options, time.perf_counter() - started)

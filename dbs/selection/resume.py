@@ -1,73 +1,132 @@
-"""Which of a checkpoint folder's contents are this run's, in any format version."""
+"""Which of a checkpoint folder's contents are this run's, and all that version 1 needs.
+
+Version 1 knew only the whole-scene solve in the Fourier domain, with no screening or sampling.
+"""
 
 import hashlib
 import json
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
-from dbs.methods.base import find_method, parse_parameters, stated_parameters
+from dbs.execution.map_tiles import map_tiles
+from dbs.methods.base import find_method, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.selection.options import Request
-from dbs.storage.checkpoints import FORMAT_VERSION, RecordFolder
+from dbs.scene.tiles import Tile, Window
+from dbs.selection.options import Options
+from dbs.statistics.saved import scan_from_record, scan_to_record
+from dbs.statistics.scan import SceneStatistics
+from dbs.statistics.screening.edges import mask_blended_edges
+from dbs.storage.checkpoints import FORMAT_VERSION, DamagedRecordError, RecordFolder
 from dbs.storage.location import Location
 from dbs.storage.publish import check_writable
 
+_STATISTICS, _STATISTICS_IN_VERSION_1 = "statistics", "survey"
+#: Parameters that version 1 lacked, with the values that it worked by.
+_AS_IN_VERSION_1 = {"patch": "scene", "transform": "fourier"}
 
-def open_checkpoints(
+
+def resume(
     executor: Executor,
     scenes: Sequence[Scene],
     method: str,
     keywords: Mapping[str, Any],
-    request: Request,
-) -> tuple[list[RecordFolder], Any]:
-    """A folder per scene, and the parameters to run with.
+    options: Options,
+) -> tuple[Any, list[RecordFolder]]:
+    """The parameters to run with, and a checkpoint folder per scene if one was asked for.
 
     If the same command left a checkpoint of version 1, they are those that go on with its solve.
     """
     parameters = parse_parameters(method, keywords)
-    if request.checkpoint is None:
-        return [], parameters
-    location = Location.of(request.checkpoint)
+    if options.checkpoint is None:
+        return parameters, []
+    location = Location.of(options.checkpoint)
     if not location.is_local:
         check_writable(location.child("checkpoint"))
-    candidates = request.candidates(scenes).positions
-    pixels = [scene_digest(executor, scene.take(candidates)) for scene in scenes]
-    known = find_method(method)
-    saved = known.saved_parameters and stated_parameters(parameters, known.saved_parameters)
-    owner = digest([FORMAT_VERSION, pixels, saved, request.seed, request.pass_options.stated])
+    pixels = [scene_digest(executor, options.without_excluded(scene)) for scene in scenes]
+    kind = find_method(method).saved_parameters
+    solver = None if kind is None else stated_parameters(parameters, kind)
+    owner = digest([FORMAT_VERSION, pixels, solver, options.seed, options.stated])
     try:
         present = RecordFolder(location, "").children()
-        as_before = None if request.pass_options.stated else known.as_in_version_1(keywords)
-        first_fields = known.saved_parameters and stated_parameters(
-            parameters, known.saved_parameters, version_1_only=True
-        )
-        first_owner = digest([pixels, first_fields, request.seed])
-        if as_before is not None and first_owner in present and owner not in present:
-            owner, parameters = first_owner, parse_parameters(method, as_before)
+        first_owner = _owner_in_version_1(pixels, solver, keywords, options)
+        if first_owner in present and owner not in present:
+            owner = first_owner
+            parameters = replace(parameters, **_AS_IN_VERSION_1) if solver else parameters
         if owner not in present and any(re.fullmatch("[0-9a-f]{16}", name) for name in present):
             warn(
                 f"{location} holds a checkpoint of another scene or other parameters; "
                 "it was not used."
             )
-        own = RecordFolder(location.child(owner), owner)
-        folders = [own.child(f"scene-{n}", f"scene-{n}") for n in range(len(scenes))]
+        of_run = RecordFolder(location.child(owner), owner)
+        folders = [of_run.child(f"scene-{n}", f"scene-{n}") for n in range(len(scenes))]
         for folder in folders:
             folder.make()
     except OSError as error:
         raise InputError(
             f"The checkpoint folder {location} cannot be used: {error.strerror or error}."
         ) from error
-    return folders, parameters
+    return parameters, folders
+
+
+def resume_scan(
+    executor: Executor,
+    folder: RecordFolder,
+    scene: Scene,
+    blocks: list[Window] | None,
+    scan: Callable[..., SceneStatistics],
+    needs_dead_lines: bool,
+) -> SceneStatistics:
+    """The saved statistics if they are sound; otherwise those of `scan`, which are saved."""
+    if folder.holds(_STATISTICS_IN_VERSION_1):
+        # The work that was saved beside it is on the pixels as they are.
+        scan = partial(scan, screen=False)
+    # Version 1 holds no dead lines. Only a solve needs them, and that reads the scene anyway.
+    names = [_STATISTICS] if needs_dead_lines else [_STATISTICS, _STATISTICS_IN_VERSION_1]
+    for name in filter(folder.holds, names):
+        try:
+            saved = scan_from_record(scene, blocks, folder.read(name))
+        except DamagedRecordError as error:
+            warn(f"The checkpoint was not used: {error}.")
+        else:
+            masked, _ = mask_blended_edges(executor, saved.scene, blocks, saved.screen)
+            return replace(saved, scene=masked, checkpoints=folder)
+    fresh = scan()
+    try:
+        folder.write(_STATISTICS, scan_to_record(fresh))
+    except OSError as error:
+        warn(f"No checkpoint could be written in {folder}: {error.strerror or error}.")
+    return replace(fresh, checkpoints=folder)
+
+
+def stated_parameters(parameters: Any, kind: type | None = None) -> dict[str, Any]:
+    """For digests. One that version 1 lacked counts only if it is set, so old digests hold."""
+    return {
+        field.name: getattr(parameters, field.name)
+        for field in fields(kind or parameters)
+        if field.name not in _AS_IN_VERSION_1 or getattr(parameters, field.name) != field.default
+    }
+
+
+def _owner_in_version_1(
+    pixels: list[str], solver: dict[str, Any] | None, keywords: Mapping[str, Any], options: Options
+) -> str:
+    """Empty if this run asks for something that version 1 could not do."""
+    is_same = all(keywords.get(name) in (None, value) for name, value in _AS_IN_VERSION_1.items())
+    if options.stated or not is_same:
+        return ""
+    known = solver and {name: solver[name] for name in solver if name not in _AS_IN_VERSION_1}
+    return digest([pixels, known, options.seed])
 
 
 def digest(value: Any) -> str:
@@ -93,9 +152,9 @@ def scene_digest(executor: Executor, scene: Scene) -> str:
 
 def _checksums(executor: Executor, values: da.Array) -> list[int]:
     graph = Graph()
-    tiles = graph.map_tiles(_checksum, values, None, name="checksum")
+    tiles = map_tiles(graph, _checksum, values, name="checksum")
     return executor.compute(graph, graph.call(list, tiles), "Checking")
 
 
-def _checksum(tile: NDArray, mask: None, corner: tuple[int, int]) -> int:
-    return zlib.crc32(np.ascontiguousarray(tile).data)
+def _checksum(tile: Tile) -> int:
+    return zlib.crc32(np.ascontiguousarray(tile.values).data)

@@ -1,107 +1,36 @@
 """`select_bands`."""
 
-import time
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
-from functools import partial
-from typing import Any, overload
+from collections.abc import Iterable
+from typing import Any, Unpack, overload
 
 from dbs.aliases import (
     BandCount,
+    BandList,
     Columns,
     Patch,
     PathOrUrl,
     Pick,
     Precision,
     Scenes,
+    SelectKeywords,
     Thresholds,
     Transform,
     Truth,
 )
-from dbs.errors import InputError
 from dbs.execution.clusters import open_executor
-from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
-from dbs.guides.guide import GUIDED, Guide, draw_samples, fit_guided, learn
-from dbs.methods.base import find_method, method_for
-from dbs.methods.thbscur.parameters import Parameters
-from dbs.scene.bands import BandList, parse_bands
+from dbs.guides.guide import Guide
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.pipeline import FittedMethod, check_k, check_usable, read_statistics
-from dbs.selection.resume import open_checkpoints
+from dbs.selection.options import Options
+from dbs.selection.pipeline import select_from_scenes
 from dbs.selection.selection import Selection
 
 
 @overload
-def select_bands(
-    scene: Scenes,
-    k: BandCount,
-    *,
-    labels: Truth | None = None,
-    values: Truth | None = None,
-    target: Truth | None = None,
-    column: Columns | None = None,
-    method: str | None = None,
-    seed: int = 0,
-    exclude: BandList = None,
-    keep: BandList = None,
-    sample: float | None = None,
-    screen: bool = True,
-    checkpoint: PathOrUrl | None = None,
-    progress: bool | None = None,
-    patch: Patch | None = None,
-    transform: Transform | None = None,
-    rank: int | None = None,
-    rows: int | None = None,
-    columns: int | None = None,
-    lambda1: float | None = None,
-    smoothness: float | None = None,
-    lambda2: float | None = None,
-    p: int | None = None,
-    beta: float | None = None,
-    tau: float | None = None,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    thresholds: Thresholds | None = None,
-    dtype: Precision | None = None,
-    pick: Pick | None = None,
-    **parameters: float | None,
-) -> Selection: ...
+def select_bands(scene: Scenes, k: BandCount, **keywords: Unpack[SelectKeywords]) -> Selection: ...
 @overload
 def select_bands(
-    scene: Scenes,
-    k: Iterable[int],
-    *,
-    labels: Truth | None = None,
-    values: Truth | None = None,
-    target: Truth | None = None,
-    column: Columns | None = None,
-    method: str | None = None,
-    seed: int = 0,
-    exclude: BandList = None,
-    keep: BandList = None,
-    sample: float | None = None,
-    screen: bool = True,
-    checkpoint: PathOrUrl | None = None,
-    progress: bool | None = None,
-    patch: Patch | None = None,
-    transform: Transform | None = None,
-    rank: int | None = None,
-    rows: int | None = None,
-    columns: int | None = None,
-    lambda1: float | None = None,
-    smoothness: float | None = None,
-    lambda2: float | None = None,
-    p: int | None = None,
-    beta: float | None = None,
-    tau: float | None = None,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    thresholds: Thresholds | None = None,
-    dtype: Precision | None = None,
-    pick: Pick | None = None,
-    **parameters: float | None,
+    scene: Scenes, k: Iterable[int], **keywords: Unpack[SelectKeywords]
 ) -> list[Selection]: ...
 def select_bands(
     scene: Scenes,
@@ -258,57 +187,39 @@ def select_bands(
     >>> dbs.select_bands(cube, 1, values=cube[:, :, 4]).bands
     [5]
     """
-    keywords = solver_keywords(locals()) | parameters
-    given = scene if isinstance(scene, list | tuple) and scene else [scene]
+    of_thbscur = {
+        "patch": patch,
+        "transform": transform,
+        "rank": rank,
+        "rows": rows,
+        "columns": columns,
+        "lambda1": lambda1,
+        "smoothness": smoothness,
+        "lambda2": lambda2,
+        "p": p,
+        "beta": beta,
+        "tau": tau,
+        "tol": tol,
+        "max_iter": max_iter,
+        "thresholds": thresholds,
+        "dtype": dtype,
+        "pick": pick,
+    }
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
-    request = Request(
-        seed, exclude, keep, checkpoint, sample, screen, Guide.of(labels, values, target, column)
+    guide, scenes = Guide.of(labels, values, target, column), Scene.each_of(scene)
+    options = Options.of(
+        scenes,
+        exclude,
+        keep,
+        seed=seed,
+        sample=sample,
+        screen=screen,
+        checkpoint=checkpoint,
+        guide=guide,
     )
-    scenes = list(map(Scene.of, given))
     with showing(progress), open_executor() as executor:
-        selections = select_from_scenes(executor, scenes, counts, method, keywords, request)
-    return selections if is_several else selections[0]
-
-
-def select_from_scenes(
-    executor: Executor,
-    scenes: Sequence[Scene],
-    counts: Sequence[Any],
-    method: str | None,
-    keywords: Mapping[str, Any],
-    request: Request,
-) -> list[Selection]:
-    """One selection per k in `counts`, for all of `scenes` together."""
-    bands = scenes[0].bands
-    if not counts:
-        raise InputError("k is empty; give at least one number of bands.")
-    for count in counts:
-        check_k(count, len(bands), len(parse_bands(request.keep, bands, "keep")))
-
-    started, method, guide = time.perf_counter(), method_for(method, scenes[0]), request.guide
-    checkpoints, parameters = open_checkpoints(executor, scenes, method, keywords, request)
-    samples = draw_samples(executor, scenes, guide, request.seed) if guide else []
-    executor, statistics = read_statistics(
-        executor, scenes, request, [(method, parameters)], checkpoints
-    )
-    for count in counts:
-        check_usable(count, statistics)
-    read = time.perf_counter()
-    label_free = partial(find_method(method).fit, executor, statistics, parameters)
-    if guide is None:
-        fit, guided = label_free(), None
-    else:
-        training = learn(
-            executor, statistics, guide, samples and [samples[at] for at in statistics.used]
+        selections = select_from_scenes(
+            executor, scenes, counts, method, of_thbscur | parameters, options
         )
-        (fit, guided), method = fit_guided(executor, statistics, training, label_free), GUIDED
-    timings = {"read": read - started, "solve": time.perf_counter() - read}
-    fitted = FittedMethod(method, parameters, statistics, fit, timings, guided)
-    return [fitted.select(count) for count in counts]
-
-
-def solver_keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of THBSCUR's parameters that a call set, from the function's ``locals()``."""
-    names = [field.name for field in fields(Parameters)]
-    return {name: arguments[name] for name in names if arguments[name] is not None}
+    return selections if is_several else selections[0]

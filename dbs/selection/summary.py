@@ -1,12 +1,11 @@
 """A selection in words and columns, for the terminal, notebooks and the report alike."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dbs.scene.bands import format_bands
+from dbs.scene.bands import format_by
 from dbs.statistics.pooled import DESCRIPTIONS
 from dbs.statistics.regression import rebuilt_signal
 
@@ -45,7 +44,7 @@ def chosen_columns(record: Record) -> dict[str, list[Any]]:
     """By heading, with None where there is nothing to say."""
     spectrum = record["spectrum"]
     places = [spectrum["band"].index(band) for band in record["bands"]]
-    groups = _bands_by(zip(spectrum["band"], spectrum["group"], strict=True), most=4)
+    groups = format_by(zip(spectrum["band"], spectrum["group"], strict=True), most=4)
 
     def column(name: str) -> list[Any]:
         return [spectrum[name][at] if name in spectrum else None for at in places]
@@ -70,9 +69,9 @@ def chosen_columns(record: Record) -> dict[str, list[Any]]:
 
 def omissions(record: Record) -> list[str]:
     spectrum = record["spectrum"]
-    excluded = _bands_by((entry["band"], entry["reason"]) for entry in record["excluded"])
+    excluded = format_by((entry["band"], entry["reason"]) for entry in record["excluded"])
     faults = zip(spectrum["band"], spectrum["fault"], strict=True)
-    avoided = _bands_by(pair for pair in faults if pair[0] not in record["bands"])
+    avoided = format_by(pair for pair in faults if pair[0] not in record["bands"])
     return (
         [f"Left out ({why}): {bands}" for why, bands in excluded.items()]
         + [f"Passed over ({why}): {bands}" for why, bands in avoided.items()]
@@ -122,12 +121,3 @@ def sketch(record: Record) -> Sequence[tuple[float, float, int]]:
     xs = np.interp(places, (0, len(means) - 1), (0, _SKETCH_WIDTH))
     ys = np.interp(means[places], (np.nanmin(means), np.nanmax(means)), (_SKETCH_HEIGHT, 0))
     return [(round(x, 1), round(y, 1), bands[at]) for x, y, at in zip(xs, ys, places, strict=True)]
-
-
-def _bands_by(pairs: Iterable[tuple[int, Any]], most: int | None = None) -> dict[Any, str]:
-    """From (band, key) to each key's bands as text."""
-    members = defaultdict(list)
-    for band, key in pairs:
-        if key is not None:
-            members[key].append(band)
-    return {key: format_bands(bands, most) for key, bands in members.items()}

@@ -1,6 +1,6 @@
 """The range of every row and column in every band, and the dead lines that shows.
 
-A sample of patches would miss one dead column in a large scene, so these come from the full pass.
+A sample of patches would miss one dead column in a large scene, so these come from the whole scan.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,13 @@ ROWS, COLUMNS = 0, 1
 _LEAST_PIXELS, _LEAST_CONTRAST = 8, 0.9
 # ...unless it is so in more than this share of the bands: then it is fill, and no band's fault.
 _MOST_BANDS_DEAD = 1 / 3
+
+
+class Ranges(NamedTuple):
+    """The least and the greatest value of each row or each column, as (line, band)."""
+
+    low: NDArray
+    high: NDArray
 
 
 class Lines(NamedTuple):
@@ -35,23 +42,23 @@ class Lines(NamedTuple):
 LineTable = dict[tuple[int, int], Lines]
 
 
-def ranges_of(tile: NDArray, axis: int) -> tuple[NDArray, NDArray]:
-    """The least and greatest value of each row or column of (band, y, x), as (line, band)."""
-    return tile.min(axis=2 - axis).T, tile.max(axis=2 - axis).T
+def ranges_of(values: NDArray, axis: int) -> Ranges:
+    """From (band, y, x)."""
+    return Ranges(values.min(axis=2 - axis).T, values.max(axis=2 - axis).T)
 
 
-def valid_ranges_of(tile: NDArray, valid: NDArray) -> list[tuple[NDArray, NDArray]]:
+def valid_ranges_of(values: NDArray, valid: NDArray) -> list[Ranges]:
     """`ranges_of` both axes. Filling the gaps is many times quicker than NumPy's `where=`."""
-    limits = (np.finfo if tile.dtype.kind == "f" else np.iinfo)(tile.dtype)
-    filled = tile.copy("K")
+    limits = (np.finfo if values.dtype.kind == "f" else np.iinfo)(values.dtype)
+    filled = values.copy("K")
     filled[:, ~valid] = limits.max
     lows = [filled.min(axis=2 - axis).T for axis in (ROWS, COLUMNS)]
     filled[:, ~valid] = limits.min
-    return [(low, filled.max(axis=2 - axis).T) for axis, low in enumerate(lows)]
+    return [Ranges(low, filled.max(axis=2 - axis).T) for axis, low in enumerate(lows)]
 
 
 def describe_lines(
-    tile: NDArray, valid: NDArray, axis: int, ranges: tuple[NDArray, NDArray], full_length: int
+    tile: NDArray, valid: NDArray, axis: int, ranges: Ranges, full_length: int
 ) -> Lines:
     (low, high), pixels = ranges, valid.sum(axis=1 - axis)
     if full_length < _LEAST_PIXELS:

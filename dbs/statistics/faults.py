@@ -37,7 +37,12 @@ class NeighbourDifferences(NamedTuple):
         return self.products / (2 * (self.pairs or 1))
 
     def weighted(self, weight: float) -> "NeighbourDifferences":
-        return NeighbourDifferences(weight * self.pairs, *(weight * part for part in self[1:]))
+        return NeighbourDifferences(
+            weight * self.pairs,
+            weight * self.products,
+            weight * self.searched,
+            weight * self.spikes,
+        )
 
 
 def has_many_holes(holes: Any, scene: Scene) -> NDArray:
@@ -47,18 +52,6 @@ def has_many_holes(holes: Any, scene: Scene) -> NDArray:
 
 
 def find_faults(
-    differences: NeighbourDifferences,
-    dead_lines: NDArray,
-    is_holey: NDArray,
-    variance: NDArray,
-    noise: NDArray,
-) -> dict[int, str]:
-    """The worst of `find_every_fault`, so that half of the bands are left to choose from."""
-    faults = list(find_every_fault(differences, dead_lines, is_holey, variance, noise).items())
-    return dict(faults[max(0, len(faults) - len(variance) // 2) :])
-
-
-def find_every_fault(
     differences: NeighbourDifferences,
     dead_lines: NDArray,
     is_holey: NDArray,
@@ -79,6 +72,11 @@ def find_every_fault(
     )
     order = np.argsort(is_dead + is_holey / 2 + np.maximum(noise_share, spike_share), kind="stable")
     return {int(at): str(reasons[at]) for at in order if reasons[at]}
+
+
+def worst_half(faults: dict[int, str], band_count: int) -> dict[int, str]:
+    """No more than leaves half of the bands to choose from."""
+    return dict(list(faults.items())[max(0, len(faults) - band_count // 2) :])
 
 
 def merge_differences(parts: list[NeighbourDifferences]) -> NeighbourDifferences:

@@ -1,4 +1,4 @@
-"""A small picture of a scene, kept from the pass: a lattice of pixels, and a map of what counted.
+"""A small picture of a scene, kept from the scan: a thumbnail, and a map of what counted.
 
 Both go by position, so tiles change neither.
 """
@@ -69,7 +69,7 @@ class Overview(NamedTuple):
         )
 
     def with_bands_of(self, earlier: "Overview | None") -> "Overview":
-        """Adds the bands that only an earlier pass over the same lattice read."""
+        """Adds the bands that only an earlier scan read."""
         if earlier is None:
             return self
         values = earlier.values.copy()
@@ -83,7 +83,7 @@ class OverviewTile(NamedTuple):
     thumbnail_cells: tuple[slice, slice]
     values: NDArray
     map_cells: tuple[slice, slice]
-    bits: NDArray  #: per cell, one for each fate that occurs in it
+    bits: NDArray  #: per cell, one for each status that occurs in it
     bands_present: int
 
 
@@ -127,7 +127,11 @@ class ThumbnailGrid(NamedTuple):
             bits = np.bitwise_or.reduceat(bits, np.flatnonzero(np.diff(cells, prepend=-1)), axis)
         values = tile[:, in_tile[0][:, None], in_tile[1]]
         return OverviewTile(
-            (on_thumbnail[0], on_thumbnail[1]), values, (on_map[0], on_map[1]), bits, bands_present
+            thumbnail_cells=(on_thumbnail[0], on_thumbnail[1]),
+            values=values,
+            map_cells=(on_map[0], on_map[1]),
+            bits=bits,
+            bands_present=bands_present,
         )
 
     def assemble(
@@ -145,11 +149,19 @@ class ThumbnailGrid(NamedTuple):
                     tile_bits & counted, tile_bits & ~counted | _BIT[INCOMPLETE], tile_bits
                 )
             bits[each.map_cells] |= tile_bits
-        return Overview(self.shape, bands, values, is_read, _rarest(bits), nodata, bands[:0])
+        return Overview(
+            shape=self.shape,
+            bands=bands,
+            values=values,
+            is_read=is_read,
+            status=_rarest(bits),
+            nodata=nodata,
+            dead_bands=bands[:0],
+        )
 
 
 def with_dead_lines(overview: Overview, table: LineTable, has_dead: NDArray) -> Overview:
-    """Draws them in, as the lattice would step over most of them."""
+    """Draws them in, as the thumbnail would step over most of them."""
     if not has_dead.any():
         return overview
     overview = overview._replace(values=overview.values.copy(), dead_bands=overview.bands[has_dead])
@@ -169,7 +181,7 @@ def with_dead_lines(overview: Overview, table: LineTable, has_dead: NDArray) -> 
 
 
 def with_blended_edges(overview: Overview, has_mask: bool) -> Overview:
-    """The pass meets a blended rim as a mask, and cannot tell it from the user's."""
+    """The scan meets blended edges as a mask, and cannot tell them from the user's."""
     kind = PIXEL_STATUS.index(MASKED_OR_BLENDED if has_mask else BLENDED)
     return overview._replace(
         status=np.where(overview.status == PIXEL_STATUS.index(MASKED), kind, overview.status)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, warn
 from dbs.scene.bands import BandTable
 from dbs.scene.nodata import measured
-from dbs.statistics.faults import NeighbourDifferences, find_faults, has_many_holes
+from dbs.scene.tiles import Tile
+from dbs.statistics.faults import NeighbourDifferences, find_faults, has_many_holes, worst_half
 from dbs.statistics.overview import Overview
 from dbs.statistics.regression import (
     ClearPixels,
@@ -25,7 +26,7 @@ from dbs.statistics.regression import (
     rebuilt_share,
     rebuilt_signal,
 )
-from dbs.statistics.scan import PassOptions, SceneStatistics
+from dbs.statistics.scan import SceneStatistics
 from dbs.statistics.screening.rules import (
     BLENDED,
     FILL,
@@ -57,25 +58,27 @@ DESCRIPTIONS = {
 _ALL_REBUILT, _LEAST_BANDS, _LEAST_PIXELS = 0.9995, 8, 30
 
 
+class ScaledTile(NamedTuple):
+    values: NDArray  #: Y as (band, y, x), in [0, 1]; finite but meaningless where not valid
+    valid: NDArray  #: (y, x)
+    corner: tuple[int, int]
+
+
 @dataclass(frozen=True)
 class Normaliser:
     """Turns stored values into the usable bands, scaled to [0, 1] by one global range."""
 
     positions: NDArray  #: of the usable bands among the stored ones
     nodata: Any
-    scale: NDArray  #: scaled value = stored value × gain + bias
+    scale: NDArray  #: scaled value = stored value × scale + offset
     offset: NDArray
     screen: Screen | None = None
 
-    def __call__(
-        self, stored: NDArray, mask: NDArray | None, dtype: Any
-    ) -> tuple[NDArray, NDArray]:
-        """The scaled (band, y, x) values, and which (y, x) pixels are valid.
-
-        The values of the other pixels are finite, and mean nothing.
-        """
+    def __call__(self, tile: Tile, dtype: Any) -> ScaledTile:
+        stored, mask = tile.values, tile.mask
         if self.screen is not None:
-            stored, mask, *_ = self.screen(stored, mask)
+            screened = self.screen(stored, mask)
+            stored, mask = screened.values, screened.mask
         if len(self.positions) < len(stored):
             stored = stored[self.positions]
         valid = np.asarray(measured(stored, self.nodata).all(axis=0))
@@ -87,10 +90,10 @@ class Normaliser:
         # Band by band and in float64, so that a large offset costs no precision and no memory.
         for band, (scale, offset) in enumerate(zip(self.scale, self.offset, strict=True)):
             np.add(stored[band] * scale, offset, out=scaled[band], casting="same_kind")
-        return scaled, valid
+        return ScaledTile(scaled, valid, tile.corner)
 
     def to_stored(self, scaled: NDArray, *, is_difference: bool = False) -> NDArray:
-        """Undo the scaling; a difference of two values takes no bias."""
+        """Undo the scaling; a difference of two values takes no offset."""
         offset = 0 if is_difference else self.offset[:, None, None]
         return ((scaled - offset) / self.scale[:, None, None]).astype(scaled.dtype)
 
@@ -103,7 +106,7 @@ class Statistics:
     excluded: dict[int, str]  #: the reason, by band number
     kept: list[int]  #: numbers of the bands that must be chosen, usable or not
     per_scene: Sequence[SceneStatistics]
-    options: PassOptions
+    seed: int
     used: Sequence[int]  #: the positions of `per_scene` among the scenes that were given
 
     @classmethod
@@ -113,10 +116,9 @@ class Statistics:
         scans: Sequence[SceneStatistics | None],
         excluded: dict[int, str],
         kept: list[int],
-        options: PassOptions,
+        seed: int,
     ) -> Self:
         """Pool the scenes over the bands that all can use, less those computed from others."""
-        used = [at for at, scan in enumerate(scans) if scan is not None]
         if not (per_scene := [scan for scan in scans if scan is not None]):
             raise InputError("No scene of the collection can be used.")
         per_scene[1:] = [replace(scan, overview=None) for scan in per_scene[1:]]
@@ -130,21 +132,16 @@ class Statistics:
         )
         redundant = _find_redundant(moments, numbers, source.scale_or_one[_places(source, numbers)])
         usable = np.flatnonzero([number not in redundant for number in numbers])
-        positions = _places(source, numbers[usable])
         return cls(
-            source,
-            positions,
-            moments.take(usable),
-            excluded | redundant,
-            kept,
-            per_scene,
-            options,
-            used,
+            source=source,
+            positions=_places(source, numbers[usable]),
+            moments=moments.take(usable),
+            excluded=excluded | redundant,
+            kept=kept,
+            per_scene=per_scene,
+            seed=seed,
+            used=[at for at, scan in enumerate(scans) if scan is not None],
         )
-
-    @property
-    def seed(self) -> int:
-        return self.options.seed
 
     @property
     def overview(self) -> Overview | None:
@@ -205,10 +202,14 @@ class Statistics:
             ),
         }
 
-    def faults(self, differences: NeighbourDifferences) -> dict[int, str]:
+    def every_fault(self, differences: NeighbourDifferences) -> dict[int, str]:
         """Reasons by position, the mildest first."""
         variance, noise = np.array([np.diag(self.covariance), self.noise]) / self.extent**2
         return find_faults(differences, self.dead_lines, self.is_holey, variance, noise)
+
+    def faults(self, differences: NeighbourDifferences) -> dict[int, str]:
+        """Those of `every_fault` that a method avoids."""
+        return worst_half(self.every_fault(differences), len(self.bands))
 
     def sampled_spectra(self) -> NDArray:
         """Of all scenes, each in proportion to its valid pixels."""
@@ -282,7 +283,8 @@ def _find_redundant(moments: Moments, numbers: NDArray, scales: NDArray) -> dict
     return reasons | {int(numbers[at]): COMPUTED for at in derived}
 
 
-def issue_data_warnings(statistics: Statistics) -> None:
+def issue_data_warnings(statistics: Statistics, *, is_screened: bool) -> None:
+    """What a user must hear of before trusting a selection: pixels left out, absurd outcomes."""
     counts = statistics.pixel_counts
     left_out, used = counts["left_out"], counts["used"]
     told = [why for why in left_out if why in SCREENED]
@@ -297,7 +299,7 @@ def issue_data_warnings(statistics: Statistics) -> None:
             f"Outputs keep the source's values; {', and '.join(mends)}."
         )
     if symptom := _absurdity(statistics):
-        cure = "" if statistics.options.screen else ", drop --no-screen"
+        cure = "" if is_screened else ", drop --no-screen"
         warn(
             f"{symptom}, which no real spectrum does. The likely cause is fill or a few extreme "
             "pixels that outweigh the rest, a wrong band axis, or bands that were resampled from "

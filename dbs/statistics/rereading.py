@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import dask.array as da
@@ -12,12 +11,13 @@ from numpy.typing import NDArray
 from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
-from dbs.execution.map_tiles import map_windows
+from dbs.execution.map_tiles import map_tiles
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import Window
+from dbs.scene.tiles import Tile, Window
 from dbs.statistics.faults import NeighbourDifferences, differences_in_window, merge_differences
-from dbs.statistics.pooled import Normaliser, Statistics
+from dbs.statistics.pooled import Normaliser, ScaledTile, Statistics
+from dbs.statistics.sampling import area_holding
 from dbs.statistics.scan import SceneStatistics
 
 #: Takes scaled (band, y, x) values and the (y, x) pixels that are valid.
@@ -40,29 +40,25 @@ def sum_over_tiles(
     graph, parts = Graph(), []
     for scan in statistics.per_scene:
         visit = partial(_sum_over_parts, statistic, statistics.normaliser(scan), reach[0])
-        if scan.blocks is not None:
-            parts += map_windows(graph, scan.scene, visit, scan.blocks, "scan")
-            continue
         values, mask = scan.scene.values, scan.scene.mask
-        if any(reach):
+        if any(reach) and scan.blocks is None:
             values = _with_margins(values, reach)
             mask = None if mask is None else _with_margins(mask[None], reach)[0]
-        parts += graph.map_tiles(visit, values, mask, name="scan")
+        parts += map_tiles(graph, visit, values, mask, name="sum", windows=scan.blocks)
     return executor.compute(graph, graph.reduce(sum, parts), "Scanning")
 
 
 def sample_lattices(
     executor: Executor, statistics: Statistics, most_pixels: int
-) -> list[tuple[NDArray, NDArray]]:
-    """Scaled values and validity on evenly spaced lines, per scene or sampled block.
-
-    A small scene comes whole.
-    """
-    share, lattices = min(1.0, most_pixels / statistics.moments.pixels), []
-    for scan in statistics.per_scene:
-        for part in _read_lattices(executor, scan, share):
-            lattices.append(statistics.normaliser(scan)(*part, np.float64))
-    if sum(valid.sum() for _, valid in lattices) < 2:
+) -> list[ScaledTile]:
+    """The pixels on evenly spaced lines, per scene or sampled block. A small scene comes whole."""
+    share = min(1.0, most_pixels / statistics.moments.pixels)
+    lattices = [
+        statistics.normaliser(scan)(lattice, np.float64)
+        for scan in statistics.per_scene
+        for lattice in _read_lattices(executor, scan, share)
+    ]
+    if sum(lattice.valid.sum() for lattice in lattices) < 2:
         raise InputError("The pixel sample has fewer than two valid pixels; raise 'pixels'.")
     return lattices
 
@@ -73,41 +69,36 @@ def _with_margins(values: da.Array, reach: tuple[int, int]) -> da.Array:
 
 
 def _sum_over_parts(
-    statistic: Statistic,
-    normaliser: Normaliser,
-    rows_below: int,
-    tile: NDArray,
-    mask: NDArray | None,
-    corner: tuple[int, int],
+    statistic: Statistic, normaliser: Normaliser, rows_below: int, tile: Tile
 ) -> NDArray:
-    height = max(1, 4 * rows_below, _VALUES_PER_PART // tile[:, 0].size)
-    spans = [slice(top, top + height + rows_below) for top in range(0, tile.shape[1], height)]
-    scaled = (normaliser(tile[:, s], None if mask is None else mask[s], np.float64) for s in spans)
-    return np.asarray(sum(statistic(*part) for part in scaled))
+    values, mask, _ = tile
+    height = max(1, 4 * rows_below, _VALUES_PER_PART // values[:, 0].size)
+    spans = [slice(top, top + height + rows_below) for top in range(0, values.shape[1], height)]
+    parts = (Tile(values[:, rows], None if mask is None else mask[rows]) for rows in spans)
+    scaled = (normaliser(part, np.float64) for part in parts)
+    return np.asarray(sum(statistic(part.values, part.valid) for part in scaled))
 
 
-def _read_lattices(
-    executor: Executor, scan: SceneStatistics, share: float
-) -> list[tuple[NDArray, NDArray | None]]:
+def _read_lattices(executor: Executor, scan: SceneStatistics, share: float) -> list[Tile]:
     graph, scene = Graph(), scan.scene
     if scan.blocks is not None:
-        parts = map_windows(graph, scene, partial(_thinned, share), scan.blocks, "lattice")
+        visit = partial(_thinned, share)
+        parts = map_tiles(graph, visit, scene.values, scene.mask, name="thin", windows=scan.blocks)
         return executor.compute(graph, graph.call(list, parts))
-    rows, columns = _lattice(
-        np.flatnonzero(scan.valid_counts[0]), np.flatnonzero(scan.valid_counts[1]), share
-    )
+    valid_rows, valid_columns = map(np.flatnonzero, scan.valid_counts)
+    rows, columns = _lattice(valid_rows, valid_columns, share)
     arrays = [scene.values[:, rows][:, :, columns]]
     arrays += [] if scene.mask is None else [scene.mask[rows][:, columns]]
     whole = [graph.chunks(array.rechunk(-1), [(0,) * array.ndim])[0] for array in arrays]
-    values, *mask = executor.compute(graph, graph.call(list, whole))
-    return [(values, mask[0] if mask else None)]
+    return [Tile(*executor.compute(graph, graph.call(list, whole)))]
 
 
-def _thinned(
-    share: float, values: NDArray, mask: NDArray | None, corner: tuple[int, int]
-) -> tuple[NDArray, NDArray | None]:
-    rows, columns = np.ix_(*_lattice(np.arange(values.shape[1]), np.arange(values.shape[2]), share))
-    return values[:, rows, columns], None if mask is None else mask[rows, columns]
+def _thinned(share: float, tile: Tile) -> Tile:
+    height, width = tile.window.shape
+    rows, columns = np.ix_(*_lattice(np.arange(height), np.arange(width), share))
+    return Tile(
+        tile.values[:, rows, columns], None if tile.mask is None else tile.mask[rows, columns]
+    )
 
 
 def _lattice(rows: NDArray, columns: NDArray, share: float) -> tuple[NDArray, NDArray]:
@@ -142,49 +133,47 @@ def read_pixels(
     windows = [Window.at(group.min(axis=0).tolist(), np.ptp(group, axis=0) + 1) for group in groups]
 
     graph, visits = Graph(), [partial(_pick, group) for group in groups]
-    picked = map_windows(graph, replace(scene, mask=scan.scene.mask), visits, windows, "pick")
+    picked = map_tiles(graph, visits, scene.values, scan.scene.mask, name="pick", windows=windows)
     parts = executor.compute(graph, graph.call(list, picked))
     stored, counts = (np.concatenate(part)[np.argsort(order)] for part in zip(*parts, strict=True))
     if scan.screen is not None:
         seen = np.isin(scene.bands.numbers, scan.scene.bands.numbers)
-        values, mask, *_ = scan.screen(stored[:, seen].T[:, None], counts[None])
-        stored[:, seen], counts = values[:, 0].T, counts if mask is None else mask[0]
+        screened = scan.screen(stored[:, seen].T[:, None], counts[None])
+        stored[:, seen] = screened.values[:, 0].T
+        counts = counts if screened.mask is None else screened.mask[0]
     is_known = measured(stored, scene.nodata) & counts[:, None]
     return np.where(
         is_known, stored * scene.bands.scale_or_one + scene.bands.offset_or_zero, np.nan
     )
 
 
-def _pick(
-    places: NDArray, values: NDArray, mask: NDArray | None, corner: tuple[int, int]
-) -> tuple[NDArray, NDArray]:
-    rows, columns = (places - corner).T
-    counts = np.ones(len(places), bool) if mask is None else mask[rows, columns]
-    return values[:, rows, columns].T, counts
+def _pick(places: NDArray, tile: Tile) -> tuple[NDArray, NDArray]:
+    """The stored spectra, and whether the mask lets each count."""
+    rows, columns = (places - tile.corner).T
+    counts = np.ones(len(places), bool) if tile.mask is None else tile.mask[rows, columns]
+    return tile.values[:, rows, columns].T, counts
 
 
 def sample_differences(executor: Executor, statistics: Statistics) -> NeighbourDifferences:
+    """From a few windows around random valid pixels, to find faulty bands without a solver."""
     graph, parts = Graph(), []
     count = max(_LEAST_PER_SCENE, _WINDOWS // len(statistics.per_scene))
     for scan in statistics.per_scene:
-        areas = scan.blocks or [Window.at((0, 0), scan.scene.shape)]
-        windows = [
-            next(area for area in areas if area.holds(*place)).around(
-                place, (_WINDOW_SIDE, _WINDOW_SIDE)
-            )
+        if (scene := scan.scene).is_table:
+            continue  # Its rows are no neighbours.
+        around_pixels = (
+            area_holding(scene, scan.blocks, place).around(place, (_WINDOW_SIDE, _WINDOW_SIDE))
             for place in scan.pixel_sample.places[:count].tolist()
-        ]
-        # The rows of a table are no neighbours, so it has no texture.
-        windows = [] if scan.scene.is_table else list(dict.fromkeys(windows))
+        )
+        windows = list(dict.fromkeys(around_pixels))
         visit = partial(_differences, statistics.normaliser(scan), scan.moments.pixels / count)
-        parts += map_windows(graph, scan.scene, visit, windows, "texture")
+        parts += map_tiles(graph, visit, scene.values, scene.mask, name="differ", windows=windows)
     if not parts:
         bands = len(statistics.bands)
         return NeighbourDifferences(0, np.zeros((bands, bands)), np.zeros(bands), np.zeros(bands))
     return executor.compute(graph, graph.reduce(merge_differences, parts))
 
 
-def _differences(
-    normaliser: Normaliser, weight: float, stored: NDArray, mask: NDArray | None, _: tuple[int, int]
-) -> NeighbourDifferences:
-    return differences_in_window(*normaliser(stored, mask, np.float32)).weighted(weight)
+def _differences(normaliser: Normaliser, weight: float, tile: Tile) -> NeighbourDifferences:
+    scaled = normaliser(tile, np.float32)
+    return differences_in_window(scaled.values, scaled.valid).weighted(weight)

@@ -1,6 +1,7 @@
 """Seeded draws of blocks and pixels. They go by position, so tiles and workers change nothing."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiles import Window, random_keys, spans
+from dbs.scene.tiles import Window, cells_meeting, random_keys, spans
 
 # Small blocks are drawn several together, as a patch needs some room.
 _LEAST_BLOCK_SIDE = 32
@@ -18,7 +19,7 @@ _SAMPLED_PIXELS = 512
 
 
 class PixelSample(NamedTuple):
-    """A few valid pixels, each as likely as any other, in the random order of their lots."""
+    """A few valid pixels, each as likely as any other, in the order of their random keys."""
 
     keys: NDArray
     places: NDArray  #: (pixel, 2): row and column
@@ -26,15 +27,16 @@ class PixelSample(NamedTuple):
 
     @classmethod
     def among(cls, places: NDArray, spectra: NDArray, width: int, seed: int) -> "PixelSample":
-        return cls(random_keys(places[:, 0] * width + places[:, 1], seed), places, spectra).lowest()
+        keys = random_keys(places[:, 0] * width + places[:, 1], seed)
+        return cls(keys, places, spectra)._thinned()
 
-    def lowest(self) -> "PixelSample":
+    @classmethod
+    def merge(cls, samples: Sequence["PixelSample"]) -> "PixelSample":
+        return cls(*map(np.concatenate, zip(*samples, strict=True)))._thinned()
+
+    def _thinned(self) -> "PixelSample":
         kept = np.argsort(self.keys)[:_SAMPLED_PIXELS]
-        return PixelSample(*(column[kept] for column in self))
-
-
-def merge_samples(parts: list[PixelSample]) -> PixelSample:
-    return PixelSample(*map(np.concatenate, zip(*parts, strict=True))).lowest()
+        return PixelSample(self.keys[kept], self.places[kept], self.spectra[kept])
 
 
 def one_per_stratum(candidates: NDArray, wanted: int, seed: Any) -> NDArray:
@@ -60,6 +62,23 @@ def draw_blocks(scene: Scene, share: float | None, seed: int) -> list[Window] | 
         return None
     drawn = one_per_stratum(np.arange(count), max(1, wanted), seed)
     return [Window(rows[at // len(columns)], columns[at % len(columns)]) for at in drawn]
+
+
+def cut_to_tiles(scene: Scene, blocks: list[Window] | None) -> list[Window] | None:
+    """Sampled blocks as windows for `map_tiles`, none of which is larger than a tile."""
+    if blocks is None:
+        return None
+    rows, columns = scene.tile_spans
+    return [
+        block.intersection(Window(rows[i], columns[j]))
+        for block in blocks
+        for i, j in cells_meeting((rows, columns), block)
+    ]
+
+
+def area_holding(scene: Scene, blocks: list[Window] | None, place: Sequence[int]) -> Window:
+    """The sampled block in which a (row, column) lies; without a sample, the whole scene."""
+    return next(area for area in blocks or [scene.window] if area.holds(*place))
 
 
 def block_spans(scene: Scene) -> tuple[list[range], list[range]]:

@@ -1,25 +1,21 @@
-"""A scene's statistics in a checkpoint folder."""
+"""A scene's statistics as a checkpoint's record."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dbs.errors import warn
-from dbs.execution.executors import Executor
 from dbs.scene.scene import Scene
+from dbs.scene.tiles import Window
 from dbs.statistics.dead_lines import COLUMNS, ROWS
 from dbs.statistics.overview import Overview
-from dbs.statistics.sampling import PixelSample, draw_blocks
-from dbs.statistics.scan import PassOptions, SceneStatistics, gather_statistics
-from dbs.statistics.screening.edges import mask_blended_edges
+from dbs.statistics.sampling import PixelSample
+from dbs.statistics.scan import SceneStatistics
 from dbs.statistics.screening.rules import BlendedEdges, Fills, Imputer, OutlierRule, Screen
 from dbs.statistics.tile_statistics import Moments, PixelCounts
-from dbs.storage.checkpoints import DamagedRecordError, Record, RecordFolder
+from dbs.storage.checkpoints import Record
 
-_NAME, _NAME_IN_VERSION_1 = "statistics", "survey"
 # What checkpoints call each rule of a screen, with its type and the keys of its fields, in order.
 _RULES: dict[str, tuple[str, Any, tuple[str, ...]]] = {
     "fills": ("fills", Fills, ("probes", "spectra")),
@@ -29,31 +25,7 @@ _RULES: dict[str, tuple[str, Any, tuple[str, ...]]] = {
 }
 
 
-def resume_statistics(
-    executor: Executor, scene: Scene, options: PassOptions, folder: RecordFolder
-) -> SceneStatistics:
-    """The saved statistics if they are sound; otherwise new ones, which are saved."""
-    if folder.holds(_NAME_IN_VERSION_1):
-        # The work that was saved beside it is on the pixels as they are.
-        options = replace(options, screen=False)
-    # Version 1 holds no dead lines. Only a solve needs them, and that reads the scene anyway.
-    names = [_NAME] if options.every_pixel else [_NAME, _NAME_IN_VERSION_1]
-    for name in filter(folder.holds, names):
-        try:
-            found = _restore(scene, options, folder.read(name))
-            masked, _ = mask_blended_edges(executor, found.scene, found.blocks, found.screen)
-            return replace(found, scene=masked, checkpoints=folder)
-        except DamagedRecordError as error:
-            warn(f"The checkpoint was not used: {error}.")
-    found = gather_statistics(executor, scene, options)
-    try:
-        folder.write(_NAME, *_flatten(found))
-    except OSError as error:
-        warn(f"No checkpoint could be written in {folder}: {error.strerror or error}.")
-    return replace(found, checkpoints=folder)
-
-
-def _flatten(scan: SceneStatistics) -> Record:
+def scan_to_record(scan: SceneStatistics) -> Record:
     """The keys are a stored format, and stay as they are whatever the code calls them."""
     moments, sample, counts = scan.moments, scan.pixel_sample, scan.pixel_counts
     holes = np.asarray(counts.holes).tolist()
@@ -92,13 +64,14 @@ def _flatten(scan: SceneStatistics) -> Record:
     return Record(header, arrays)
 
 
-def _restore(scene: Scene, options: PassOptions, record: Record) -> SceneStatistics:
+def scan_from_record(scene: Scene, blocks: list[Window] | None, record: Record) -> SceneStatistics:
+    """What an older record lacks is left empty."""
     header, arrays = record
     scene = scene.take(np.flatnonzero(np.isin(scene.bands.numbers, arrays["bands"])))
     pixels, left_out, holes, imputed = header.get("census", (0, {}, 0, 0))
     return SceneStatistics(
         scene=scene,
-        blocks=draw_blocks(scene, options.sample, options.seed),
+        blocks=blocks,
         moments=Moments(
             header["pixels"], arrays["mean"], arrays["scatter"], arrays["low"], arrays["high"]
         ),
@@ -110,7 +83,7 @@ def _restore(scene: Scene, options: PassOptions, record: Record) -> SceneStatist
         excluded=dict(header["excluded"]),
         screen=_restore_screen(scene, record),
         pixel_counts=PixelCounts(pixels, Counter(left_out), np.array(holes), imputed),
-        overview=_restore_overview(scene, arrays) if options.overview else None,
+        overview=_restore_overview(scene, arrays),
     )
 
 

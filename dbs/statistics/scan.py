@@ -1,10 +1,9 @@
-"""The pass over a scene's tiles: its moments, ranges, dead lines, and empty or constant bands."""
+"""The scan: one read of a scene's tiles, and the few reasons to read them again."""
 
 import logging
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,52 +11,31 @@ from numpy.typing import NDArray
 from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
-from dbs.execution.map_tiles import map_parts
+from dbs.execution.map_tiles import map_tiles
 from dbs.scene.nodata import LEAST_PRESENCE
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Window
-from dbs.statistics import dead_lines
+from dbs.statistics.dead_lines import count_dead, count_valid
 from dbs.statistics.overview import Overview, ThumbnailGrid, with_blended_edges, with_dead_lines
-from dbs.statistics.sampling import PixelSample, draw_blocks
+from dbs.statistics.sampling import PixelSample, cut_to_tiles
 from dbs.statistics.screening.edges import mask_blended_edges
 from dbs.statistics.screening.fitting import SPARE_PIXELS
 from dbs.statistics.screening.rules import BLENDED, INCOMPLETE, MASKED, Screen
-from dbs.statistics.screening.windows import SampleWindows, SuspectPixels
-from dbs.statistics.tile_statistics import (
-    Moments,
-    PixelCounts,
-    Summariser,
-    Summary,
-    merge_summaries,
-)
+from dbs.statistics.screening.windows import SampleWindows
+from dbs.statistics.tile_statistics import Moments, PixelCounts, TileScanner, TileStatistics
 from dbs.storage.checkpoints import RecordFolder
 
 #: The covariance comes from one to two times this many pixels, and never from under a quarter.
 COVARIANCE_PIXELS = 2**20
 # Beyond this many pixels, float32's rounding averages out over the batches.
 _PIXELS_IN_FLOAT64 = 2**18
-_MOST_SECOND_LOOKS = 3
+_MOST_REFITS = 3
 _log = logging.getLogger("dbs")
 
 
 @dataclass(frozen=True)
-class PassOptions:
-    seed: int = 0
-    sample: float | None = None  #: the share of the file's blocks to read
-    screen: bool = True
-    every_pixel: bool = False  #: whether the covariance must come from all pixels that are read
-    overview: bool = True  #: whether to keep one; a table has none
-
-    @property
-    def stated(self) -> dict[str, Any]:
-        """Those that a user gave, where they are not at their defaults."""
-        sample = {} if self.sample is None else {"sample": self.sample}
-        return sample | ({} if self.screen else {"screen": False})
-
-
-@dataclass(frozen=True)
 class SceneStatistics:
-    scene: Scene  #: the bands that were read
+    scene: Scene  #: the bands that were read, with any blended edges masked
     blocks: list[Window] | None  #: the part that was read; None for all
     moments: Moments  #: of physical values
     valid_counts: tuple[NDArray, NDArray]  #: valid pixels per row and per column
@@ -70,32 +48,46 @@ class SceneStatistics:
     checkpoints: RecordFolder | None = None  #: where a method may save its work on this scene
 
 
-class _Findings(NamedTuple):
-    """A whole scene's summary, less its bulk."""
+@dataclass(frozen=True)
+class _Plan:
+    """How the tiles are to be read."""
 
+    scene: Scene
+    windows: SampleWindows
+    scanner: TileScanner
+    every_pixel: bool
+    refits: int  #: how often the screen may still be fitted anew
+
+
+class _Read(NamedTuple):
+    """What one read of the tiles showed."""
+
+    totals: TileStatistics  #: without the lines and overview tiles, which stay on the workers
     moments: Moments  #: the count and ranges of all valid pixels; the rest from those drawn
-    drawn: Moments
     valid_counts: tuple[NDArray, NDArray]
     dead_lines: NDArray
-    pixel_sample: PixelSample
-    suspect_pixels: SuspectPixels
-    overview: Overview | None = None
+    overview: Overview | None
+
+    @property
+    def varies(self) -> NDArray:
+        """Per band."""
+        return self.moments.low < self.moments.high
 
 
-class _Pass(NamedTuple):
-    scene: Scene  #: with its rim masked
-    present: NDArray
-    pixel_counts: PixelCounts
-    found: _Findings | None
+def scan_scene(
+    executor: Executor,
+    scene: Scene,
+    blocks: list[Window] | None = None,
+    *,
+    seed: int = 0,
+    screen: bool = True,
+    every_pixel: bool = False,
+    with_overview: bool = True,
+) -> SceneStatistics:
+    """Fit the screen on a few windows, and read the scene, or its sampled `blocks`, with it.
 
-
-def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) -> SceneStatistics:
-    """Look, and then read `scene` once.
-
-    Again if a band that is left out had masked pixels of the others, if the pass meets dirt that
-    the look missed, or if the look misjudged how many pixels the covariance can spare.
+    The covariance comes from a million pixels or so, unless `every_pixel` is to count.
     """
-    blocks = draw_blocks(scene, options.sample, options.seed)
     _log.info(
         "Reading %s: %d tiles of up to %d x %d pixels in %d bands; sample: %s",
         scene.files[0] if scene.files else "an array",
@@ -104,159 +96,180 @@ def gather_statistics(executor: Executor, scene: Scene, options: PassOptions) ->
         len(scene.bands),
         "every block" if blocks is None else f"{len(blocks)} blocks",
     )
+    grid = None
+    if with_overview and not scene.is_table:
+        grid = ThumbnailGrid.of(scene.shape, len(scene.bands) * scene.values.dtype.itemsize)
+    plan_for = partial(_first_plan, executor, blocks, grid, seed, screen, every_pixel)
+
+    plan, overview = plan_for(scene), None
     excluded: dict[int, str] = {}
-    thumbnail_grid, overview = None, None
-    if options.overview and scene.table is None:
-        thumbnail_grid = ThumbnailGrid.of(
-            scene.shape, len(scene.bands) * scene.values.dtype.itemsize
-        )
     while True:
-        summariser, outcome = _look_and_read(executor, scene, blocks, options, thumbnail_grid)
-        if outcome.found and outcome.found.overview:
-            overview = outcome.found.overview.with_bands_of(overview)
-        reasons = _find_unusable(outcome.present, outcome.found)
-        excluded |= {int(scene.bands.numbers[at]): reason for at, reason in reasons.items()}
-        if not any(0 < outcome.present[at] < outcome.present.max() for at in reasons):
+        masked, read = _read_tiles(executor, plan, blocks)
+        if better := (
+            _with_missed_dirt(plan, read)
+            or _without_screen(plan, read)
+            or _more_densely(plan, read)
+        ):
+            plan = better
+            continue
+        overview = read.overview.with_bands_of(overview) if read.overview else overview
+        unusable, present = _find_unusable(read), read.totals.present
+        excluded |= {int(plan.scene.bands.numbers[at]): why for at, why in unusable.items()}
+        if not any(0 < present[at] < present.max() for at in unusable):
             break
-        scene = scene.take(np.setdiff1d(np.arange(len(scene.bands)), list(reasons)))
-    if (found := outcome.found) is None:
+        # A band that is left out had cost the others some pixels.
+        plan = plan_for(plan.scene.take(np.setdiff1d(np.arange(len(present)), list(unusable))))
+
+    if read.totals.pixel_sample is None:
         where = "The scene has" if blocks is None else "The sampled blocks have"
         raise InputError(
             f"{where} no valid pixel: each is masked, or is nodata or NaN in too many bands."
         )
-    screen, moments = summariser.screen, found.moments
-    if screen and screen.imputer:
-        lacking = np.zeros(len(scene.bands))
-        lacking[screen.bands] = screen.imputer.noise
-        moments = moments._replace(
-            scatter=moments.scatter + np.diag(outcome.pixel_counts.holes * lacking)
-        )
-    moments = moments.calibrated(scene.bands.scale_or_one, scene.bands.offset_or_zero)
     return SceneStatistics(
-        outcome.scene,
-        blocks,
-        moments,
-        *found[2:5],
-        excluded,
-        screen,
-        outcome.pixel_counts,
-        overview,
+        scene=masked,
+        blocks=blocks,
+        moments=_physical_moments(plan, read),
+        valid_counts=read.valid_counts,
+        dead_lines=read.dead_lines,
+        pixel_sample=read.totals.pixel_sample,
+        excluded=excluded,
+        screen=plan.scanner.screen,
+        pixel_counts=read.totals.pixel_counts,
+        overview=overview,
     )
 
 
-def _look_and_read(
+def _first_plan(
     executor: Executor,
-    scene: Scene,
     blocks: list[Window] | None,
-    options: PassOptions,
-    thumbnail_grid: ThumbnailGrid | None,
-) -> tuple[Summariser, _Pass]:
-    windows, read = (
-        SampleWindows(executor, scene, blocks, options.seed),
-        partial(_read, executor, scene, blocks),
+    grid: ThumbnailGrid | None,
+    seed: int,
+    is_screened: bool,
+    every_pixel: bool,
+    scene: Scene,
+) -> _Plan:
+    windows = SampleWindows(executor, scene, blocks, seed)
+    screen, valid_share = windows.fit_screen()
+    scanner = TileScanner(
+        shape=scene.shape,
+        nodata=scene.nodata,
+        stride=1 if every_pixel else _stride_for(windows.area, valid_share),
+        seed=seed,
+        precision=np.float64 if windows.area <= _PIXELS_IN_FLOAT64 else np.float32,
+        screen=screen if is_screened else None,
+        seeks_suspects=not windows.is_whole,
+        thumbnail_grid=grid,
     )
+    return _Plan(scene, windows, scanner, every_pixel, 0 if windows.is_whole else _MOST_REFITS)
 
-    def summariser_for(screen: Screen | None, valid_share: float) -> Summariser:
-        stride = max(1, int(windows.area * max(valid_share, 0.01)) // COVARIANCE_PIXELS)
-        return Summariser(
-            scene.shape,
-            scene.nodata,
-            1 if options.every_pixel else stride,
-            options.seed,
-            np.float64 if windows.area <= _PIXELS_IN_FLOAT64 else np.float32,
-            screen if options.screen else None,
-            seeks_suspects=not windows.is_whole,
-            thumbnail_grid=thumbnail_grid,
+
+def _stride_for(area: int, valid_share: float) -> int:
+    return max(1, int(area * max(valid_share, 0.01)) // COVARIANCE_PIXELS)
+
+
+def _with_missed_dirt(plan: _Plan, read: _Read) -> _Plan | None:
+    """If windows around the suspect pixels call for other rules."""
+    if not (plan.refits and plan.scanner.screen and read.moments.pixels):
+        return None
+    counts = read.totals.pixel_counts
+    with_holes = counts.left_out[INCOMPLETE] + counts.imputed
+    plan.windows.add_around(read.totals.suspect_pixels)
+    screen, valid_share = plan.windows.fit_screen(
+        must_impute=with_holes > SPARE_PIXELS * read.moments.pixels
+    )
+    if screen.has_rules_of(plan.scanner.screen):
+        return None
+    _log.info("Reading again, as the scan met dirt that the first windows had missed")
+    stride = 1 if plan.every_pixel else _stride_for(plan.windows.area, valid_share)
+    scanner = replace(plan.scanner, screen=screen, stride=stride)
+    return replace(plan, scanner=scanner, refits=plan.refits - 1)
+
+
+def _without_screen(plan: _Plan, read: _Read) -> _Plan | None:
+    """If what looked like fill was all there is."""
+    if plan.scanner.screen is None or read.varies.any():
+        return None
+    return replace(plan, scanner=replace(plan.scanner, screen=None))
+
+
+def _more_densely(plan: _Plan, read: _Read) -> _Plan | None:
+    """If the windows misjudged how many pixels the covariance can spare."""
+    drawn, pixels, stride = read.totals.moments, read.moments.pixels, plan.scanner.stride
+    if drawn is None or stride == 1:
+        return None
+    if drawn.pixels < min(pixels, COVARIANCE_PIXELS // 4):
+        stride = max(1, min(stride // 2, pixels // COVARIANCE_PIXELS))
+    elif ((drawn.low == drawn.high) & read.varies).any():
+        stride = 1  # A band that varies in only a few pixels would seem to have no variance.
+    else:
+        return None
+    return replace(plan, scanner=replace(plan.scanner, stride=stride), refits=0)
+
+
+def _read_tiles(
+    executor: Executor, plan: _Plan, blocks: list[Window] | None
+) -> tuple[Scene, _Read]:
+    """Also returns the scene with its blended edges masked."""
+    scene, blended = mask_blended_edges(executor, plan.scene, blocks, plan.scanner.screen)
+    graph, windows = Graph(), cut_to_tiles(scene, blocks)
+    tiles = map_tiles(graph, plan.scanner, scene.values, scene.mask, name="scan", windows=windows)
+    totals = graph.reduce(TileStatistics.merge, tiles)
+    conclusion = graph.call(_conclude, plan.scanner, scene.bands.numbers, totals)
+    read = executor.compute(graph, conclusion, "Reading")
+    # The tiles meet blended edges as a mask.
+    counts = read.totals.pixel_counts.adding({BLENDED: blended, MASKED: -blended})
+    read = read._replace(totals=read.totals._replace(pixel_counts=counts))
+    if blended and read.overview:
+        read = read._replace(
+            overview=with_blended_edges(read.overview, plan.scene.mask is not None)
         )
-
-    summariser = summariser_for(*windows.fit_screen())
-    outcome = read(summariser)
-    for _ in range(0 if windows.is_whole else _MOST_SECOND_LOOKS):
-        if not (summariser.screen and outcome.found):
-            break
-        windows.follow((row, column) for _, column, row in outcome.found.suspect_pixels.values())
-        lost = outcome.pixel_counts.left_out[INCOMPLETE] + outcome.pixel_counts.imputed
-        screen, share = windows.fit_screen(
-            must_impute=lost > SPARE_PIXELS * outcome.found.moments.pixels
-        )
-        if screen.has_rules_of(summariser.screen):
-            break
-        _log.info("Reading again, as the pass met dirt that the first look had missed")
-        outcome = read(summariser := summariser_for(screen, share))
-    if summariser.screen and (outcome.found is None or not _varies(outcome.found).any()):
-        # What looked like fill was all there is.
-        outcome = read(summariser := replace(summariser, screen=None))
-    while outcome.found and (
-        (stride := _stride_that_serves(outcome.found, summariser.stride)) < summariser.stride
-    ):
-        outcome = read(summariser := replace(summariser, stride=stride))
-    return summariser, outcome
+    return scene, read
 
 
-def _read(
-    executor: Executor, scene: Scene, blocks: list[Window] | None, summariser: Summariser
-) -> _Pass:
-    has_mask = scene.mask is not None
-    scene, blended = mask_blended_edges(executor, scene, blocks, summariser.screen)
-    graph = Graph()
-    summary = graph.reduce(
-        merge_summaries, map_parts(graph, scene, blocks, summariser, "summarise")
-    )
-    conclude = partial(_conclude, summariser, scene.bands.numbers)
-    conclusion = graph.call(conclude, summary, name="conclude")
-    present, pixel_counts, found = executor.compute(graph, conclusion, "Reading")
-    if blended and found and found.overview:
-        found = found._replace(overview=with_blended_edges(found.overview, has_mask))
-    left_out = pixel_counts.left_out + Counter({BLENDED: blended, MASKED: -blended})
-    return _Pass(scene, present, pixel_counts._replace(left_out=left_out), found)
+def _conclude(scanner: TileScanner, bands: NDArray, totals: TileStatistics) -> _Read:
+    """Runs on a worker, as the lines and the overview's tiles are bulky."""
+    rows, columns = (count_valid(totals.lines, *pair) for pair in enumerate(scanner.shape))
+    pixels, counts = int(rows.sum()), totals.pixel_counts
+    # A pixel that is neither valid nor left out for a reason lacks some band.
+    counts = counts.adding({INCOMPLETE: counts.pixels - pixels - counts.left_out.total()})
+    brief = totals._replace(pixel_counts=counts, lines={}, overview_tiles=[])
+    if (drawn := totals.moments) is None:
+        return _Read(brief, Moments.empty(len(bands)), (rows, columns), np.zeros(len(bands)), None)
 
-
-def _conclude(
-    summariser: Summariser, bands: NDArray, summary: Summary
-) -> tuple[NDArray, PixelCounts, _Findings | None]:
-    if summary.content is None:
-        return summary.present, summary.pixel_counts, None
-    low, high, table, drawn, pixel_sample, suspect_pixels = summary.content
-    rows, columns = (
-        dead_lines.count_valid(table, axis, size) for axis, size in enumerate(summariser.shape)
-    )
-    pixels = int(rows.sum())
     scatter = drawn.scatter * (pixels / max(drawn.pixels, 1))
-    moments = Moments(pixels, drawn.mean, scatter, low.astype(float), high.astype(float))
-    dead = dead_lines.count_dead(table, low < high)
+    low, high = totals.low.astype(float), totals.high.astype(float)
+    dead_lines = count_dead(totals.lines, totals.low < totals.high)
     overview = None
-    if thumbnail_grid := summariser.thumbnail_grid:
-        present = int(np.count_nonzero(summary.present))
-        overview = thumbnail_grid.assemble(
-            summary.overview_tiles, bands, summariser.nodata, present
-        )
-        overview = with_dead_lines(overview, table, dead > 0)
-    found = _Findings(moments, drawn, (rows, columns), dead, pixel_sample, suspect_pixels, overview)
-    return summary.present, summary.pixel_counts.completed(pixels), found
+    if grid := scanner.thumbnail_grid:
+        bands_present = int(np.count_nonzero(totals.present))
+        overview = grid.assemble(totals.overview_tiles, bands, scanner.nodata, bands_present)
+        overview = with_dead_lines(overview, totals.lines, dead_lines > 0)
+    moments = Moments(pixels, drawn.mean, scatter, low, high)
+    return _Read(brief, moments, (rows, columns), dead_lines, overview)
 
 
-def _varies(found: _Findings) -> NDArray:
-    return found.moments.low < found.moments.high
-
-
-def _stride_that_serves(found: _Findings, stride: int) -> int:
-    moments, drawn = found.moments, found.drawn
-    if drawn.pixels < min(moments.pixels, COVARIANCE_PIXELS // 4):
-        return max(1, min(stride // 2, moments.pixels // COVARIANCE_PIXELS))
-    # A band that varies in only a few pixels would seem to have no variance.
-    return 1 if ((drawn.low == drawn.high) & _varies(found)).any() else stride
-
-
-def _find_unusable(present: NDArray, found: _Findings | None) -> dict[int, str]:
+def _find_unusable(read: _Read) -> dict[int, str]:
     """Reasons by position."""
+    present = read.totals.present
     reasons = {int(at): "no valid pixel" for at in np.flatnonzero(present == 0)}
     if not present.any():
         return reasons
     is_sparse = (present > 0) & (present < LEAST_PRESENCE * np.median(present[present > 0]))
-    if is_sparse.any() or found is None:
+    if is_sparse.any() or not read.moments.pixels:
         # The moments cover only the few pixels that these bands have, and prove nothing else.
         return reasons | {int(at): "mostly nodata" for at in np.flatnonzero(is_sparse)}
-    is_constant = (present > 0) & ~_varies(found)
+    is_constant = (present > 0) & ~read.varies
     if np.array_equal(is_constant, present > 0):
         raise InputError("Every band is constant over the valid pixels, so none can be preferred.")
     return reasons | {int(at): "constant" for at in np.flatnonzero(is_constant)}
+
+
+def _physical_moments(plan: _Plan, read: _Read) -> Moments:
+    moments, bands, screen = read.moments, plan.scene.bands, plan.scanner.screen
+    if screen and screen.imputer:
+        # Imputed values lack their band's noise, which would make it look cleaner than it is.
+        lacking = np.zeros(len(bands))
+        lacking[screen.bands] = screen.imputer.noise
+        scatter = moments.scatter + np.diag(read.totals.pixel_counts.holes * lacking)
+        moments = moments._replace(scatter=scatter)
+    return moments.calibrated(bands.scale_or_one, bands.offset_or_zero)

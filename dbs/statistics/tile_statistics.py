@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,12 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.scene.nodata import measured
-from dbs.scene.tiles import Window
-from dbs.statistics import dead_lines
-from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.scene.tiles import Tile
+from dbs.statistics.dead_lines import (
+    COLUMNS,
+    ROWS,
+    LineTable,
+    Ranges,
+    describe_lines,
+    merge_tables,
+    ranges_of,
+    valid_ranges_of,
+)
 from dbs.statistics.overview import COUNTED, IMPUTED, OverviewTile, ThumbnailGrid
-from dbs.statistics.sampling import PixelSample, merge_samples, on_lattice
-from dbs.statistics.screening.rules import INCOMPLETE, MASKED, NODATA, Screen, Screened
+from dbs.statistics.sampling import PixelSample, on_lattice
+from dbs.statistics.screening.rules import MASKED, NODATA, Screen, Screened
 from dbs.statistics.screening.windows import (
     SuspectPixels,
     find_suspect_pixels,
@@ -58,7 +66,7 @@ class Moments(NamedTuple):
         return Moments(self.pixels, mean, scatter, low, high)
 
     def calibrated(self, scale: NDArray, offset: NDArray) -> "Moments":
-        """The moments of y × gain + bias."""
+        """The moments of y × scale + offset."""
         ends = self.low * scale + offset, self.high * scale + offset
         scatter = self.scatter * np.outer(scale, scale)
         return Moments(
@@ -103,34 +111,58 @@ class PixelCounts(NamedTuple):
     def merged(self, other: "PixelCounts") -> "PixelCounts":
         return PixelCounts(*map(operator.add, self, other))
 
-    def completed(self, valid: int) -> "PixelCounts":
-        """A pixel that is neither valid nor left out for a reason lacks some band."""
-        rest = self.pixels - valid - self.left_out.total()
-        return self._replace(left_out=self.left_out + Counter({INCOMPLETE: rest}))
+    def adding(self, left_out: Mapping[str, int]) -> "PixelCounts":
+        return self._replace(left_out=self.left_out + Counter(left_out))
 
 
-class Content(NamedTuple):
-    """Of valid pixels; meaningless in bands with no values."""
-
-    low: NDArray
-    high: NDArray
-    dead_lines: dead_lines.LineTable
-    moments: Moments  #: of those on the lattice
-    pixel_sample: PixelSample
-    suspect_pixels: SuspectPixels
-
-
-class Summary(NamedTuple):
-    """A part of a scene. A pixel is valid if it has a value in every band that has any."""
+class TileStatistics(NamedTuple):
+    """Of one tile or several. A pixel is valid if it has a value in every band that has any."""
 
     present: NDArray  #: measured values per band
     pixel_counts: PixelCounts
-    content: Content | None  #: None without a valid pixel
     overview_tiles: list[OverviewTile]
+    # The rest is of the valid pixels, and None or empty without any.
+    low: Any = None  #: per band; meaningless in one that has no values
+    high: Any = None
+    lines: LineTable = {}  # noqa: RUF012 - never changed
+    moments: Moments | None = None  #: of those that were drawn for the covariance
+    pixel_sample: PixelSample | None = None
+    suspect_pixels: SuspectPixels = {}  # noqa: RUF012
+
+    @classmethod
+    def merge(cls, tiles: list["TileStatistics"]) -> "TileStatistics":
+        present = np.sum([tile.present for tile in tiles], axis=0)
+        merged = cls(
+            present,
+            reduce(PixelCounts.merged, (tile.pixel_counts for tile in tiles)),
+            [each for tile in tiles for each in tile.overview_tiles],
+        )
+        # A tile that lacks a band which another has holds no valid pixel after all.
+        tiles = [t for t in tiles if t.moments and np.array_equal(t.present > 0, present > 0)]
+        if not tiles:
+            return merged
+        return merged._replace(
+            low=np.min([tile.low for tile in tiles], axis=0),
+            high=np.max([tile.high for tile in tiles], axis=0),
+            lines=merge_tables([tile.lines for tile in tiles]),
+            moments=reduce(Moments.merged, (tile.moments for tile in tiles if tile.moments)),
+            pixel_sample=PixelSample.merge([t.pixel_sample for t in tiles if t.pixel_sample]),
+            suspect_pixels=merge_suspect_pixels(tile.suspect_pixels for tile in tiles),
+        )
+
+
+class _Presence(NamedTuple):
+    """Which of a tile's values are measurements."""
+
+    per_band: NDArray
+    valid: NDArray  #: (y, x)
+    is_empty: NDArray | None = None  #: unmasked pixels with no value at all; None without gaps
 
 
 @dataclass(frozen=True)
-class Summariser:
+class TileScanner:
+    """The scan's task: from a tile to its `TileStatistics`."""
+
     shape: tuple[int, int]  #: of the whole scene
     nodata: Any
     stride: int  #: one pixel in this many enters the moments
@@ -140,111 +172,98 @@ class Summariser:
     seeks_suspects: bool
     thumbnail_grid: ThumbnailGrid | None  #: None if no overview is wanted
 
-    def __call__(self, tile: NDArray, mask: NDArray | None, corner: tuple[int, int]) -> Summary:
-        is_drawn = on_lattice(Window.at(corner, tile.shape[1:]), self.stride, self.seed)
-        ranges, area = [dead_lines.ranges_of(tile, COLUMNS)], is_drawn.size
-        screened = Screened(tile, mask, {})
+    def __call__(self, tile: Tile) -> TileStatistics:
+        is_drawn = on_lattice(tile.window, self.stride, self.seed)
+        column_ranges = ranges_of(tile.values, COLUMNS)
+        screened = Screened(tile.values, tile.mask, {})
         if self.screen is not None:
-            ends = ranges[0][0].min(axis=0), ranges[0][1].max(axis=0)
-            screened = self.screen(tile, mask, ends, is_drawn)
-        left_out = screened.counts + Counter(
-            {MASKED: 0 if mask is None else area - int(mask.sum())}
+            ends = column_ranges.low.min(axis=0), column_ranges.high.max(axis=0)
+            screened = self.screen(tile.values, tile.mask, ends, is_drawn)
+        if screened.values is not tile.values:
+            column_ranges = ranges_of(screened.values, COLUMNS)
+
+        presence = self._presence(screened, column_ranges)
+        statistics = TileStatistics(
+            presence.per_band,
+            _count_pixels(tile, screened, presence),
+            self._overview_tiles(tile, screened, presence),
         )
-        pixel_counts = PixelCounts(area, left_out, screened.holes, screened.imputed)
-        if screened.values is not tile:
-            ranges = [dead_lines.ranges_of(screened.values, COLUMNS)]
-        status = ({} if mask is None else {MASKED: ~mask}) | screened.left_out
-        stored, tile, mask = tile, screened.values, screened.mask
+        if not (valid := presence.valid).any():
+            return statistics
 
-        def summary(present: NDArray, content: Content | None) -> Summary:
-            if self.thumbnail_grid is None:
-                return Summary(present, pixel_counts, content, [])
-            overview_tile = self.thumbnail_grid.overview_tile(
-                stored, corner, status, int(np.count_nonzero(present))
-            )
-            return Summary(present, pixel_counts, content, [overview_tile])
-
-        present, valid = np.full(len(tile), area), np.ones(tile.shape[1:], bool)
-        if mask is not None and not mask.any():
-            return summary(0 * present, None)
-        if (mask is not None and not mask.all()) or self._may_have_gaps(*ranges[0]):
-            present, valid, is_empty = self._find_gaps(tile, mask)
-            pixel_counts.left_out[NODATA] += int(np.count_nonzero(is_empty))
-            status[NODATA] = is_empty | status.get(NODATA, False)
-            if not valid.any():
-                return summary(present, None)
-            if not present.all():
-                tile = np.where(present[:, None, None] > 0, tile, tile.dtype.type(0))
-            ranges = dead_lines.valid_ranges_of(tile, valid)
+        values = screened.values
+        if not presence.per_band.all():
+            values = np.where(presence.per_band[:, None, None] > 0, values, values.dtype.type(0))
+        if presence.is_empty is None:
+            ranges = [ranges_of(values, ROWS), column_ranges]
         else:
-            ranges.insert(ROWS, dead_lines.ranges_of(tile, ROWS))
-        table = {
-            (axis, corner[axis]): dead_lines.describe_lines(
-                tile, valid, axis, ranges[axis], self.shape[1 - axis]
-            )
-            for axis in (ROWS, COLUMNS)
+            ranges = valid_ranges_of(values, valid)
+        lines = {
+            (axis, start): describe_lines(values, valid, axis, ranges[axis], self.shape[1 - axis])
+            for axis, start in enumerate(tile.corner)
         }
-        is_drawn &= valid
-        spectra = _spectra_at(tile, is_drawn)
-        places = np.argwhere(is_drawn) + corner
-        low, high = ranges[COLUMNS]
-        content = Content(
-            low.min(axis=0),
-            high.max(axis=0),
-            table,
-            moments_of(spectra, self.precision),
-            PixelSample.among(places, spectra.T, self.shape[1], self.seed),
-            find_suspect_pixels(
-                self.screen, screened._replace(values=tile), valid, (low, high), corner
+        suspects: SuspectPixels = {}
+        if self.screen and self.seeks_suspects:
+            screened = screened._replace(values=values)
+            suspects = find_suspect_pixels(
+                self.screen, screened, valid, ranges[COLUMNS], tile.corner
             )
-            if self.screen and self.seeks_suspects
-            else {},
-        )
-        if self.thumbnail_grid and self.screen and screened.values is not stored:
-            status[IMPUTED] = valid & (screened.values != stored)[self.screen.bands].any(axis=0)
-        status[COUNTED] = valid
-        return summary(present, content)
-
-    def _may_have_gaps(self, low: NDArray, high: NDArray) -> bool:
-        if not (np.isfinite(low).all() and np.isfinite(high).all()):
-            return True
-        return self.nodata is not None and bool(
-            ((low <= self.nodata) & (self.nodata <= high)).any()
+        is_drawn &= valid
+        spectra, places = _spectra_at(values, is_drawn), np.argwhere(is_drawn) + tile.corner
+        return statistics._replace(
+            low=ranges[COLUMNS].low.min(axis=0),
+            high=ranges[COLUMNS].high.max(axis=0),
+            lines=lines,
+            moments=moments_of(spectra, self.precision),
+            pixel_sample=PixelSample.among(places, spectra.T, self.shape[1], self.seed),
+            suspect_pixels=suspects,
         )
 
-    def _find_gaps(self, tile: NDArray, mask: NDArray | None) -> tuple[NDArray, NDArray, NDArray]:
-        """Values per band, the valid pixels, and the unmasked ones that have no value at all."""
-        is_present = measured(tile, self.nodata)
+    def _presence(self, screened: Screened, ranges: Ranges) -> _Presence:
+        """The ranges mostly show that there are no gaps, which spares a look at every value."""
+        values, mask = screened.values, screened.mask
+        if mask is not None and not mask.any():
+            return _Presence(np.zeros(len(values), np.int64), mask)
+        if (mask is None or mask.all()) and not self._may_have_gaps(ranges):
+            return _Presence(np.full(len(values), values[0].size), np.ones(values.shape[1:], bool))
+        is_present = measured(values, self.nodata)
         if mask is not None:
             is_present &= mask
-        present = is_present.sum(axis=(1, 2), dtype=np.int32).astype(np.int64)
+        per_band = is_present.sum(axis=(1, 2), dtype=np.int32).astype(np.int64)
         is_empty: Any = ~is_present.any(axis=0) & (True if mask is None else mask)
-        is_present[present == 0] = True
-        return present, is_present.all(axis=0) & present.any(), is_empty
+        is_present[per_band == 0] = True
+        return _Presence(per_band, is_present.all(axis=0) & per_band.any(), is_empty)
+
+    def _may_have_gaps(self, ranges: Ranges) -> bool:
+        low, high = ranges
+        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+            return True
+        if self.nodata is None:
+            return False
+        return bool(((low <= self.nodata) & (self.nodata <= high)).any())
+
+    def _overview_tiles(
+        self, tile: Tile, screened: Screened, presence: _Presence
+    ) -> list[OverviewTile]:
+        if self.thumbnail_grid is None:
+            return []
+        status = ({} if tile.mask is None else {MASKED: ~tile.mask}) | screened.left_out
+        if presence.is_empty is not None:
+            status[NODATA] = presence.is_empty | status.get(NODATA, False)
+        if self.screen and screened.values is not tile.values:
+            is_changed = (screened.values != tile.values)[self.screen.bands].any(axis=0)
+            status[IMPUTED] = presence.valid & is_changed
+        status[COUNTED] = presence.valid
+        bands_present = int(np.count_nonzero(presence.per_band))
+        return [self.thumbnail_grid.overview_tile(tile.values, tile.corner, status, bands_present)]
 
 
-def merge_summaries(parts: list[Summary]) -> Summary:
-    present = np.sum([part.present for part in parts], axis=0)
-    pixel_counts = reduce(PixelCounts.merged, (part.pixel_counts for part in parts))
-    overview_tiles = [overview_tile for part in parts for overview_tile in part.overview_tiles]
-    # A part that lacks a band which another part has holds no valid pixel after all.
-    contents = [
-        p.content for p in parts if p.content and np.array_equal(p.present > 0, present > 0)
-    ]
-    if not contents:
-        return Summary(present, pixel_counts, None, overview_tiles)
-    lows, highs, tables, moments, pixel_sample, suspect_pixels = map(
-        list, zip(*contents, strict=True)
-    )
-    content = Content(
-        np.min(lows, axis=0),
-        np.max(highs, axis=0),
-        dead_lines.merge_tables(tables),
-        reduce(Moments.merged, moments),
-        merge_samples(pixel_sample),
-        merge_suspect_pixels(suspect_pixels),
-    )
-    return Summary(present, pixel_counts, content, overview_tiles)
+def _count_pixels(tile: Tile, screened: Screened, presence: _Presence) -> PixelCounts:
+    area = tile.window.area
+    counts = PixelCounts(area, screened.counts, screened.holes, screened.imputed)
+    masked = 0 if tile.mask is None else area - int(tile.mask.sum())
+    empty = 0 if presence.is_empty is None else int(np.count_nonzero(presence.is_empty))
+    return counts.adding({MASKED: masked, NODATA: empty})
 
 
 def _spectra_at(tile: NDArray, is_drawn: NDArray) -> NDArray:

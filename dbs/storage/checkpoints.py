@@ -6,7 +6,6 @@ A record is arrays with a header in one .npz: written atomically, checked when r
 import io
 import json
 import posixpath
-import shutil
 import socket
 import time
 import uuid
@@ -25,17 +24,15 @@ from dbs.execution.graph import Graph, Handle
 from dbs.storage.location import Location
 
 FORMAT_VERSION = 2
+#: The least time between two checkpoints.
+SECONDS_BETWEEN = 10.0
+# Checkpoints are spaced to take at most one part in this many of the solver's time.
+_SPACING_PER_COST = 8
 
 
 class Record(NamedTuple):
     header: dict[str, Any]
     arrays: dict[str, NDArray]
-
-
-#: The least time between two checkpoints.
-SECONDS_BETWEEN = 10.0
-# Checkpoints are spaced to take at most one part in this many of the solver's time.
-_SPACING_PER_COST = 8
 
 
 class DamagedRecordError(DbsError):
@@ -67,19 +64,11 @@ class RecordFolder:
         if self.location.is_local:
             Path(self.location.url).mkdir(parents=True, exist_ok=True)
 
-    def remove(self) -> None:
-        if self.location.is_local:
-            shutil.rmtree(self.location.url, ignore_errors=True)
-            return
-        with suppress(OSError), _as_os_errors():
-            # One by one, as `rm` would take a key for a pattern.
-            for path in self.location.files():
-                self.location.filesystem.rm_file(path)
-
     def holds(self, name: str) -> bool:
         return self.location.child(f"{name}.npz").is_file()
 
-    def write(self, name: str, header: dict[str, Any], arrays: dict[str, NDArray]) -> None:
+    def write(self, name: str, record: Record) -> None:
+        header, arrays = record
         text = json.dumps({"format_version": FORMAT_VERSION, "owner": self.owner} | header)
         members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
         file = self.location.child(f"{name}.npz")
@@ -133,7 +122,7 @@ def _as_os_errors() -> Iterator[None]:
 class Saved(NamedTuple):
     step: int
     manifest: Record
-    parts: list[Handle]
+    parts: dict[str, Handle]  #: by name
 
 
 class Checkpoints:
@@ -161,18 +150,18 @@ class Checkpoints:
         try:
             folder.make()
             executor.perform(graph, graph.reduce(len, written))
-            folder.write("manifest", *manifest)
+            folder.write("manifest", manifest)
             outdated = set(self._steps()) - {step, self._resumed_from}
         except OSError as error:
             warn(f"No checkpoint could be written in {self.folder}: {error.strerror or error}.")
             outdated = {step}
         for other in outdated:
-            self._folder_of(other).remove()
+            self._folder_of(other).location.remove()
         now = time.monotonic()
         self._due = now + max(SECONDS_BETWEEN, _SPACING_PER_COST * (now - started))
 
     def load(
-        self, executor: Executor, names: Sequence[str], from_record: Callable[..., Any]
+        self, executor: Executor, names: Sequence[str], from_record: Callable[[Record], Any]
     ) -> Saved | None:
         """The latest sound checkpoint, if there is one."""
         for step in sorted(self._steps(), reverse=True):
@@ -187,10 +176,10 @@ class Checkpoints:
                 executor.fetch(pending)
             except DamagedRecordError as error:
                 warn(f"The checkpoint was not used: {error}.")
-                folder.remove()
+                folder.location.remove()
             else:
                 self._due, self._resumed_from = time.monotonic() + SECONDS_BETWEEN, step
-                return Saved(step, manifest, handles)
+                return Saved(step, manifest, dict(zip(names, handles, strict=True)))
         return None
 
     def _steps(self) -> list[int]:
@@ -204,8 +193,8 @@ class Checkpoints:
 def _save_part(
     folder: RecordFolder, name: str, to_record: Callable[[Any], Record], part: Any
 ) -> None:
-    folder.child("", name).write(name, *to_record(part))
+    folder.child("", name).write(name, to_record(part))
 
 
-def _load_part(folder: RecordFolder, name: str, from_record: Callable[..., Any]) -> Any:
-    return from_record(*folder.child("", name).read(name))
+def _load_part(folder: RecordFolder, name: str, from_record: Callable[[Record], Any]) -> Any:
+    return from_record(folder.child("", name).read(name))

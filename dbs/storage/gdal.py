@@ -2,11 +2,9 @@
 
 import io
 import posixpath
-import re
 import threading
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import rasterio
@@ -14,6 +12,7 @@ from rasterio.abc import FileContainer
 from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
 from rasterio.windows import Window
 
+from dbs.errors import ignoring
 from dbs.storage.location import Location
 from dbs.storage.remote import RemoteFile, StoreError
 
@@ -24,23 +23,9 @@ T = TypeVar("T")
 _TURN = threading.RLock()
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[None]:
     """Without rasterio's warning about a missing grid, which is no fault here."""
-    # catch_warnings would put back a list that other threads have changed since. So each thread
-    # adds a filter that equals no other, and takes out just that.
-    any_message = re.compile(f"(?#dbs {threading.get_ident()})")
-    ignore = ("ignore", any_message, NotGeoreferencedWarning, None, 0)
-    filters: Any = warnings.filters
-    filters.insert(0, ignore)
-    try:
-        yield
-    finally:
-        # Meanwhile another thread's catch_warnings may have put a copy in its place.
-        current: Any = warnings.filters
-        for each in [filters] if current is filters else [filters, current]:
-            with suppress(ValueError):
-                each.remove(ignore)
+    return ignoring(NotGeoreferencedWarning)
 
 
 @contextmanager
@@ -67,7 +52,10 @@ def window_of(rows: range, columns: range) -> Window:
 
 
 class Bridge(FileContainer):
-    """The files around one location, under paths that hold no secrets."""
+    """Serves GDAL the files around a remote location, under paths that hold no secrets.
+
+    No exception may reach GDAL, as that can abort the process.
+    """
 
     def __init__(self, location: Location) -> None:
         link = location.in_archive
@@ -130,7 +118,7 @@ class Bridge(FileContainer):
     def _describe(self, path: str) -> dict[str, Any] | None:
         # rasterio tries every opener on a relative path of its own, which is not ours to request.
         if path.startswith("/") and path not in self._details:
-            self._details[path] = self._ask(self._locate(path).details, None)
+            self._details[path] = self._ask(self._locate(path).visible_details, None)
         return self._details.get(path)
 
     def _locate(self, path: str) -> Location:

@@ -5,6 +5,8 @@ import io
 import os
 import posixpath
 import re
+import shutil
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any, NamedTuple, Self
 from urllib.parse import unquote
@@ -13,7 +15,7 @@ import fsspec
 
 from dbs.aliases import PathOrUrl
 from dbs.errors import InputError, without_secrets
-from dbs.storage.remote import RemoteFile, retrying
+from dbs.storage.remote import RemoteFile, request_each, retrying
 
 # fsspec's chained URL of something in an archive: zip://member::archive.
 _IN_ARCHIVE = re.compile(r"(zip|tar)(?:://(.*?))?::(.+)", re.DOTALL)
@@ -135,36 +137,41 @@ class Location:
         return self.parent.child(name)
 
     def details(self) -> dict[str, Any] | None:
-        """None for what is absent or closed to us; a failing store raises `StoreError`."""
+        """None only if it is absent: fsspec's own `exists` takes a failing server for that too."""
         filesystem, path = self.filesystem, self.path
         try:
             return dict(retrying(self, lambda: filesystem.info(path)))
+        except FileNotFoundError:
+            return None
+
+    def visible_details(self) -> dict[str, Any] | None:
+        """Also None for what is closed to us, as a guess at a sidecar's name may be."""
+        try:
+            return self.details()
         except (OSError, ValueError):
             return None
 
+    def kind(self) -> str | None:
+        """Either "file" or "directory"; None if it is absent."""
+        return (self.details() or {}).get("type")
+
     def exists(self) -> bool:
-        if self.is_local:
-            return bool(self.filesystem.exists(self.path))
-        # fsspec's own exists and isfile take a failing server for a missing file.
-        try:
-            retrying(self, lambda: self.filesystem.info(self.path))
-        except FileNotFoundError:
-            return False
-        except PermissionError:  # A bucket may be there, and refuse to describe itself.
-            return bool(self.filesystem.exists(self.path))
-        return True
+        if not self.is_local:
+            with suppress(PermissionError):  # A bucket may be there, and refuse to describe itself.
+                return self.details() is not None
+        return bool(self.filesystem.exists(self.path))
 
     def is_file(self) -> bool:
         if self.is_local:
             return bool(self.filesystem.isfile(self.path))
-        return (self.details() or {}).get("type") == "file"
+        return (self.visible_details() or {}).get("type") == "file"
 
     def size(self) -> int:
         return int(retrying(self, lambda: self.filesystem.size(self.path)))
 
     def open(self, mode: str = "rb") -> IO[bytes]:
         is_ranged = mode == "rb" and not (self.is_local or self.in_archive)
-        if is_ranged and (size := (self.details() or {}).get("size")):
+        if is_ranged and (size := (self.visible_details() or {}).get("size")):
             return io.BufferedReader(RemoteFile(self.read_range, size))
         return self.filesystem.open(self.path, mode)
 
@@ -182,6 +189,23 @@ class Location:
             real = os.path.realpath(self.path) if self.is_local else self.path
             return {self.path: retrying(self, lambda: self.filesystem.info(real))}
         return retrying(self, lambda: self.filesystem.find(self.path, detail=True))
+
+    def remove(self) -> None:
+        """Clear this folder away, if possible: a failure here must not hide another outcome."""
+        if self.is_local:
+            shutil.rmtree(self.url, ignore_errors=True)
+            return
+        with suppress(Exception):
+            # One by one, as fsspec's `rm` would take a key for a pattern.
+            request_each(self.filesystem, self.filesystem.rm_file, list(self.files()))
+            self.remove_empty_folders()
+
+    def remove_empty_folders(self) -> None:
+        """Some file systems, such as SFTP, have real folders, which outlast their files."""
+        if self.kind() == "directory":
+            for path in sorted({self.path, *self.filesystem.find(self.path, withdirs=True)})[::-1]:
+                with suppress(OSError, ValueError):
+                    self.filesystem.rmdir(path)
 
     def fingerprint(self) -> str:
         """Text that changes whenever the content does, found without reading it."""

@@ -8,18 +8,16 @@ in a key for a pattern, so only their forms for one file are used.
 import errno
 import os
 import posixpath
-import shutil
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from dbs.errors import DbsError, InputError
 from dbs.storage.location import Location
+from dbs.storage.remote import request_each
 from dbs.storage.zarr_stores import METADATA_FILES, is_store
 
 _LONGEST_NAME = 245  # File systems allow 255 bytes, and a sidecar or a draft adds some.
@@ -28,7 +26,9 @@ _LONGEST_NAME = 245  # File systems allow 255 bytes, and a sidecar or a draft ad
 #: Lies in a store while it is replaced, and names the folder that holds the whole new one.
 UNFINISHED_NOTE = ".dbs-unfinished"
 
-_REQUESTS_AT_ONCE = 16
+
+class PublishingError(DbsError):
+    """The old output may be gone, so the staged one must be kept."""
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = ()) -> None:
@@ -48,14 +48,42 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = (
             return
     else:
         check_writable(target)
-        with reported(target):
-            kind = kind_of(target)
+        with naming_failures(target):
+            kind = target.kind()
             if kind is None or (kind == "directory" and is_unfinished(target)):
                 return
     if not target.is_file() and not is_store(target):
         raise InputError(f"{target} is a folder and not a zarr store, so dbs will not replace it.")
     if not overwrite:
         raise InputError(f"{target} exists; give --overwrite (overwrite=True) to replace it.")
+
+
+def overlaps(target: Location, source: Location) -> bool:
+    """Whether either is, or holds, the other."""
+    a, b = (os.path.realpath(x.url) if x.is_local else str(x) for x in (target, source))
+    if target.is_local and source.is_local:
+        with suppress(OSError):
+            if Path(a).samefile(b):
+                return True
+    return f"{a}{os.sep}".startswith(f"{b}{os.sep}") or b.startswith(f"{a}{os.sep}")
+
+
+def check_writable(target: Location) -> None:
+    if "?" in target.path and "?" not in str(target):
+        # The files beside it would be named for another key.
+        raise InputError(f"The '?' after {target} would begin a query; use a name without one.")
+    probe, filesystem = target.sibling(f".dbs-probe-{uuid.uuid4().hex[:12]}"), target.filesystem
+    try:
+        filesystem.pipe_file(probe.path, b"")
+        filesystem.rm_file(probe.path)
+    except Exception as error:  # Each store's client has exceptions of its own.
+        raise InputError(f"{target} cannot be written: {error} ({type(error).__name__})") from error
+
+
+def is_unfinished(target: Location) -> bool:
+    """Whether this is what a write left when it was cut off, which no reader opens."""
+    note, *markers = (target.child(name) for name in (UNFINISHED_NOTE, *METADATA_FILES))
+    return note.kind() == "file" and not any(marker.kind() for marker in markers)
 
 
 @contextmanager
@@ -86,14 +114,7 @@ def staged(
     finally:
         holds_the_only_copy = is_beside and isinstance(sys.exception(), PublishingError)
         if not holds_the_only_copy:
-            _discard(folder)
-
-
-def _discard(folder: Location) -> None:
-    if folder.is_local:
-        shutil.rmtree(folder.url, ignore_errors=True)
-    else:
-        remove_folder(folder)
+            folder.remove()
 
 
 def _paths(locations: Sequence[Location]) -> list[Path]:
@@ -127,49 +148,9 @@ def _publish_locally(folder: Path, targets: list[Path], stale: list[Path]) -> No
         raise
 
 
-def overlaps(target: Location, source: Location) -> bool:
-    """Whether either is, or holds, the other."""
-    a, b = (os.path.realpath(x.url) if x.is_local else str(x) for x in (target, source))
-    if target.is_local and source.is_local:
-        with suppress(OSError):
-            if Path(a).samefile(b):
-                return True
-    return f"{a}{os.sep}".startswith(f"{b}{os.sep}") or b.startswith(f"{a}{os.sep}")
-
-
-class PublishingError(DbsError):
-    """The old output may be gone, so the staged one must be kept."""
-
-
-def check_writable(target: Location) -> None:
-    if "?" in target.path and "?" not in str(target):
-        # The files beside it would be named for another key.
-        raise InputError(f"The '?' after {target} would begin a query; use a name without one.")
-    probe, filesystem = target.sibling(f".dbs-probe-{uuid.uuid4().hex[:12]}"), target.filesystem
-    try:
-        filesystem.pipe_file(probe.path, b"")
-        filesystem.rm_file(probe.path)
-    except Exception as error:  # Each store's client has exceptions of its own.
-        raise InputError(f"{target} cannot be written: {error} ({type(error).__name__})") from error
-
-
-def kind_of(location: Location) -> str | None:
-    """Its type, or None if absent. fsspec's `exists` may take a failed request for absence."""
-    try:
-        return str(location.filesystem.info(location.path)["type"])
-    except FileNotFoundError:
-        return None
-
-
-def is_unfinished(target: Location) -> bool:
-    """Whether this is what a write left when it was cut off, which no reader opens."""
-    note, *markers = (target.child(name) for name in (UNFINISHED_NOTE, *METADATA_FILES))
-    return kind_of(note) == "file" and not any(map(kind_of, markers))
-
-
 def put_object(target: Location, data: bytes) -> None:
     """Replace an object in one step."""
-    with reported(target):
+    with naming_failures(target):
         target.filesystem.pipe_file(target.path, data)
 
 
@@ -178,27 +159,19 @@ def _publish_remotely(
 ) -> None:
     """Replace `targets` by their namesakes in `folder`, which may be local."""
     first = targets[0]
-    with reported(first):
-        stale = [file for file in stale if kind_of(file) == "file"]
+    with naming_failures(first):
+        stale = [file for file in stale if file.kind() == "file"]
         if not folder.is_local:
             _replace_objects(folder, targets, stale)
-        elif len(targets) == 1 and not stale and kind_of(first) != "directory":
+        elif len(targets) == 1 and not stale and first.kind() != "directory":
             # An upload replaces an object in one step, and only once it is complete.
             first.filesystem.put_file(folder.child(first.name).url, first.path)
         else:
             _upload_and_replace(folder, targets, stale)
 
 
-def remove_folder(folder: Location) -> None:
-    """Clear a staging folder away, if possible: a failure here must not hide the outcome."""
-    with suppress(Exception):
-        filesystem = folder.filesystem
-        _for_each(filesystem, filesystem.rm_file, list(folder.files()))
-        _remove_empty_folders(folder)
-
-
 @contextmanager
-def reported(target: Location) -> Iterator[None]:
+def naming_failures(target: Location) -> Iterator[None]:
     try:
         yield
     except DbsError:
@@ -221,9 +194,9 @@ def _upload_and_replace(
     except PublishingError:
         raise
     except BaseException:
-        remove_folder(uploaded)
+        uploaded.remove()
         raise
-    remove_folder(uploaded)
+    uploaded.remove()
 
 
 def _replace_objects(
@@ -243,20 +216,20 @@ def _replace_objects(
 
 
 def _withdraw(old: Location, folder: Location) -> None:
-    filesystem, kind = old.filesystem, kind_of(old)
+    filesystem, kind = old.filesystem, old.kind()
     if kind == "file":
         filesystem.rm_file(old.path)
     elif kind is not None:
         note = _leave_note(old, folder)
         for wave in reversed(_in_waves([path for path in old.files() if path != note])):
-            _for_each(filesystem, filesystem.rm_file, wave)
+            request_each(filesystem, filesystem.rm_file, wave)
         filesystem.rm_file(note)
-        _remove_empty_folders(old)
+        old.remove_empty_folders()
 
 
 def _copy_objects(source: Location, target: Location) -> None:
     filesystem, origin, destination = target.filesystem, source.path, target.path
-    if kind_of(source) == "file":
+    if source.kind() == "file":
         filesystem.cp_file(origin, destination)
         return
 
@@ -265,7 +238,7 @@ def _copy_objects(source: Location, target: Location) -> None:
 
     note = _leave_note(target, source.parent)
     for wave in _in_waves(list(source.files())):
-        _for_each(filesystem, copy_file, wave)
+        request_each(filesystem, copy_file, wave)
     filesystem.rm_file(note)
 
 
@@ -274,20 +247,6 @@ def _leave_note(store: Location, folder: Location) -> str:
     path = store.child(UNFINISHED_NOTE).path
     store.filesystem.pipe_file(path, folder.name.encode())
     return path
-
-
-def _remove_empty_folders(root: Location) -> None:
-    """Some file systems, such as SFTP, have real folders, which outlast their files."""
-    if kind_of(root) == "directory":
-        for path in sorted({root.path, *root.filesystem.find(root.path, withdirs=True)})[::-1]:
-            with suppress(OSError, ValueError):
-                root.filesystem.rmdir(path)
-
-
-def _for_each(filesystem: Any, request: Callable[[str], object], paths: list[str]) -> None:
-    # Only the asynchronous file systems are sure to bear several threads.
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        list((pool.map if filesystem.async_impl else map)(request, paths))
 
 
 def _in_waves(paths: list[str]) -> list[list[str]]:

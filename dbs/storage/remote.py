@@ -7,6 +7,7 @@ import re
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from dbs.errors import DbsError, without_secrets
@@ -16,6 +17,8 @@ T = TypeVar("T")
 #: The longest wait before each further attempt, in seconds.
 PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+
+_REQUESTS_AT_ONCE = 16
 # By name, as the clients (Python's own, aiohttp, requests, botocore, Azure's) are optional.
 _LOST_CONTACT = re.compile(
     r"(Client)?ConnectionError|Timeout(Error)?|ClientPayloadError|HTTPClientError"
@@ -54,6 +57,12 @@ def retrying(name: object, request: Callable[[], T]) -> T:
         time.sleep(pause)
 
 
+def request_each(filesystem: Any, request: Callable[[str], object], paths: list[str]) -> None:
+    # Only the asynchronous file systems are sure to bear several threads.
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        list((pool.map if filesystem.async_impl else map)(request, paths))
+
+
 def gave_up(name: object, cause: str) -> StoreError:
     return StoreError(f"The store of {name} failed ({cause}); try again later.")
 
@@ -84,6 +93,8 @@ def _status(error: BaseException) -> object:
 
 
 class RemoteFile(io.RawIOBase):
+    """Read by ranges, so that each request can be repeated on its own."""
+
     def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
         """`fetch` gives the bytes from a start to an end."""
         self._fetch, self._size, self._position = fetch, size, 0

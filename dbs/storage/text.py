@@ -40,13 +40,21 @@ def decode(data: bytes, *, guess: bool = True) -> str:
 
 
 def read_text(location: Location, *, guess: bool = True) -> str:
+    data = read_bytes(
+        location, MOST_TEXT_BYTES, "{name} has {size} bytes; a text file may have {most}."
+    )
+    return decode(data, guess=guess)
+
+
+def read_bytes(location: Location, most: int, too_large: str) -> bytes:
+    """A whole file. `too_large` words the refusal, from its ``name``, ``size`` and ``most``."""
     if not location.is_file():
         raise InputError(f"{location} {'is a folder' if location.exists() else 'does not exist'}.")
-    if (size := location.size()) > MOST_TEXT_BYTES:
-        raise InputError(f"{location} has {size} bytes; a text file may have {MOST_TEXT_BYTES}.")
+    if (size := location.size()) > most:
+        raise InputError(too_large.format(name=location, size=size, most=most))
     try:
         with location.open() as file:
-            return decode(file.read(), guess=guess)
+            return file.read()
     except OSError as error:
         raise InputError(f"{location} cannot be read: {error.strerror or error}.") from error
 

@@ -89,7 +89,7 @@ def tasks(bench: Bench) -> None:
 
 
 def _count_tasks(path: Path) -> tuple[int, list[int], float, int]:
-    """Tiles, tasks per graph up to the pass, seconds outside the graphs, and resident bytes."""
+    """Tiles, tasks per graph up to the scan, seconds outside the graphs, and resident bytes."""
     counts, running, sizes = [], [], []
 
     def counting_get(graph: Any, keys: Any, **options: Any) -> Any:
@@ -97,7 +97,7 @@ def _count_tasks(path: Path) -> tuple[int, list[int], float, int]:
         counts.append(len(graph))
         entered = time.perf_counter()
         try:
-            if any("summarise" in str(key) for key in graph):
+            if any("scan-" in str(key) for key in graph):
                 sizes.append(psutil.Process().memory_info().rss)
                 raise _PassReachedError
             return dask.threaded.get(graph, keys, **options)
@@ -110,7 +110,7 @@ def _count_tasks(path: Path) -> tuple[int, list[int], float, int]:
         scene = open_scene(path)
         select_bands(scene, 15, progress=False)
     if not sizes:
-        raise RuntimeError("No graph had a task named 'summarise', so the pass was not seen.")
+        raise RuntimeError("No graph had a task named 'scan', so the scan was not seen.")
     return _count_tiles(scene), counts, time.perf_counter() - started - sum(running), sizes[0]
 
 
@@ -207,7 +207,7 @@ def _project(units: dict[str, Cost], fixed_seconds: float, patch: int) -> None:
         totals.append(client + max(shared))
         report(name, *(f"{seconds:,.0f} s" for seconds in (client, *shared, totals[-1])))
     read, write, solve = totals
-    report("first look and sampled patches", "", "", "", "", f"{fixed_seconds:.0f} s")
+    report("sample windows and sampled patches", "", "", "", "", f"{fixed_seconds:.0f} s")
     for name, seconds in (("select", read + write), ("decompose", read + solve)):
         report(f"**{name}**", "", "", "", "", f"**{(fixed_seconds + seconds) / 60:.1f} min**")
     print(
@@ -215,7 +215,7 @@ def _project(units: dict[str, Cost], fixed_seconds: float, patch: int) -> None:
         f"tiles; one core like this machine's per worker; a store that moves "
         f"{STORE_BYTES_PER_SECOND / 1e9:.0f} GB/s; B as float32; costs per tile and patch that "
         "hold for larger graphs and clusters, with memory enough for the graph. A stage takes the "
-        "client's time plus the slowest of the other three. The first look and the sampled patches "
+        "client's time plus the slowest of the other three. The windows and the sampled patches "
         "take as long as a whole selection of the smaller scene did here."
     )
 

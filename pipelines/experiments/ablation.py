@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 import dbs
-from dbs.methods.thbscur.algorithm import solve
+from dbs.execution.clusters import open_executor
+from dbs.methods.thbscur.algorithm import solve_scene
 from dbs.methods.thbscur.clustering import Picker
 from dbs.methods.thbscur.parameters import Parameters
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.pipeline import gathering_statistics
+from dbs.selection.options import Options
+from dbs.selection.pipeline import scan_scenes
 from dbs.tensor.algebra import t_product, t_svd, t_transpose
 from pipelines.experiments.damage import with_dead_columns, with_impulses
 from pipelines.experiments.protocol import mean_accuracy, print_table, start
@@ -23,9 +24,10 @@ SMOOTHNESS = {p: 0.002 / (p * 0.01 ** (p - 1)) for p in (1, 3, 4)}
 def variants(cube: np.ndarray, counts: list[int]) -> dict[str, list[list[int]]]:
     """Band numbers per variant and k."""
     settings = Parameters()
-    with gathering_statistics([Scene.of(cube)], Request()) as (executor, statistics):
+    with open_executor() as executor:
+        statistics = scan_scenes(executor, [Scene.of(cube)], Options()).statistics
         solution, whole = (
-            solve(executor, statistics, statistics.per_scene[0], parameters)
+            solve_scene(executor, statistics, parameters, statistics.per_scene[0])
             for parameters in (settings, Parameters(patch="scene"))
         )
 
@@ -43,7 +45,7 @@ def variants(cube: np.ndarray, counts: list[int]) -> dict[str, list[list[int]]]:
     }
     found = {}
     for name, gram in grams.items():
-        picker = Picker(statistics, gram, solution.texture)
+        picker = Picker(statistics, gram, solution.differences)
         for pick, choose in (("informative", picker.informative), ("centroid", picker.central)):
             found[f"{name}, {pick}"] = [
                 statistics.bands.numbers[choose(k).chosen].tolist() for k in counts

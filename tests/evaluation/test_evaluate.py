@@ -20,7 +20,7 @@ from sklearn.svm import SVC
 
 import dbs
 from dbs.evaluation.labelled import Protocol
-from dbs.execution.executors import Executor
+from dbs.execution.executors import LocalExecutor
 from dbs.io.formats.gdal import GdalSource
 from dbs.io.truth.drawing import draw_truth
 from dbs.io.truth.samples import LABELS
@@ -86,7 +86,7 @@ def test_tiles_and_a_cluster_change_nothing(cube, labels):
 def test_the_cap_draws_evenly():
     labels = da.from_array(np.arange(40_000).reshape(200, 200) // 10_000 + 1, 64)
     scene = Scene.of(da.zeros((200, 200, 3), chunks=(64, 64, 3)))
-    drawn = draw_truth(Executor(), scene, labels, LABELS, None, 4000, 0)
+    drawn = draw_truth(LocalExecutor(), scene, labels, LABELS, None, 4000, 0)
     assert np.bincount(drawn.answers) == pytest.approx([1000] * 4, abs=90)
 
 

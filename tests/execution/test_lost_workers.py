@@ -122,7 +122,7 @@ def test_b_outlives_a_worker(client, scene, expected, tmp_path):
 
 @pytest.mark.parametrize(
     ("task", "nth"),
-    [("summarise", 3), ("advance", 3), ("advance", 18), ("products", 1), ("write", 2)],
+    [("scan", 3), ("update_block", 3), ("update_block", 18), ("gram_sums", 1), ("write", 2)],
 )
 @pytest.mark.slow_but_first
 def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task, nth):
@@ -143,7 +143,7 @@ def test_a_worker_killed_between_checkpoints_changes_nothing(
 ):
     steps = []
     after_each_step(monkeypatch, steps.append)
-    client.register_plugin(DieOnce("advance", 18, tmp_path / "died"), name="die")
+    client.register_plugin(DieOnce("update_block", 18, tmp_path / "died"), name="die")
     selection = dbs.select_bands(scene, 6, checkpoint=tmp_path / "saved", **WHOLE)
     client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
@@ -162,7 +162,7 @@ def test_workers_may_join_and_leave_and_the_last_may_die(scene, expected, monkey
             sizes.add(2)
         if step == 6 and sizes == {2}:
             client.retire_workers([first], close_workers=True)
-            client.register_plugin(DieOnce("advance", 18, tmp_path / "died"))
+            client.register_plugin(DieOnce("update_block", 18, tmp_path / "died"))
             sizes.add(len(client.nthreads()))
 
     after_each_step(monkeypatch, reshape)

@@ -14,6 +14,7 @@ import xarray as xr
 
 import dbs
 from dbs.execution import streaming
+from dbs.execution.executors import Executor
 from dbs.io.writing import write_scenes
 from dbs.storage.location import Location
 from tests.support import process_cluster, snapshot
@@ -126,10 +127,10 @@ def test_each_shared_task_runs_once_on_a_cluster(client, tmp_path, names):
 
 
 def test_a_cluster_holds_only_the_front_of_the_work(client, tmp_path):
-    held = []
+    held, stream = [], Executor.stream
 
     def watched(executor, arrays, chunks):
-        for value in streaming.stream(executor, arrays, chunks):
+        for value in stream(executor, arrays, chunks):
             held.append(len(solves & in_memory()))
             yield value
 
@@ -139,7 +140,7 @@ def test_a_cluster_holds_only_the_front_of_the_work(client, tmp_path):
     low_rank = blended(lambda i, j: np.zeros((2, SIDE, SIDE)), 20, 4)
     solves = {key for key in low_rank.dask if str(key).startswith(("lambda", "solve"))}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dbs.io.writing.stream", watched)
+        patch.setattr(Executor, "stream", watched)
         write([low_rank], [tmp_path / "b.bsq"])
     assert 0 < max(held) < len(solves) / 3
 

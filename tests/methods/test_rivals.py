@@ -10,11 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import dbs
 from dbs.demo import indian_pines_labels
+from dbs.execution.clusters import open_executor
 from dbs.methods import onr, sr_ssim
 from dbs.methods.mgsr import segment
 from dbs.scene.scene import Scene
-from dbs.selection.options import Request
-from dbs.selection.pipeline import gathering_statistics
+from dbs.selection.options import Options
+from dbs.selection.pipeline import scan_scenes
 from dbs.statistics import rereading
 from tests.support import make_cube, pixels, shared_data
 
@@ -111,10 +112,10 @@ def test_mean_similarity_is_ssim_over_whole_windows(side):
         light = (2 * a.mean() * b.mean() + 1e-4) / (a.mean() ** 2 + b.mean() ** 2 + 1e-4)
         return light * (2 * c + 9e-4) / (va + vb + 9e-4)
 
-    with gathering_statistics([Scene.of(da.from_array(cube, (5, 6, -1)))], Request()) as (
-        executor,
-        statistics,
-    ):
+    with open_executor() as executor:
+        statistics = scan_scenes(
+            executor, [Scene.of(da.from_array(cube, (5, 6, -1)))], Options()
+        ).statistics
         found = sr_ssim.mean_similarity(executor, statistics, side)
     for i, j in combinations(range(4), 2):
         assert found[i, j] == pytest.approx(np.nanmean([ssim(w[i], w[j]) for w in windows]))
@@ -152,11 +153,9 @@ def test_superpixels_follow_edges():
 
 @pytest.mark.parametrize("shape", [(90, 70), (1, 3000), (2000, 3)])
 def test_a_lattice_has_about_the_pixels_asked_for(shape):
-    with gathering_statistics([Scene.of(make_cube(*shape, 3))], Request()) as (
-        executor,
-        statistics,
-    ):
-        ((_, valid),) = rereading.sample_lattices(executor, statistics, 400)
+    with open_executor() as executor:
+        statistics = scan_scenes(executor, [Scene.of(make_cube(*shape, 3))], Options()).statistics
+        ((_, valid, _),) = rereading.sample_lattices(executor, statistics, 400)
     assert valid.sum() == pytest.approx(400, rel=0.1)
 
 

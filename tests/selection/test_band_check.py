@@ -6,7 +6,7 @@ import pytest
 
 import dbs
 from dbs.errors import InputError
-from dbs.statistics.faults import NeighbourDifferences, find_every_fault, find_faults
+from dbs.statistics.faults import NeighbourDifferences, find_faults, worst_half
 from tests.support import damaged, make_cube, no_computing, pixels, shared_data
 
 
@@ -69,8 +69,8 @@ def test_selection_still_passes_over_only_the_worst_half(count, told):
     ones = np.ones(count)
     texture = NeighbourDifferences(0, np.eye(count), 0 * ones, 0 * ones)
     findings = texture, ones, ones < 0, ones, np.linspace(0.1, 0.2, count)
-    assert list(find_every_fault(*findings)) == list(range(count))
-    assert list(find_faults(*findings)) == told
+    assert list(find_faults(*findings)) == list(range(count))
+    assert list(worst_half(find_faults(*findings), count)) == told
 
 
 @pytest.mark.parametrize("stripes", [True, False], ids=["dead columns", "impulses"])

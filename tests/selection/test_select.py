@@ -49,8 +49,8 @@ def test_the_seed_decides(cube):
 
 def test_several_k_share_one_solve(cube, monkeypatch):
     expected = [dbs.select_bands(cube, k) for k in (3, 7)]
-    solves, solve = [], thbscur.solve
-    monkeypatch.setattr(thbscur, "solve", lambda *a: solves.append(1) or solve(*a))
+    solves, solve = [], thbscur.solve_scene
+    monkeypatch.setattr(thbscur, "solve_scene", lambda *a: solves.append(1) or solve(*a))
     assert dbs.select_bands(cube, [3, 7]) == expected
     assert len(solves) == 1
 

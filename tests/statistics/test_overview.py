@@ -3,20 +3,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dbs.execution.executors import Executor
+from dbs.execution.executors import LocalExecutor
 from dbs.scene.scene import Scene
-from dbs.statistics import saved
+from dbs.selection.resume import resume_scan
 from dbs.statistics.overview import MOST_BYTES, PIXEL_STATUS, ThumbnailGrid
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.scan import PassOptions, gather_statistics
+from dbs.statistics.sampling import draw_blocks
+from dbs.statistics.scan import scan_scene
 from dbs.storage.checkpoints import RecordFolder
 from dbs.storage.location import Location
 from tests.support import make_cube
 
 
-def gather(cube, tile=(-1, -1), **options):
+def gather(cube, tile=(-1, -1), sample=None, **options):
     scene = Scene.of(da.from_array(cube, (*tile, -1)))
-    return gather_statistics(Executor(), scene, PassOptions(**options))
+    return scan_scene(LocalExecutor(), scene, draw_blocks(scene, sample, 0), **options)
 
 
 def fates_of(overview):
@@ -77,16 +78,16 @@ def test_a_band_that_is_mostly_nodata_keeps_its_image():
     assert set(fates_of(found.overview).flat) == {"counted"}
 
 
-def test_it_survives_a_checkpoint(dirty, tmp_path, monkeypatch):
-    arguments = Executor(), Scene.of(dirty), PassOptions(), RecordFolder(Location.of(tmp_path), "")
-    first = saved.resume_statistics(*arguments).overview
-    monkeypatch.delattr(saved, "gather_statistics")
-    np.testing.assert_equal(tuple(saved.resume_statistics(*arguments).overview), tuple(first))
+def test_it_survives_a_checkpoint(dirty, tmp_path):
+    arguments = LocalExecutor(), RecordFolder(Location.of(tmp_path), ""), Scene.of(dirty), None
+    first = resume_scan(*arguments, lambda: gather(dirty), False).overview
+    again = resume_scan(*arguments, lambda: pytest.fail("scanned again"), False).overview
+    np.testing.assert_equal(tuple(again), tuple(first))
 
 
 def test_a_collection_keeps_only_the_first(cube):
     found = [None, gather(cube), gather(cube + 1)]
-    statistics = Statistics.of(found[1].scene.bands, found, {}, [], PassOptions())
+    statistics = Statistics.of(found[1].scene.bands, found, {}, [], seed=0)
     assert statistics.overview.values is found[1].overview.values
     assert statistics.overview.scenes == 2
     assert statistics.per_scene[1].overview is None

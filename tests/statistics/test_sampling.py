@@ -5,20 +5,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dbs
-from dbs.execution.executors import Executor
+from dbs.execution.executors import LocalExecutor
 from dbs.io.formats.gdal import GdalSource
 from dbs.methods.base import method_names
 from dbs.scene.scene import Scene
 from dbs.statistics import scan
-from dbs.statistics.scan import PassOptions, gather_statistics
+from dbs.statistics.sampling import draw_blocks
+from dbs.statistics.scan import scan_scene
 from tests.support import make_cube, write_geotiff
 
 TILED = {"tiled": True, "blockxsize": 48, "blockysize": 48}
 
 
-def gather(cube, chunks, **options):
+def gather(cube, chunks, sample=None, seed=0, **options):
     scene = Scene.of(da.from_array(cube, (*chunks, -1)))
-    return gather_statistics(Executor(), scene, PassOptions(**options))
+    return scan_scene(
+        LocalExecutor(), scene, draw_blocks(scene, sample, seed), seed=seed, **options
+    )
 
 
 @pytest.fixture
@@ -119,5 +122,5 @@ def test_the_pass_takes_little_more_than_a_task_per_tile(tmp_path):
         sizes.append(len(graph))
         return dask.get(graph, keys, **options)
 
-    gather_statistics(Executor(counting), Scene.of(scene), PassOptions())
+    scan_scene(LocalExecutor(counting), Scene.of(scene))
     assert 100 < max(sizes) < 125

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from sklearn.cluster import KMeans
 
-from dbs.execution.executors import Executor
+from dbs.execution.executors import LocalExecutor
 from dbs.methods.information import exchange, grow, swap_gains
 from dbs.methods.thbscur.clustering import embed, group_bands
 from dbs.scene.scene import Scene
@@ -32,8 +32,8 @@ def test_moments_are_those_of_the_valid_pixels(
     monkeypatch.setattr(scan, "_PIXELS_IN_FLOAT64", float64_pixels)
     cube = np.where(random.random(cube.shape) < 0.003, np.nan, cube + 1e6)
     cube[:7, :9, 3] = np.nan  # One tile lacks a band that the others have.
-    found = scan.gather_statistics(
-        Executor(), Scene.of(da.from_array(cube, (7, 9, -1))), scan.PassOptions(screen=False)
+    found = scan.scan_scene(
+        LocalExecutor(), Scene.of(da.from_array(cube, (7, 9, -1))), screen=False
     )
     valid = ~np.isnan(cube).any(axis=2)
     assert found.moments.pixels == valid.sum()

@@ -3,17 +3,14 @@
 import json
 import textwrap
 from argparse import Namespace
-from collections import defaultdict
 from typing import Any
-
-import xarray as xr
 
 from dbs.cli.options import given, on_cluster, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import note, table
 from dbs.errors import InputError
 from dbs.io.text_tables import to_csv
-from dbs.scene.bands import format_bands
+from dbs.scene.bands import format_by
 from dbs.scene.scene import Scene
 from dbs.selection import band_check
 from dbs.selection.band_check import BandCheck
@@ -47,10 +44,10 @@ def check(arguments: Namespace) -> None:
         )
 
 
-def _check_outputs(arguments: Namespace, scene: xr.DataArray) -> None:
+def _check_outputs(arguments: Namespace, scene: Scene) -> None:
     inputs = list(given(arguments, "wavelengths").values())
     check_output_flags(arguments, scene, *inputs)
-    taken = [*Scene.of(scene).files, *inputs, *given(arguments, "output").values()]
+    taken = [*scene.files, *inputs, *given(arguments, "output").values()]
     if arguments.csv is not None:
         # Another ending could be that of the output's header or of the report.
         if (target := Location.of(arguments.csv)).suffix != ".csv":
@@ -90,11 +87,8 @@ def _columns(result: BandCheck) -> dict[str, list[Any]]:
 
 
 def _verdicts(result: BandCheck) -> list[str]:
-    by_reason = defaultdict(list)
-    for band in result.bands:
-        if not band["good"]:
-            by_reason[band["reason"]].append(band["band"])
+    bad = format_by((band["band"], band["reason"]) for band in result.bands)
     return [
         f"Good: {sum(result.bbl)} of {len(result.bands)} bands.",
-        *(f"Bad ({why}): {format_bands(bands)}" for why, bands in by_reason.items()),
+        *(f"Bad ({why}): {bands}" for why, bands in bad.items()),
     ]

@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from collections import defaultdict
 
 import numpy as np
 
@@ -10,8 +9,7 @@ from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.text import note
 from dbs.io.writing import check_scene_outputs, write_scenes
 from dbs.methods.base import parse_parameters
-from dbs.scene.bands import format_bands
-from dbs.scene.scene import Scene
+from dbs.scene.bands import format_by
 from dbs.selection import decompose as decomposition
 from dbs.selection.summary import solving
 from dbs.storage.location import Location
@@ -22,14 +20,15 @@ def decompose(arguments: Namespace) -> None:
     parse_parameters("thbscur", parameters)
     scene, paths = scene_of(arguments), given(arguments, "output", "sparse").values()
     targets, overwrite = [Location.of(path) for path in paths], arguments.overwrite
-    inputs = [*Scene.of(scene).files, *given(arguments, "wavelengths").values()]
+    inputs = [*scene.files, *given(arguments, "wavelengths").values()]
     writers = check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
     for writer, target in zip(writers, targets, strict=True):
-        writer.check(Scene.of(scene), target)
+        writer.check(scene, target)
     with on_cluster(scene, arguments) as scene:
         request = given(arguments, "seed", "exclude", "sample", "screen", "checkpoint")
         parts = decomposition.decompose(scene, **request, **parameters)
-        _note_omissions(parts)
+        for why, bands in format_by((e["band"], e["reason"]) for e in parts.excluded).items():
+            note(f"Left out ({why}): {bands}")
         wanted = (parts.low_rank, parts.sparse)[: len(targets)]
         declared = [part.assign_attrs(_FillValue=np.nan) for part in wanted]
         write_scenes(declared, targets, arguments.format, overwrite=overwrite)
@@ -38,11 +37,3 @@ def decompose(arguments: Namespace) -> None:
         note(f"Wrote {path}")
     summary = {"params": parts.params, "converged": converged, "steps": steps}
     print(json.dumps(summary) if arguments.json else solving(converged, steps))
-
-
-def _note_omissions(parts: decomposition.Decomposition) -> None:
-    by_reason = defaultdict(list)
-    for entry in parts.excluded:
-        by_reason[entry["reason"]].append(entry["band"])
-    for reason, bands in by_reason.items():
-        note(f"Left out ({reason}): {format_bands(bands)}")

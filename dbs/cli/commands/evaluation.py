@@ -5,8 +5,6 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import Any
 
-import xarray as xr
-
 from dbs.assignments import parse_value
 from dbs.cli.options import on_cluster, scene_of
 from dbs.cli.text import note, table
@@ -47,7 +45,7 @@ def evaluate(arguments: Namespace) -> None:
     truth = [*(arguments.values or []), arguments.target]
     counts = arguments.k and [count for part in arguments.k for count in part]
     with on_cluster(_checked_scene(arguments, *saved, *truth), arguments) as scene:
-        methods = {name: name for name in _method_names(arguments, Scene.of(scene))} | saved
+        methods = {name: name for name in _method_names(arguments, scene)} | saved
         values = arguments.values[0] if len(arguments.values or []) == 1 else arguments.values
         results = evaluating.evaluate(
             scene,
@@ -130,14 +128,14 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return passed | {"classifier": _names(arguments.classifier or ["svm"])}
 
 
-def _checked_scene(arguments: Namespace, *other_inputs: str) -> xr.DataArray:
+def _checked_scene(arguments: Namespace, *other_inputs: str) -> Scene:
     """The scene, once it is certain that the results can be written."""
     scene = scene_of(arguments)
     if arguments.output is not None:
         target = Location.of(arguments.output)
         if target.suffix not in (".csv", ".json"):
             raise InputError(f"The output {target} must end in .csv or .json.")
-        inputs = (*Scene.of(scene).files, arguments.wavelengths, arguments.labels, *other_inputs)
+        inputs = (*scene.files, arguments.wavelengths, arguments.labels, *other_inputs)
         check_output(target, overwrite=arguments.overwrite, inputs=filter(None, inputs))
     return scene
 

@@ -4,14 +4,14 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from dbs.cli.options import scene_of
+from dbs.cli.options import open_flagged
 from dbs.cli.text import fields
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import PROVENANCE_ENCODING, Scene, describe
 
 
 def info(arguments: Namespace) -> None:
-    scene = scene_of(arguments)
+    scene = open_flagged(arguments)
     description = describe(Scene.of(scene), scene.encoding[PROVENANCE_ENCODING])
     print(json.dumps(description) if arguments.json else _summary(description))
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 
 from dbs.cli.options import cluster_of
 from dbs.cli.text import note, printable
-from dbs.jobs.index import tally
+from dbs.jobs.index import count_outcomes
 from dbs.jobs.job import Job, read_job
 from dbs.jobs.plan import MANIFEST_NAME, Outcome
 from dbs.jobs.run import preview_job, run_job
@@ -49,4 +49,4 @@ def _plan_summary(job: Job, outcomes: list[Outcome]) -> str:
 
 
 def _job_summary(job: Job, outcomes: list[Outcome]) -> str:
-    return printable(f"{tally(outcomes)}; see {job.folder.child(MANIFEST_NAME)}")
+    return printable(f"{count_outcomes(outcomes)}; see {job.folder.child(MANIFEST_NAME)}")

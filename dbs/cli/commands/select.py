@@ -8,7 +8,6 @@ from dbs.cli.outputs import check_output_flags, check_page, write_output, write_
 from dbs.cli.text import printable, table
 from dbs.cli.windows import cut_guides
 from dbs.methods.base import method_for, parse_parameters
-from dbs.scene.scene import Scene
 from dbs.selection import summary
 from dbs.selection.select import select_bands
 from dbs.selection.selection import Selection
@@ -19,13 +18,11 @@ _GUIDES = "labels", "values", "target"
 def select(arguments: Namespace) -> None:
     parameters = parameters_of(arguments)
     scene = scene_of(arguments)
-    parse_parameters(method_for(arguments.method, Scene.of(scene)), parameters)
+    parse_parameters(method_for(arguments.method, scene), parameters)
     guides = list(given(arguments, *_GUIDES).values())
     check_output_flags(arguments, scene, *guides)
     if arguments.report is not None:
-        others = filter(
-            None, (*Scene.of(scene).files, *guides, arguments.wavelengths, arguments.output)
-        )
+        others = filter(None, (*scene.files, *guides, arguments.wavelengths, arguments.output))
         check_page(arguments.report, arguments, others)
     with on_cluster(scene, arguments) as scene:
         selection = select_bands(
@@ -37,7 +34,7 @@ def select(arguments: Namespace) -> None:
             keep=arguments.keep,
             checkpoint=arguments.checkpoint,
             **given(arguments, "sample", "screen", *_GUIDES, "column")
-            | cut_guides(arguments, Scene.of(scene)),
+            | cut_guides(arguments, scene),
             **parameters,
         )
         if arguments.output:

@@ -26,7 +26,7 @@ from dbs.io.formats.envi import RawSource
 from dbs.io.formats.netcdf import is_hdf5, list_variables, open_hdf5
 from dbs.scene.axes import DIMENSIONS, Axes
 from dbs.scene.bands import BandTable
-from dbs.scene.scene_search import pick_scene
+from dbs.scene.scene_search import find_scene
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
@@ -62,7 +62,7 @@ def read_npy(location: Location, hints: Hints) -> StoredScene:
     if dtype.hasobject:
         raise InputError(f"{location} holds pickles, which dbs never loads.")
     cube = Variable("", shape, dtype, lambda: load_npy(location))
-    pick_scene(location, [cube], hints.variable)  # Refuses what is no cube.
+    find_scene(location, [cube], hints.variable)  # Refuses what is no cube.
     axes = find_axes(location, cube, [], hints.band_axis)
     order = ranks_of(reversed_axes(axes, len(shape)) if is_fortran else axes)
     source = RawSource(location, cube.sizes(axes), dtype, order, offset)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from dbs.errors import DbsError, InputError, check_choice, without_secrets
 from dbs.io.envi_header import find_data
@@ -17,6 +16,7 @@ from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
 from dbs.scene.source import Source
 from dbs.scene.table import Table
+from dbs.scene.tiles import Tile
 from dbs.storage.location import Location
 from dbs.storage.remote import gave_up, store_failure
 
@@ -82,6 +82,30 @@ class Reader:
     read: Callable[[Location, Hints], StoredScene]
 
 
+class Sink(NamedTuple):
+    """An open output. It takes its tiles either here or on the workers."""
+
+    values: da.Array  #: the scene's, cut into the tiles that suit the format
+    write: Callable[[Tile], None]
+    on_workers: bool = False
+
+
+@dataclass(frozen=True)
+class Writer:
+    name: str
+    suffix: str  #: the usual ending
+    default_for: tuple[str, ...]  #: endings that imply it
+    open: Callable[[Scene, Location], AbstractContextManager[Sink]]
+    #: The files of an output; the one that readers start from comes last.
+    files: Callable[[Location], list[Location]] = lambda target: [target]
+    #: Endings of sidecars that would describe the output which this one replaces.
+    sidecars: tuple[str, ...] = ()
+    #: Whether it writes to an object store itself, or needs a local copy to be uploaded.
+    writes_remotely: bool = False
+    #: Refuses a scene that the format cannot hold; cheap, so that it can come before long work.
+    check: Callable[[Scene, Location], None] = lambda scene, target: None
+
+
 def read_stored(location: Location, hints: Hints) -> StoredScene:
     """The scene at a file, a header or a folder, by whichever reader knows it."""
     with opening_errors(location):
@@ -114,28 +138,12 @@ def opening_errors(location: Location) -> Iterator[None]:
         raise problem from (error if cause == str(error) else None)
 
 
-class Sink(NamedTuple):
-    """An open output. It takes its tiles either here or on the workers."""
-
-    values: da.Array  #: the scene's, cut into the tiles that suit the format
-    write: Callable[[NDArray, tuple[int, int]], None]  #: given a tile, and its first row and column
-    on_workers: bool = False
+def _writers() -> dict[str, Writer]:
+    return {writer.name: writer for entry in WRITERS for writer in _load(entry)}
 
 
-@dataclass(frozen=True)
-class Writer:
-    name: str
-    suffix: str  #: the usual ending
-    default_for: tuple[str, ...]  #: endings that imply it
-    open: Callable[[Scene, Location], AbstractContextManager[Sink]]
-    #: The files of an output; the one that readers start from comes last.
-    files: Callable[[Location], list[Location]] = lambda target: [target]
-    #: Endings of sidecars that would describe the output which this one replaces.
-    sidecars: tuple[str, ...] = ()
-    #: Whether it writes to an object store itself, or needs a local copy to be uploaded.
-    writes_remotely: bool = False
-    #: Refuses a scene that the format cannot hold; cheap, so that it can come before long work.
-    check: Callable[[Scene, Location], None] = lambda scene, target: None
+def _load(entry: str) -> Any:
+    return pkgutil.resolve_name(f"dbs.io.formats.{entry}")
 
 
 def without_half_floats(scene: Scene) -> Scene:
@@ -144,14 +152,6 @@ def without_half_floats(scene: Scene) -> Scene:
         return scene
     nodata = None if scene.nodata is None else np.float32(scene.nodata)
     return replace(scene, values=scene.values.astype(np.float32), nodata=nodata)
-
-
-def _writers() -> dict[str, Writer]:
-    return {writer.name: writer for entry in WRITERS for writer in _load(entry)}
-
-
-def _load(entry: str) -> Any:
-    return pkgutil.resolve_name(f"dbs.io.formats.{entry}")
 
 
 def writer_names() -> list[str]:
@@ -170,3 +170,11 @@ def find_writer(target: Location, name: str | None) -> Writer:
             f"{', '.join(sorted(by_suffix))}, or give --format."
         )
     return by_suffix[target.suffix]
+
+
+def check_size(location: Location, expected: int, actual: int, basis: str) -> None:
+    if actual < expected:
+        raise InputError(
+            f"{location} is cut short: {basis} {expected} bytes, and it has {actual}; "
+            "copy or download it again."
+        )

@@ -1,6 +1,6 @@
 """The scene among the named arrays of a container file, and windows of it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -23,179 +23,22 @@ from dbs.scene.axes import (
     main_axes,
     named_axes,
 )
+from dbs.scene.band_metadata import SYNONYMS, BandMetadata, band_coordinates, first_with
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.from_xarray import standardise
-from dbs.scene.grid import GRID_MAPPING, Grid, compose
+from dbs.scene.grid import Grid, compose
 from dbs.scene.nodata import NodataRule, common_nodata
 from dbs.scene.scene import SELECTION_ATTRIBUTE
-from dbs.scene.scene_search import pick_scene
+from dbs.scene.scene_search import SceneVariables, find_scene
 from dbs.scene.source import Source
 from dbs.scene.table import TABLE_ATTRIBUTE, Table
-from dbs.scene.variables import (
-    Column,
-    Variable,
-    band_coordinates,
-    columns_of_layers,
-    find_column,
-    find_columns,
-    neighbours,
-    unit_of,
-)
+from dbs.scene.variables import Variable, find_vector, stated_column, unit_of
 from dbs.storage.location import Location
 
 #: Given a variable's name and axes, and the bands, rows and columns that are wanted.
 ReadWindow = Callable[[str, Axes, NDArray, range, range], NDArray]
 #: Opens the file. It travels to workers, so it holds a path.
 Opener = Callable[[], AbstractContextManager[ReadWindow]]
-
-
-def interpret(
-    location: Location, variables: Mapping[str, Variable], hints: Hints, opener: Opener
-) -> StoredScene:
-    """The scene in a file that follows CF's conventions, or none."""
-    scene = pick_scene(location, variables.values(), hints.variable)
-    first, others = scene.members[0], neighbours(scene.members, variables.values())
-    if scene.is_cube:
-        members = [(first, find_axes(location, first, others, hints.band_axis))]
-    else:
-        members = [(layer, layer.layer_axes) for layer in scene.members]
-    source, axes = ContainerSource.of(opener, members), members[0][1]
-    check_band_count(count := source.shape[0])
-    columns = find_columns(first, others, count)
-    if scene.is_cube:
-        columns = _calibration(first, count) | columns
-    else:
-        columns = columns_of_layers(scene.members, columns)
-    described = _describe(first, axes, others, count, columns)
-    bands = BandTable.of(described)
-    return StoredScene(
-        source,
-        bands,
-        (location,),
-        _grid(described, first),
-        source.nodata,
-        attributes={
-            n: first.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in first.attributes
-        },
-        provenance=_provenance(bands, columns) | source.provenance,
-        table=_table(first, variables, source.shape),
-    )
-
-
-def _table(
-    scene: Variable, variables: Mapping[str, Variable], shape: tuple[int, int, int]
-) -> Table | None:
-    if TABLE_ATTRIBUTE not in scene.attributes or shape[2] != 1:
-        return None
-    arrays = {v.short_name: v.load() for v in variables.values() if v.shape == shape[1:2]}
-    return Table.restored(scene.attributes[TABLE_ATTRIBUTE], arrays, shape[1])
-
-
-def grid_of(layer: Variable, others: list[Variable]) -> Grid:
-    return _grid(_describe(layer, layer.layer_axes, others, 1, {}), layer)
-
-
-def _calibration(cube: Variable, count: int) -> dict[str, Column]:
-    stated = {"scale": "scale_factor", "offset": "add_offset"}
-    return {
-        role: Column(np.full(count, cube.attributes[name], float), None, f"the attribute {name}")
-        for role, name in stated.items()
-        if name in cube.attributes
-    }
-
-
-def _provenance(bands: BandTable, columns: Mapping[str, Column]) -> dict[str, str]:
-    origins = {}
-    if bands.wavelength is not None:
-        listed = columns.get("wavelength")
-        origins["wavelengths"] = listed.origin if listed else "the band dimension's coordinate"
-    if calibration := columns.get("scale", columns.get("offset")):
-        origins["scale"] = calibration.origin
-    return origins
-
-
-def _describe(
-    scene: Variable, axes: Axes, others: list[Variable], count: int, columns: Mapping[str, Column]
-) -> xr.DataArray:
-    """A DataArray with the scene's coordinates, and no pixels behind it."""
-    shape = count, *scene.sizes(axes)[1:]
-    coordinates = band_coordinates(columns)
-    for role, axis, size in zip(DIMENSIONS, axes, shape, strict=True):
-        name = scene.dimensions[axis] if scene.dimensions and axis != NO_AXIS else None
-        labels = next((v for v in others if v.short_name == name and v.shape == (size,)), None)
-        if labels is not None and str(name).lower() not in WAVELENGTH_NAMES:
-            unit = unit_of(labels.attributes)
-            coordinates[role] = (role, labels.load(), {"units": unit} if unit else {})
-    for name in (str(scene.attributes.get("grid_mapping")), GRID_MAPPING, "crs"):
-        if mapping := next((v for v in others if name in (v.short_name, f"/{v.name}")), None):
-            coordinates[GRID_MAPPING] = ((), 0, dict(mapping.attributes))
-            break
-    pixels = np.broadcast_to(np.zeros((), scene.dtype), shape)
-    return standardise(xr.DataArray(pixels, coordinates, DIMENSIONS))
-
-
-def _grid(described: xr.DataArray, scene: Variable) -> Grid:
-    """By CF's conventions, with the gaps filled from GDAL's and GeoZarr's attributes."""
-    grid, attributes = Grid.of(described), {**scene.inherited, **scene.attributes}
-    if grid.crs is None:
-        grid = replace(grid, crs=_crs_in(scene.attributes) or _crs_in(scene.inherited))
-    if grid.transform is None and "spatial:transform" in attributes:
-        transform = Affine(*attributes["spatial:transform"][:6])
-        if attributes.get("spatial:registration") == "node":
-            transform = compose(transform, Affine.translation(-0.5, -0.5))
-        grid = replace(grid, transform=transform)
-    return grid
-
-
-def _crs_in(attributes: Mapping[str, Any]) -> CRS | None:
-    gdal = attributes.get("_CRS")
-    stated = [gdal.get("wkt") if isinstance(gdal, dict) else None]
-    stated += [attributes.get(f"proj:{form}") for form in ("wkt2", "code", "projjson")]
-    return next(map(CRS.from_user_input, filter(None, stated)), None)
-
-
-def find_axes(
-    location: Location, cube: Variable, others: list[Variable], band_axis: int | None
-) -> Axes:
-    kept = main_axes(cube.shape, cube.axis_names)
-    names = [cube.axis_names[axis] if cube.axis_names else "" for axis in kept]
-    choices = "{}, {} or {}".format(*kept)
-    if band_axis is not None:
-        count = len(cube.shape)
-        if band_axis not in range(-count, count) or band_axis % count not in kept:
-            raise InputError(f"The band axis is {choices}, not {band_axis!r}.")
-        band_axis = int(band_axis) % count
-    elif (named := identify_axes(names)) is not None:
-        band_axis = kept[named[0]]
-    else:
-        spatial = named_axes(names).values()
-        free = [axis for at, axis in enumerate(kept) if at not in spatial]
-        band_axis = _by_length(cube, others, kept, free)
-    if band_axis is None:
-        raise InputError(
-            f"{location} does not say which axis of its {cube.shape} array holds the bands; "
-            f"give --band-axis {choices}."
-        )
-    y, x = (axis for axis in kept if axis != band_axis)
-    roles = {role: kept[at] for role, at in named_axes(names).items()}
-    is_turned = roles.get("x") == y or roles.get("y") == x
-    return (band_axis, x, y) if is_turned else (band_axis, y, x)
-
-
-def _by_length(
-    cube: Variable, others: list[Variable], kept: list[int], free: list[int]
-) -> int | None:
-    """The one free axis as long as the wavelengths; without them, the last, if it looks right."""
-    for role in ("wavelength", "fwhm", "good"):
-        columns = {axis: find_column(cube, others, role, cube.shape[axis]) for axis in free}
-        fitting = {axis: column for axis, column in columns.items() if column is not None}
-        along = [
-            a for a, c in fitting.items() if cube.dimensions and c.dimension == cube.dimensions[a]
-        ]
-        if axes := along or list(fitting):
-            return axes[0] if len(axes) == 1 else None
-    is_plain = kept[-1] in free and looks_band_last([cube.shape[axis] for axis in kept])
-    return kept[-1] if is_plain else None
 
 
 class VariableBands(NamedTuple):
@@ -244,6 +87,156 @@ class ContainerSource:
                     stored = read(name, axes, wanted - span.start, rows, columns)
                     windows.append(rule.decode(stored, self.dtype, self.nodata))
         return windows[0] if len(windows) == 1 else np.concatenate(windows)
+
+
+def interpret(
+    location: Location, variables: Mapping[str, Variable], hints: Hints, opener: Opener
+) -> StoredScene:
+    """The scene in a file that follows CF's conventions, or none."""
+    scene = find_scene(location, variables.values(), hints.variable)
+    first = scene.first
+    if scene.is_cube:
+        members = [(first, find_axes(location, first, scene.others, hints.band_axis))]
+    else:
+        members = [(layer, layer.layer_axes) for layer in scene.members]
+    source, axes = ContainerSource.of(opener, members), members[0][1]
+    check_band_count(count := source.shape[0])
+    metadata = scene.band_metadata(count) + (_calibration(first, count) if scene.is_cube else [])
+    described = _describe(scene, axes, count, metadata)
+    bands = BandTable.of(described)
+    return StoredScene(
+        source=source,
+        bands=bands,
+        files=(location,),
+        grid=_grid(described, first),
+        nodata=source.nodata,
+        attributes={
+            n: first.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in first.attributes
+        },
+        provenance=_provenance(bands, metadata) | source.provenance,
+        table=_table(first, variables, source.shape),
+    )
+
+
+def _table(
+    scene: Variable, variables: Mapping[str, Variable], shape: tuple[int, int, int]
+) -> Table | None:
+    if TABLE_ATTRIBUTE not in scene.attributes or shape[2] != 1:
+        return None
+    arrays = {v.short_name: v.load() for v in variables.values() if v.shape == shape[1:2]}
+    return Table.restored(scene.attributes[TABLE_ATTRIBUTE], arrays, shape[1])
+
+
+def grid_of(layer: Variable, variables: Iterable[Variable]) -> Grid:
+    scene = SceneVariables.among([layer], variables)
+    return _grid(_describe(scene, layer.layer_axes, 1, []), layer)
+
+
+def _calibration(cube: Variable, count: int) -> list[BandMetadata]:
+    return [
+        BandMetadata(
+            **{column: np.full(count, cube.attributes[name], float)}, origin=f"the attribute {name}"
+        )
+        for column, name in (("scale", "scale_factor"), ("offset", "add_offset"))
+        if name in cube.attributes
+    ]
+
+
+def _provenance(bands: BandTable, metadata: list[BandMetadata]) -> dict[str, str]:
+    origins = {}
+    if bands.wavelength is not None:
+        listed = first_with("wavelength", metadata)
+        origins["wavelengths"] = listed.origin if listed else "the band dimension's coordinate"
+    if calibration := first_with("scale", metadata) or first_with("offset", metadata):
+        origins["scale"] = calibration.origin
+    return origins
+
+
+def _describe(
+    scene: SceneVariables, axes: Axes, count: int, metadata: list[BandMetadata]
+) -> xr.DataArray:
+    """A DataArray with the scene's coordinates, and no pixels behind it."""
+    first = scene.first
+    shape = count, *first.sizes(axes)[1:]
+    coordinates = band_coordinates(metadata) | scene.grid_coordinates()
+    for role, axis, size in zip(DIMENSIONS, axes, shape, strict=True):
+        name = first.dimensions[axis] if first.dimensions and axis != NO_AXIS else None
+        labels = next(
+            (v for v in scene.others if v.short_name == name and v.shape == (size,)), None
+        )
+        if labels is not None and str(name).lower() not in WAVELENGTH_NAMES:
+            unit = unit_of(labels.attributes)
+            coordinates[role] = (role, labels.load(), {"units": unit} if unit else {})
+    pixels = np.broadcast_to(np.zeros((), first.dtype), shape)
+    return standardise(xr.DataArray(pixels, coordinates, DIMENSIONS))
+
+
+def _grid(described: xr.DataArray, scene: Variable) -> Grid:
+    """By CF's conventions, with the gaps filled from GDAL's and GeoZarr's attributes."""
+    grid, attributes = Grid.of(described), {**scene.inherited, **scene.attributes}
+    if grid.crs is None:
+        grid = replace(grid, crs=_crs_in(scene.attributes) or _crs_in(scene.inherited))
+    if grid.transform is None and "spatial:transform" in attributes:
+        transform = Affine(*attributes["spatial:transform"][:6])
+        if attributes.get("spatial:registration") == "node":
+            transform = compose(transform, Affine.translation(-0.5, -0.5))
+        grid = replace(grid, transform=transform)
+    return grid
+
+
+def _crs_in(attributes: Mapping[str, Any]) -> CRS | None:
+    gdal = attributes.get("_CRS")
+    stated = [gdal.get("wkt") if isinstance(gdal, dict) else None]
+    stated += [attributes.get(f"proj:{form}") for form in ("wkt2", "code", "projjson")]
+    return next(map(CRS.from_user_input, filter(None, stated)), None)
+
+
+def find_axes(
+    location: Location, cube: Variable, others: list[Variable], band_axis: int | None
+) -> Axes:
+    """The axes of a stored cube. Where the file leaves a doubt, it is refused."""
+    kept = main_axes(cube.shape, cube.axis_names)
+    names = [cube.axis_names[axis] if cube.axis_names else "" for axis in kept]
+    choices = "{}, {} or {}".format(*kept)
+    if band_axis is not None:
+        count = len(cube.shape)
+        if band_axis not in range(-count, count) or band_axis % count not in kept:
+            raise InputError(f"The band axis is {choices}, not {band_axis!r}.")
+        band_axis = int(band_axis) % count
+    elif (named := identify_axes(names)) is not None:
+        band_axis = kept[named[0]]
+    else:
+        spatial = named_axes(names).values()
+        free = [axis for at, axis in enumerate(kept) if at not in spatial]
+        band_axis = _by_length(cube, others, kept, free)
+    if band_axis is None:
+        raise InputError(
+            f"{location} does not say which axis of its {cube.shape} array holds the bands; "
+            f"give --band-axis {choices}."
+        )
+    y, x = (axis for axis in kept if axis != band_axis)
+    roles = {role: kept[at] for role, at in named_axes(names).items()}
+    is_turned = roles.get("x") == y or roles.get("y") == x
+    return (band_axis, x, y) if is_turned else (band_axis, y, x)
+
+
+def _by_length(
+    cube: Variable, others: list[Variable], kept: list[int], free: list[int]
+) -> int | None:
+    """The one free axis as long as the wavelengths; without them, the last, if it looks right."""
+    for column in SYNONYMS:
+        fitting = [a for a in free if stated_column(cube, others, column, cube.shape[a])]
+        along = [
+            axis
+            for axis in fitting
+            if (vector := find_vector(others, column, cube.shape[axis]))
+            and cube.dimensions
+            and vector.longest_dimension == cube.dimensions[axis]
+        ]
+        if axes := along or fitting:
+            return axes[0] if len(axes) == 1 else None
+    is_plain = kept[-1] in free and looks_band_last([cube.shape[axis] for axis in kept])
+    return kept[-1] if is_plain else None
 
 
 def as_stored(source: Source) -> Source:

@@ -18,7 +18,8 @@ from dbs.io.text_tables import Sheet, as_text
 from dbs.scene.bands import BandTable
 from dbs.scene.headings import find_bands
 from dbs.scene.scene import Scene
-from dbs.scene.table import Table, beside, to_numbers
+from dbs.scene.table import Table, columns_beside, to_numbers
+from dbs.scene.tiles import Tile
 from dbs.storage.location import Location
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -46,7 +47,7 @@ class _Spectra:
 def read(location: Location, hints: Hints) -> StoredScene:
     sheet = Sheet.read(location)
     positions, bands = find_bands(sheet.headings, sheet.name)
-    others, places = beside(positions, len(sheet.headings))
+    others, places = columns_beside(positions, len(sheet.headings))
 
     def place(line: int, band: int) -> str:
         return f"Line {line} of {location}, under {sheet.headings[positions[band]]!r},"
@@ -91,8 +92,9 @@ def open_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[
     assert table is not None
     spectra = np.empty(scene.values.shape[1::-1], scene.values.dtype)
 
-    def write(tile: NDArray, corner: tuple[int, int]) -> None:
-        spectra[corner[0] : corner[0] + tile.shape[1]] = tile[:, :, 0].T
+    def write(tile: Tile) -> None:
+        rows = tile.window.rows
+        spectra[rows.start : rows.stop] = tile.values[:, :, 0].T
 
     yield Sink(scene.values, write)
 

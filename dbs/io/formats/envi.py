@@ -18,14 +18,7 @@ from numpy.typing import NDArray
 from rasterio.errors import RasterioIOError
 
 from dbs.errors import InputError, warn
-from dbs.io.band_metadata import (
-    BandMetadata,
-    band_table_and_origins,
-    metadata_of_dataset,
-    metadata_of_fields,
-    metadata_of_names,
-    split_list,
-)
+from dbs.io.band_tags import metadata_of_dataset, metadata_of_fields, split_list
 from dbs.io.envi_header import (
     DATA_TYPES,
     Layout,
@@ -37,15 +30,24 @@ from dbs.io.envi_header import (
     read_grid,
     read_header,
 )
-from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer, without_half_floats
+from dbs.io.formats.base import (
+    Hints,
+    Reader,
+    Sink,
+    StoredScene,
+    Writer,
+    check_size,
+    without_half_floats,
+)
 from dbs.io.formats.containers import read_window
 from dbs.io.formats.stacks import alpha_positions, with_alpha
-from dbs.io.formats.tiff import check_size
 from dbs.io.sidecars import first_fill, ignore_value, known_fill, products_beside
 from dbs.scene.axes import Axes
+from dbs.scene.band_metadata import BandMetadata, band_table, metadata_of_names
 from dbs.scene.bands import check_band_count
 from dbs.scene.scene import Scene
 from dbs.scene.table import Table
+from dbs.scene.tiles import Tile
 from dbs.storage.gdal import open_dataset
 from dbs.storage.location import Location
 from dbs.storage.remote import retrying
@@ -56,76 +58,6 @@ SPECTRA_NAMES = "spectra_names"
 
 # GDAL silently drops a header line of over 10,000 characters, and every key after it.
 _VALUES_PER_LINE = 8
-
-
-def accepts(location: Location, head: bytes) -> bool:
-    if has_own_format(head) or not location.is_file():
-        return False
-    header = find_header(location)
-    return header is not None and is_envi(header)
-
-
-def read(location: Location, hints: Hints) -> StoredScene:
-    header = hints.header or find_header(location)
-    assert header is not None
-    fields = read_header(header)
-    layout = Layout.of(fields, header)
-    count = layout.shape[0]
-    check_band_count(count)
-
-    # The first bytes decide: a header often keeps its flag after the file is unpacked.
-    may_be_gzipped = fields.get("file compression", "0") != "0" or location.suffix == ".gz"
-    is_gzipped = may_be_gzipped and location.head(3) == b"\x1f\x8b\x08"
-    source = RawSource(location, layout.shape, layout.dtype, layout.axes, layout.offset, is_gzipped)
-    if not is_gzipped:
-        source.check_size(size := location.size())
-        if size > source.expected_size:
-            warn(
-                f"{location} has {size} bytes and its header describes {source.expected_size}; "
-                "the rest was ignored. Check that the header belongs to it."
-            )
-
-    names, sidecars = (
-        split_list(fields.get("band names", "")),
-        list(products_beside(location, count, source.dtype, hints.item)),
-    )
-    names = names if len(names) == count else []
-    metadata = [
-        metadata_of_fields(fields, count, header),
-        *(sidecar.metadata for sidecar in sidecars),
-    ]
-    if all(source.wavelength is None for source in (*metadata, metadata_of_names(names))):
-        metadata += _metadata_of_aux_file(location)
-    own_fill = ignore_value(fields, header), header.name
-    nodata, fill_origin = first_fill(own_fill, sidecars, known_fill(location, source.dtype, {}))
-    bands, origins = band_table_and_origins(count, metadata, names)
-    spectra = [" ".join(name.split()) for name in split_list(fields.get("spectra names", ""))]
-    is_named, table = len(spectra) == layout.shape[1], None
-    if is_library(fields):
-        table = Table.named(spectra) if is_named else Table.bare(layout.shape[1])
-    stored = StoredScene(
-        source,
-        bands,
-        (location, header, *(sidecar.file for sidecar in sidecars)),
-        read_grid({} if is_library(fields) else fields, header),
-        nodata,
-        attributes={SPECTRA_NAMES: spectra} if is_named else {},
-        loads_whole=is_gzipped,
-        provenance=origins | fill_origin,
-        table=table,
-    )
-    return with_alpha(stored, alpha_positions(names))
-
-
-def _metadata_of_aux_file(location: Location) -> list[BandMetadata]:
-    """Wavelengths only, and only where the header has none: an .aux.xml is often stale."""
-    if location.sibling(f"{location.name}.aux.xml").is_file():
-        with suppress(RasterioIOError), open_dataset(location) as dataset:
-            return [
-                BandMetadata(c.wavelength, c.fwhm, c.unit, origin=f"{location.name}.aux.xml")
-                for c in metadata_of_dataset(dataset, location)
-            ]
-    return []
 
 
 @dataclass(frozen=True)
@@ -194,6 +126,81 @@ class RawSource:
         return b"".join(parts)
 
 
+def accepts(location: Location, head: bytes) -> bool:
+    if has_own_format(head) or not location.is_file():
+        return False
+    header = find_header(location)
+    return header is not None and is_envi(header)
+
+
+def read(location: Location, hints: Hints) -> StoredScene:
+    header = hints.header or find_header(location)
+    assert header is not None
+    fields = read_header(header)
+    layout = Layout.of(fields, header)
+    count = layout.shape[0]
+    check_band_count(count)
+
+    # The first bytes decide: a header often keeps its flag after the file is unpacked.
+    may_be_gzipped = fields.get("file compression", "0") != "0" or location.suffix == ".gz"
+    is_gzipped = may_be_gzipped and location.head(3) == b"\x1f\x8b\x08"
+    source = RawSource(location, layout.shape, layout.dtype, layout.axes, layout.offset, is_gzipped)
+    if not is_gzipped:
+        source.check_size(size := location.size())
+        if size > source.expected_size:
+            warn(
+                f"{location} has {size} bytes and its header describes {source.expected_size}; "
+                "the rest was ignored. Check that the header belongs to it."
+            )
+
+    names, sidecars = (
+        split_list(fields.get("band names", "")),
+        list(products_beside(location, count, source.dtype, hints.item)),
+    )
+    names = names if len(names) == count else []
+    metadata = [
+        metadata_of_fields(fields, count, header),
+        *(sidecar.metadata for sidecar in sidecars),
+    ]
+    if all(source.wavelength is None for source in (*metadata, metadata_of_names(names))):
+        metadata += _metadata_of_aux_file(location)
+    own_fill = ignore_value(fields, header), header.name
+    nodata, fill_origin = first_fill(own_fill, sidecars, known_fill(location, source.dtype, {}))
+    bands, origins = band_table(count, metadata, names)
+    spectra = [" ".join(name.split()) for name in split_list(fields.get("spectra names", ""))]
+    is_named, table = len(spectra) == layout.shape[1], None
+    if is_library(fields):
+        table = Table.named(spectra) if is_named else Table.bare(layout.shape[1])
+    stored = StoredScene(
+        source=source,
+        bands=bands,
+        files=(location, header, *(sidecar.file for sidecar in sidecars)),
+        grid=read_grid({} if is_library(fields) else fields, header),
+        nodata=nodata,
+        attributes={SPECTRA_NAMES: spectra} if is_named else {},
+        loads_whole=is_gzipped,
+        provenance=origins | fill_origin,
+        table=table,
+    )
+    return with_alpha(stored, alpha_positions(names))
+
+
+def _metadata_of_aux_file(location: Location) -> list[BandMetadata]:
+    """Wavelengths only, and only where the header has none: an .aux.xml is often stale."""
+    if location.sibling(f"{location.name}.aux.xml").is_file():
+        with suppress(RasterioIOError), open_dataset(location) as dataset:
+            return [
+                BandMetadata(
+                    wavelength=c.wavelength,
+                    fwhm=c.fwhm,
+                    unit=c.unit,
+                    origin=f"{location.name}.aux.xml",
+                )
+                for c in metadata_of_dataset(dataset, location)
+            ]
+    return []
+
+
 def files(target: Location) -> list[Location]:
     data = target.sibling(f"{target.stem}.bsq") if target.suffix == ".hdr" else target
     return [data, data.sibling(f"{data.stem}.hdr")]
@@ -205,9 +212,9 @@ def open_envi(scene: Scene, target: Location) -> Iterator[Sink]:
     dtype, (height, width) = scene.values.dtype.newbyteorder("<"), scene.shape
     header = _header(scene, dtype)
 
-    def write(tile: NDArray, corner: tuple[int, int]) -> None:
-        top, left = corner
-        for band, image in enumerate(tile.astype(dtype, order="C", copy=False)):
+    def write(tile: Tile) -> None:
+        top, left = tile.corner
+        for band, image in enumerate(tile.values.astype(dtype, order="C", copy=False)):
             for row, run in enumerate([image] if image.shape[1] == width else image, top):
                 file.seek(((band * height + row) * width + left) * dtype.itemsize)
                 file.write(run.data)
@@ -264,11 +271,11 @@ def _wrapped(values: Any) -> str:
 READER = Reader(accepts, read)
 WRITERS = (
     Writer(
-        "envi",
-        ".bsq",
-        (".bsq", ".img", ".dat", ".hdr"),
-        open_envi,
-        files,
-        (".aux.xml", ".ovr", ".hdr"),
+        name="envi",
+        suffix=".bsq",
+        default_for=(".bsq", ".img", ".dat", ".hdr"),
+        open=open_envi,
+        files=files,
+        sidecars=(".aux.xml", ".ovr", ".hdr"),
     ),
 )

@@ -16,25 +16,28 @@ from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioIOError
-from rasterio.windows import Window
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import band_table_and_origins, metadata_of_dataset
+from dbs.io.band_tags import metadata_of_dataset
 from dbs.io.formats import envi
-from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer, without_half_floats
-from dbs.io.formats.stacks import alpha_positions, with_alpha
-from dbs.io.formats.tiff import (
+from dbs.io.formats.base import (
+    Hints,
+    Reader,
+    Sink,
+    StoredScene,
+    Writer,
     check_size,
-    check_tiff_is_whole,
-    find_pages,
-    is_raw_by_pixel,
-    read_blocks,
+    without_half_floats,
 )
+from dbs.io.formats.stacks import alpha_positions, with_alpha
+from dbs.io.formats.tiff import check_tiff_is_whole, find_pages, is_raw_by_pixel, read_blocks
 from dbs.io.sidecars import first_fill, header_beside, known_fill, products_beside
+from dbs.scene.band_metadata import band_table
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.grid import Grid
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.source import Source
+from dbs.scene.tiles import Tile
 from dbs.storage.gdal import open_dataset, quietly, window_of
 from dbs.storage.location import Location
 
@@ -113,7 +116,7 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
         *products_beside(location, count, dtype, hints.item),
     ]
     metadata = metadata_of_dataset(layers, location) + [sidecar.metadata for sidecar in sidecars]
-    bands, origins = band_table_and_origins(count, metadata, layers.descriptions)
+    bands, origins = band_table(count, metadata, layers.descriptions)
     own_fill, known = layers.nodata, known_fill(location, dtype, dataset.tags())
     if known[0] is not None and own_fill is not None and own_fill < _PDS_DEFAULT_FILL:
         own_fill = None
@@ -122,13 +125,15 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
     has_mask = MaskFlags.per_dataset in flags and not (alpha and MaskFlags.alpha in flags)
     has_mask = has_mask and dataset.shape == source.shape[1:]
     stored = StoredScene(
-        source,
-        bands,
-        (location, *parts, *(sidecar.file for sidecar in sidecars)),
-        grid,
-        nodata,
-        GdalMask(location, (1, *source.shape[1:]), source.block) if has_mask else None,
-        {name: value for name, value in dataset.tags().items() if name == SELECTION_ATTRIBUTE},
+        source=source,
+        bands=bands,
+        files=(location, *parts, *(sidecar.file for sidecar in sidecars)),
+        grid=grid,
+        nodata=nodata,
+        mask=GdalMask(location, (1, *source.shape[1:]), source.block) if has_mask else None,
+        attributes={
+            name: value for name, value in dataset.tags().items() if name == SELECTION_ATTRIBUTE
+        },
         provenance=origins | fill_origin,
     )
     return with_alpha(stored, alpha)
@@ -136,12 +141,12 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
 
 def _source(location: Location, dataset: Any, grid: Grid) -> Source:
     return GdalSource(
-        location,
-        (dataset.count, *dataset.shape),
-        np.dtype(dataset.dtypes[0]),
-        dataset.block_shapes[0],
-        grid.transform is not None,
-        location.is_local and is_raw_by_pixel(dataset),
+        location=location,
+        shape=(dataset.count, *dataset.shape),
+        dtype=np.dtype(dataset.dtypes[0]),
+        block=dataset.block_shapes[0],
+        has_grid=grid.transform is not None,
+        is_raw_by_pixel=location.is_local and is_raw_by_pixel(dataset),
     )
 
 
@@ -248,8 +253,8 @@ def _in_whole_blocks(values: da.Array, block: tuple[int, int]) -> da.Array:
     return values.rechunk((-1, *tile))
 
 
-def _write_tile(dataset: Any, tile: NDArray, corner: tuple[int, int]) -> None:
-    dataset.write(tile, window=Window(corner[1], corner[0], tile.shape[2], tile.shape[1]))
+def _write_tile(dataset: Any, tile: Tile) -> None:
+    dataset.write(tile.values, window=window_of(*tile.window))
 
 
 def _confirm_written(target: Location) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 
-from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.envi_header import read_grid
 from dbs.io.formats import netcdf
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import ContainerSource
-from dbs.io.formats.netcdf import attributes_of, is_hdf5, open_hdf5, opener_of, plain
+from dbs.io.formats.netcdf import attributes_of, is_hdf5, open_hdf5, opener_of, plain_attribute
+from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
@@ -44,19 +44,34 @@ def read(location: Location, hints: Hints) -> StoredScene:
             unit="nm",
             scale=np.full(count, 1 / float(attributes.get("Scale_Factor", 1))),
         )
-        grid = read_grid({"map info": plain(system["Map_Info"][()]).strip("{} ")}, location)
+        grid = read_grid(
+            {"map info": plain_attribute(system["Map_Info"][()]).strip("{} ")}, location
+        )
         if "EPSG Code" in system:
-            grid = replace(grid, crs=CRS.from_epsg(int(plain(system["EPSG Code"][()]))))
+            grid = replace(grid, crs=CRS.from_epsg(int(plain_attribute(system["EPSG Code"][()]))))
         fill = {name: attributes[name] for name in attributes if name == "Data_Ignore_Value"}
         cube = Variable(
-            scene.name, scene.shape, scene.dtype, lambda: scene[()], None, fill, chunks=scene.chunks
+            name=scene.name,
+            shape=scene.shape,
+            dtype=scene.dtype,
+            load=lambda: scene[()],
+            dimensions=None,
+            attributes=fill,
+            chunks=scene.chunks,
         )
     source = ContainerSource.of(opener_of(location), [(cube, (2, 0, 1))])
     provenance = source.provenance | {"wavelengths": "NEON's Spectral_Data/Wavelength"}
     if "Scale_Factor" in attributes:
         provenance["scale"] = "the attribute Scale_Factor, a divisor"
-    bands = band_table(count, [metadata])
-    return StoredScene(source, bands, (location,), grid, source.nodata, provenance=provenance)
+    bands, _ = band_table(count, [metadata])
+    return StoredScene(
+        source=source,
+        bands=bands,
+        files=(location,),
+        grid=grid,
+        nodata=source.nodata,
+        provenance=provenance,
+    )
 
 
 def _outside_bad_ranges(centres: NDArray, attributes: dict[str, Any]) -> NDArray | None:

@@ -52,7 +52,7 @@ def opener_of(location: Location) -> Opener:
     return partial(_hdf5_windows, location)
 
 
-def holds(location: Location, head: bytes, *paths: str) -> bool:
+def hdf5_holds(location: Location, head: bytes, *paths: str) -> bool:
     """Whether this is an HDF5 file with any of these members."""
     if not is_hdf5(head):
         return False
@@ -71,15 +71,15 @@ def list_variables(file: Any) -> dict[str, Variable]:
         attributes = attributes_of(member)
         if not str(attributes.get("NAME")).startswith(_PLACEHOLDER):
             variables[name] = Variable(
-                name,
-                member.shape,
-                member.dtype,
-                partial(member.__getitem__, ()),
-                _dimensions(member),
-                attributes,
-                group_attributes(name.rpartition("/")[0]),
-                member.chunks,
-                _fill(member, attributes),
+                name=name,
+                shape=member.shape,
+                dtype=member.dtype,
+                load=partial(member.__getitem__, ()),
+                dimensions=_dimensions(member),
+                attributes=attributes,
+                inherited=group_attributes(name.rpartition("/")[0]),
+                chunks=member.chunks,
+                fill=_fill(member, attributes),
             )
 
     file.visititems(visit)
@@ -87,10 +87,14 @@ def list_variables(file: Any) -> dict[str, Variable]:
 
 
 def attributes_of(member: Any) -> dict[str, Any]:
-    return {name: plain(member.attrs[name]) for name in member.attrs if not name.endswith("_LIST")}
+    return {
+        name: plain_attribute(member.attrs[name])
+        for name in member.attrs
+        if not name.endswith("_LIST")
+    }
 
 
-def plain(value: Any) -> Any:
+def plain_attribute(value: Any) -> Any:
     """Text for bytes, and a scalar for an array of one."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.flat[0]
@@ -123,7 +127,12 @@ def _dimensions(dataset: Any) -> tuple[str, ...] | None:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Of blocks that overlap in several threads, the last leaves the collector as it was found."""
+    """Keep Python's cycle collector from running while h5py waits for the network.
+
+    h5py holds one lock for the whole process as it reads. If the collector then ran in fsspec's I/O
+    thread and met an old h5py object, it would wait for that lock, and the read for it, for ever.
+    Of blocks that overlap in several threads, the last leaves the collector as it was found.
+    """
     with _collector_lock:
         _collector_was_on.append(_collector_was_on[0] if _collector_was_on else gc.isenabled())
         gc.disable()
@@ -166,7 +175,7 @@ def _classic_windows(location: Location) -> Iterator[ReadWindow]:
 
 
 def _classic_attributes(member: Any) -> dict[str, Any]:
-    return {key: plain(value) for key, value in member._attributes.items()}
+    return {key: plain_attribute(value) for key, value in member._attributes.items()}
 
 
 def _classic_variable(name: str, member: Any, inherited: dict[str, Any]) -> Variable:
@@ -176,7 +185,14 @@ def _classic_variable(name: str, member: Any, inherited: dict[str, Any]) -> Vari
     values = member.data.astype(dtype.newbyteorder("=")) if is_vector else np.empty(0)
     fill = default_fill(dtype, attributes)
     return Variable(
-        name, member.shape, dtype, values.copy, member.dimensions, attributes, inherited, fill=fill
+        name=name,
+        shape=member.shape,
+        dtype=dtype,
+        load=values.copy,
+        dimensions=member.dimensions,
+        attributes=attributes,
+        inherited=inherited,
+        fill=fill,
     )
 
 

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import ContainerSource, interpret
-from dbs.io.formats.netcdf import holds, list_variables, open_hdf5, opener_of
-from dbs.scene.scene_search import pick_scene
+from dbs.io.formats.netcdf import hdf5_holds, list_variables, open_hdf5, opener_of
+from dbs.scene.band_metadata import BandMetadata, band_table
+from dbs.scene.scene_search import find_scene
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
@@ -21,7 +21,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
         variables = list_variables(file)
         cubes = [variables[name] for name in _ARMS if name in variables]
         if hints.variable:
-            cubes = pick_scene(location, variables.values(), hints.variable).members
+            cubes = find_scene(location, variables.values(), hints.variable).members
             if cubes[0].name not in _ARMS:
                 return interpret(location, variables, hints, opener_of(location))
         if len({cube.shape[1:] for cube in cubes}) > 1:
@@ -35,7 +35,8 @@ def read(location: Location, hints: Hints) -> StoredScene:
         np.concatenate([np.full(c.shape[0], c.attributes.get(name, neutral)) for c in cubes])
         for name, neutral in (("scale_factor", 1.0), ("add_offset", 0.0))
     )
-    bands = band_table(source.shape[0], [BandMetadata(centres, widths, "nm", None, scale, offset)])
+    metadata = BandMetadata(wavelength=centres, fwhm=widths, unit="nm", scale=scale, offset=offset)
+    bands, _ = band_table(source.shape[0], [metadata])
     provenance = source.provenance
     if bands.wavelength is not None:
         provenance["wavelengths"] = f"the group {_PARAMETERS}"
@@ -54,4 +55,4 @@ def _column(cubes: list[Variable], variables: dict[str, Variable], name: str) ->
     return np.concatenate(parts) if any(listed) else None
 
 
-READER = Reader(lambda location, head: holds(location, head, *_ARMS), read)
+READER = Reader(lambda location, head: hdf5_holds(location, head, *_ARMS), read)

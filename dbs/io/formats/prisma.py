@@ -8,12 +8,12 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 
-from dbs.io.band_metadata import BandMetadata, band_table
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import ContainerSource, interpret
-from dbs.io.formats.netcdf import attributes_of, holds, list_variables, open_hdf5, opener_of
+from dbs.io.formats.netcdf import attributes_of, hdf5_holds, list_variables, open_hdf5, opener_of
+from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.grid import Grid
-from dbs.scene.scene_search import pick_scene
+from dbs.scene.scene_search import find_scene
 from dbs.storage.location import Location
 
 _SWATHS = ("L2D_HCO", "L2C_HCO", "L2B_HCO", "L1_HCO", "L1_HRC")
@@ -32,7 +32,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
             # Level 1 has each name twice; the co-registered swath is the one that is meant.
             path = f"{group}/{hints.variable}"
             name = path if path in variables else hints.variable
-            cubes = pick_scene(location, variables.values(), name).members
+            cubes = find_scene(location, variables.values(), name).members
             if cubes[0].short_name not in _DETECTORS:
                 band_axis = _AXES[0] if hints.band_axis is None else hints.band_axis
                 return interpret(location, variables, Hints(name, band_axis), opener_of(location))
@@ -57,15 +57,23 @@ def read(location: Location, hints: Hints) -> StoredScene:
         scale = (column("L2Scale{}Max").astype(float) - offset) / np.iinfo(np.uint16).max
         provenance |= {"scale": "PRISMA's L2Scale attributes", "nodata": "PRISMA's usual fill"}
     centres = column("List_Cw_{}")
-    metadata = BandMetadata(centres, column("List_Fwhm_{}"), "nm", centres > 0, scale, offset)
+    metadata = BandMetadata(
+        wavelength=centres,
+        fwhm=column("List_Fwhm_{}"),
+        unit="nm",
+        good=centres > 0,
+        scale=scale,
+        offset=offset,
+    )
+    bands, _ = band_table(len(centres), [metadata])
     members = [(replace(cube, attributes={}, fill=None), _AXES) for cube in cubes]
     source = ContainerSource.of(opener_of(location), members)
     return StoredScene(
-        source,
-        band_table(len(centres), [metadata]),
-        (location,),
-        _grid(attributes, *source.shape[1:]) if "L2D" in group else Grid(),
-        None if is_level_1 else 0,
+        source=source,
+        bands=bands,
+        files=(location,),
+        grid=_grid(attributes, *source.shape[1:]) if "L2D" in group else Grid(),
+        nodata=None if is_level_1 else 0,
         provenance=provenance,
     )
 
@@ -85,4 +93,4 @@ def _grid(attributes: dict[str, Any], height: int, width: int) -> Grid:
     return Grid(CRS.from_epsg(int(attributes["Epsg_Code"])), transform)
 
 
-READER = Reader(lambda location, head: holds(location, head, *_GROUPS), read)
+READER = Reader(lambda location, head: hdf5_holds(location, head, *_GROUPS), read)

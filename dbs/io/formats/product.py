@@ -16,7 +16,7 @@ from dbs.io.sidecars import (
     band_lists,
     file_name,
     read_stac_item,
-    stated,
+    stac_field,
 )
 from dbs.storage.location import Location
 from dbs.storage.text import decode
@@ -109,7 +109,7 @@ def _spectral_keys(assets: dict[str, StacFields]) -> list[str]:
 
 def _centres(asset: StacFields) -> list[float]:
     for bands in (*band_lists(asset), [asset]):
-        if centres := list(filter(None, (stated("center_wavelength", band) for band in bands))):
+        if centres := list(filter(None, (stac_field("center_wavelength", band) for band in bands))):
             return centres
     return []
 

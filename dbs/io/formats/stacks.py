@@ -8,13 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import band_table_and_origins, metadata_of_names
 from dbs.io.formats.base import StoredScene
+from dbs.scene.band_metadata import NEUTRAL, band_table, metadata_of_names
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid, same_transform
 from dbs.scene.source import Source
-
-_NEUTRAL = {"wavelength": np.nan, "fwhm": np.nan, "good": True, "scale": 1.0, "offset": 0.0}
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ def stack_scenes(parts: Sequence[StoredScene]) -> StoredScene:
         _check_alike(first, part)
     columns: dict[str, Any] = {
         name: np.concatenate([_column(part.bands, name, neutral) for part in parts])
-        for name, neutral in _NEUTRAL.items()
+        for name, neutral in NEUTRAL.items()
         if any(getattr(part.bands, name) is not None for part in parts)
     }
     provenance = {}
@@ -104,7 +102,7 @@ def stack_scenes(parts: Sequence[StoredScene]) -> StoredScene:
     if all(len(part.bands) == 1 for part in parts):
         columns["band_name"] = [part.files[0].stem for part in parts]
         if "wavelength" not in columns:
-            named, _ = band_table_and_origins(len(parts), [metadata_of_names(columns["band_name"])])
+            named, _ = band_table(len(parts), [metadata_of_names(columns["band_name"])])
             if named.wavelength is not None:
                 columns["wavelength"], provenance["wavelengths"] = (
                     named.wavelength,
@@ -113,12 +111,12 @@ def stack_scenes(parts: Sequence[StoredScene]) -> StoredScene:
     source = StackedSource(tuple(part.source for part in parts))
     masks = tuple((part.mask, (0,)) for part in parts if part.mask is not None)
     return StoredScene(
-        source,
-        BandTable.numbered(source.shape[0], **columns),
-        tuple({file.url: file for part in parts for file in part.files}.values()),
-        first.grid,
-        first.nodata,
-        JointMask(masks) if masks else None,
+        source=source,
+        bands=BandTable.numbered(source.shape[0], **columns),
+        files=tuple({file.url: file for part in parts for file in part.files}.values()),
+        grid=first.grid,
+        nodata=first.nodata,
+        mask=JointMask(masks) if masks else None,
         loads_whole=any(part.loads_whole for part in parts),
         provenance=provenance,
     )

@@ -11,12 +11,12 @@ from rasterio.crs import CRS
 from dbs.errors import InputError
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import grid_of, interpret
-from dbs.io.formats.netcdf import attributes_of, holds, list_variables, open_hdf5, opener_of
+from dbs.io.formats.netcdf import attributes_of, hdf5_holds, list_variables, open_hdf5, opener_of
 from dbs.scene.grid import Grid
 from dbs.scene.nodata import storable_nodata
-from dbs.scene.scene_search import pick_scene
+from dbs.scene.scene_search import find_scene
 from dbs.scene.source import Source
-from dbs.scene.variables import Variable, neighbours
+from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
 _FILL = -9999
@@ -70,7 +70,7 @@ def with_usual_fill(variables: dict[str, Variable]) -> dict[str, Variable]:
     }
 
 
-def placed(
+def place_swath(
     swath: StoredScene, lines: Variable, samples: Variable, grid: Grid, *, has_infill: bool
 ) -> StoredScene:
     dtype, provenance = swath.source.dtype, swath.provenance
@@ -97,14 +97,16 @@ def read_emit(location: Location, hints: Hints) -> StoredScene:
         swath = interpret(location, variables, hints, opener_of(location))
     crs = CRS.from_user_input(attributes.get("spatial_ref", "EPSG:4326"))
     grid = Grid(crs, Affine.from_gdal(*map(float, attributes["geotransform"])))
-    return placed(swath, variables[_EMIT_LINES], variables[_EMIT_SAMPLES], grid, has_infill=False)
+    return place_swath(
+        swath, variables[_EMIT_LINES], variables[_EMIT_SAMPLES], grid, has_infill=False
+    )
 
 
 def read_aviris(location: Location, hints: Hints) -> StoredScene:
     with open_hdf5(location) as file:
         variables = with_usual_fill(list_variables(file))
         lines, samples = variables.pop(_AVIRIS_LINES), variables.pop(_AVIRIS_SAMPLES)
-        first = pick_scene(location, variables.values(), hints.variable).members[0]
+        first = find_scene(location, variables.values(), hints.variable).first
         if hints.band_axis is None and first.dimensions is None:
             hints = replace(hints, band_axis=0)
         stored = interpret(location, variables, hints, opener_of(location))
@@ -113,10 +115,10 @@ def read_aviris(location: Location, hints: Hints) -> StoredScene:
             dimensions=lines.dimensions or _MAP_DIMENSIONS,
             attributes={"grid_mapping": "transverse_mercator", **lines.attributes},
         )
-        grid = grid_of(table, neighbours([table], variables.values()))
+        grid = grid_of(table, variables.values())
     if _is_mapped(first, stored.source.shape[1:], lines):
         return replace(stored, grid=grid)
-    return placed(stored, lines, samples, grid, has_infill=True)
+    return place_swath(stored, lines, samples, grid, has_infill=True)
 
 
 def _is_mapped(scene: Variable, size: tuple[int, ...], table: Variable) -> bool:
@@ -126,5 +128,5 @@ def _is_mapped(scene: Variable, size: tuple[int, ...], table: Variable) -> bool:
     return size == table.shape and shares_axes
 
 
-EMIT = Reader(lambda location, head: holds(location, head, _EMIT_LINES), read_emit)
-AVIRIS = Reader(lambda location, head: holds(location, head, _AVIRIS_LINES), read_aviris)
+EMIT = Reader(lambda location, head: hdf5_holds(location, head, _EMIT_LINES), read_emit)
+AVIRIS = Reader(lambda location, head: hdf5_holds(location, head, _AVIRIS_LINES), read_aviris)

@@ -8,10 +8,10 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from dbs.errors import InputError
-from dbs.io.band_metadata import NUMBER
+from dbs.io.band_tags import NUMBER
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import interpret
-from dbs.io.formats.netcdf import holds, list_variables, open_hdf5, opener_of, plain
+from dbs.io.formats.netcdf import hdf5_holds, list_variables, open_hdf5, opener_of, plain_attribute
 from dbs.io.formats.swaths import with_usual_fill
 from dbs.scene.grid import Grid
 from dbs.storage.location import Location
@@ -34,7 +34,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
 
 
 def _grid(location: Location, file: Any, height: int, width: int) -> Grid:
-    text = plain(file["HDFEOS INFORMATION/StructMetadata.0"][()])
+    text = plain_attribute(file["HDFEOS INFORMATION/StructMetadata.0"][()])
 
     def corner(name: str) -> tuple[float, float]:
         match = re.search(rf"{name}\s*=\s*\(\s*({NUMBER})\s*,\s*({NUMBER})", text)
@@ -43,9 +43,11 @@ def _grid(location: Location, file: Any, height: int, width: int) -> Grid:
         return float(match[1]), float(match[2])
 
     (left, top), (right, bottom) = corner("UpperLeftPointMtrs"), corner("LowerRightMtrs")
-    codes = [plain(m.attrs["epsg_code"]) for m in (file[_GRID], file) if "epsg_code" in m.attrs]
+    codes = [
+        plain_attribute(m.attrs["epsg_code"]) for m in (file[_GRID], file) if "epsg_code" in m.attrs
+    ]
     transform = Affine((right - left) / width, 0, left, 0, (bottom - top) / height, top)
     return Grid(CRS.from_epsg(int(codes[0])) if codes else None, transform)
 
 
-READER = Reader(lambda location, head: holds(location, head, *_SCENES), read)
+READER = Reader(lambda location, head: hdf5_holds(location, head, *_SCENES), read)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from rasterio.enums import Interleaving
 
 from dbs.errors import InputError, warn
+from dbs.io.formats.base import check_size
 from dbs.scene.bands import check_band_count
 from dbs.scene.tiles import spans
 from dbs.storage.gdal import open_dataset, quietly, window_of
@@ -33,70 +34,10 @@ _TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 
 _BLOCK_TAGS = ((273, 279), (324, 325))  # Offsets and byte counts, of strips and of tiles.
 
 
-def is_raw_by_pixel(dataset: Any) -> bool:
-    """Whether the blocks hold whole spectra, just as GDAL would return them."""
-    return (
-        dataset.driver == "GTiff"
-        and dataset.compression is None
-        and dataset.interleaving == Interleaving.pixel
-        and "NBITS" not in dataset.tags(1, ns="IMAGE_STRUCTURE")
-        and "SOURCE_COLOR_SPACE" not in dataset.tags(ns="IMAGE_STRUCTURE")
-    )
-
-
-def read_blocks(
-    dataset: Any, file: IO[bytes], bands: NDArray, rows: range, columns: range
-) -> NDArray | None:
-    """(band, y, x) values of the dataset in `file`; None if a block is absent or too short."""
-    (height, width), dtype = dataset.block_shapes[0], np.dtype(dataset.dtypes[0])
-    pixel_bytes = dataset.count * dtype.itemsize
-    is_swapped = (file.read(2) == b"II") != np.little_endian
-    pixels = np.empty((len(rows), len(columns), len(bands)), dtype)
-    for down, across in product(spans(rows, height), spans(columns, width)):
-        (i, top), (j, left) = divmod(down.start, height), divmod(across.start, width)
-        offset, size = (
-            int(dataset.get_tag_item(f"BLOCK_{item}_{j}_{i}", "TIFF", bidx=1) or 0)
-            for item in ("OFFSET", "SIZE")
-        )
-        if size < (top + len(down)) * width * pixel_bytes:
-            return None
-        part = pixels[down.start - rows.start :, across.start - columns.start :]
-        first = offset + (top * width + left) * pixel_bytes
-        _fill_window(part[: len(down), : len(across)], file, first, (width, dataset.count), bands)
-    return (pixels.byteswap(inplace=True) if is_swapped else pixels).transpose(2, 0, 1)
-
-
-def _fill_window(
-    part: NDArray, file: IO[bytes], first: int, row_shape: tuple[int, int], bands: NDArray
-) -> None:
-    """Fill (y, x, band) from stored rows of `row_shape`, starting at the byte `first`."""
-    (height, width, _), (stored_width, band_count) = part.shape, row_shape
-    if part.shape[1:] == row_shape and part.flags.c_contiguous:
-        _read_into(part, file, first)
-        return
-    row_bytes = stored_width * band_count * part.itemsize
-    # Row by row where most of a stored row is not wanted.
-    step = max(1, _SLAB_BYTES // row_bytes) if 2 * width > stored_width else 1
-    slab = np.empty((step, *row_shape), part.dtype)
-    for top in range(0, height, step):
-        count = min(step, height - top)
-        run = slab.reshape(-1, band_count)[: (count - 1) * stored_width + width]
-        _read_into(run, file, first + top * row_bytes)
-        if len(bands) == band_count:
-            part[top : top + count] = slab[:count, :width]
-        else:
-            # With "raise", NumPy would fill a temporary array first.
-            slab[:count, :width].take(bands, axis=2, out=part[top : top + count], mode="clip")
-
-
-def _read_into(values: NDArray, file: Any, position: int) -> None:
-    file.seek(position)
-    if file.readinto(values) != values.nbytes:
-        raise EOFError("the file ends early")
-
-
 @dataclass(frozen=True)
 class PagedSource:
+    """A TIFF that keeps each band on a page of its own, as cameras and microscopes write it."""
+
     location: Location
     pages: tuple[int, ...]  #: each band's place among the file's pages
     shape: tuple[int, int, int]
@@ -195,16 +136,77 @@ def _open_page(name: str) -> Iterator[Any]:
         yield page
 
 
-def check_size(location: Location, expected: int, actual: int, basis: str) -> None:
-    if actual < expected:
-        raise InputError(
-            f"{location} is cut short: {basis} {expected} bytes, and it has {actual}; "
-            "copy or download it again."
+def is_raw_by_pixel(dataset: Any) -> bool:
+    """Whether the blocks hold whole spectra, just as GDAL would return them."""
+    return (
+        dataset.driver == "GTiff"
+        and dataset.compression is None
+        and dataset.interleaving == Interleaving.pixel
+        and "NBITS" not in dataset.tags(1, ns="IMAGE_STRUCTURE")
+        and "SOURCE_COLOR_SPACE" not in dataset.tags(ns="IMAGE_STRUCTURE")
+    )
+
+
+def read_blocks(
+    dataset: Any, file: IO[bytes], bands: NDArray, rows: range, columns: range
+) -> NDArray | None:
+    """(band, y, x) values, copied straight from the blocks; None if one is absent or too short.
+
+    GDAL says where each block lies. Its own read goes through a fresh buffer of a whole block,
+    and takes several times as long.
+    """
+    (height, width), dtype = dataset.block_shapes[0], np.dtype(dataset.dtypes[0])
+    pixel_bytes = dataset.count * dtype.itemsize
+    is_swapped = (file.read(2) == b"II") != np.little_endian
+    pixels = np.empty((len(rows), len(columns), len(bands)), dtype)
+    for down, across in product(spans(rows, height), spans(columns, width)):
+        (i, top), (j, left) = divmod(down.start, height), divmod(across.start, width)
+        offset, size = (
+            int(dataset.get_tag_item(f"BLOCK_{item}_{j}_{i}", "TIFF", bidx=1) or 0)
+            for item in ("OFFSET", "SIZE")
         )
+        if size < (top + len(down)) * width * pixel_bytes:
+            return None
+        part = pixels[down.start - rows.start :, across.start - columns.start :]
+        first = offset + (top * width + left) * pixel_bytes
+        _fill_window(part[: len(down), : len(across)], file, first, (width, dataset.count), bands)
+    return (pixels.byteswap(inplace=True) if is_swapped else pixels).transpose(2, 0, 1)
+
+
+def _fill_window(
+    part: NDArray, file: IO[bytes], first: int, row_shape: tuple[int, int], bands: NDArray
+) -> None:
+    """Fill (y, x, band) from stored rows of `row_shape`, starting at the byte `first`."""
+    (height, width, _), (stored_width, band_count) = part.shape, row_shape
+    if part.shape[1:] == row_shape and part.flags.c_contiguous:
+        _read_into(part, file, first)
+        return
+    row_bytes = stored_width * band_count * part.itemsize
+    # Row by row where most of a stored row is not wanted.
+    step = max(1, _SLAB_BYTES // row_bytes) if 2 * width > stored_width else 1
+    slab = np.empty((step, *row_shape), part.dtype)
+    for top in range(0, height, step):
+        count = min(step, height - top)
+        run = slab.reshape(-1, band_count)[: (count - 1) * stored_width + width]
+        _read_into(run, file, first + top * row_bytes)
+        if len(bands) == band_count:
+            part[top : top + count] = slab[:count, :width]
+        else:
+            # With "raise", NumPy would fill a temporary array first.
+            slab[:count, :width].take(bands, axis=2, out=part[top : top + count], mode="clip")
+
+
+def _read_into(values: NDArray, file: Any, position: int) -> None:
+    file.seek(position)
+    if file.readinto(values) != values.nbytes:
+        raise EOFError("the file ends early")
 
 
 def check_tiff_is_whole(location: Location, *, gaps_allowed: bool = True) -> None:
-    """Every directory, tag value and block must lie within the file. Other formats pass."""
+    """Every directory, tag value and block must lie within the file. Other formats pass.
+
+    GDAL would read a missing end as zeros, or drop the metadata in it.
+    """
     head, size = location.head(4), location.size()
     order = _BYTE_ORDERS.get(head[:2])
     version = struct.unpack(f"{order}H", head[2:])[0] if order and len(head) == 4 else None

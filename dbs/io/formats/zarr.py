@@ -5,8 +5,6 @@ import json
 import posixpath
 import socket
 import struct
-import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,19 +15,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dbs.errors import InputError, warn
+from dbs.errors import WARNING_FILTERS, InputError, ignoring, warn
 from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer
 from dbs.io.formats.containers import ReadWindow, index_of, interpret, ranks_of, read_window
 from dbs.scene.axes import NO_AXIS, Axes
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.scene import Scene
+from dbs.scene.tiles import Tile
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 from dbs.storage.remote import retrying
 from dbs.storage.zarr_stores import FORMAT_VERSION, VERSION_ATTRIBUTE, is_store, store_of
-
-# Threads take turns, or each would put back the warning filters that the other had changed.
-_FILTERS = threading.Lock()
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
@@ -113,7 +109,15 @@ def _variable(name: str, array: Any, inherited: dict[str, Any]) -> Variable:
     dimensions = tuple(each or "" for each in names) if names else None
     load = partial(_load, array)
     return Variable(
-        name, array.shape, array.dtype, load, dimensions, attributes, inherited, array.chunks, fill
+        name=name,
+        shape=array.shape,
+        dtype=array.dtype,
+        load=load,
+        dimensions=dimensions,
+        attributes=attributes,
+        inherited=inherited,
+        chunks=array.chunks,
+        fill=fill,
     )
 
 
@@ -180,8 +184,7 @@ def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
         if array[name].dtype.kind == "O" and zarr_format == 2:
             array[name] = array[name].astype(str)  # GDAL lacks the codec for objects.
     dataset = xr.Dataset({"data": array}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
-    with _FILTERS, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
+    with WARNING_FILTERS, ignoring(Warning, "Consolidated metadata"):
         dataset.to_zarr(
             store_of(target, read_only=False),
             mode="w-",
@@ -192,15 +195,14 @@ def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
         )
 
 
-def _write_tile(target: Location, array: Any, tile: NDArray, corner: tuple[int, int]) -> None:
+def _write_tile(target: Location, array: Any, tile: Tile) -> None:
     name = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
     if not target.child("data").child(name).exists():
         raise InputError(
             f"The output folder {target.parent.parent} cannot be found on {socket.gethostname()}; "
             "every worker must see it at that path."
         )
-    top, left = corner
-    array[:, top : top + tile.shape[1], left : left + tile.shape[2]] = tile
+    array[tile.window.slices()] = tile.values
 
 
 def _plain(value: Any) -> Any:

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
+from dbs.execution.map_tiles import map_tiles
 from dbs.io.truth.samples import (
     Drawn,
     Samples,
@@ -22,9 +23,10 @@ from dbs.io.truth.samples import (
     as_samples,
     extent,
     first_by_random_key,
-    missing,
+    truth_misses,
 )
 from dbs.scene.scene import Scene
+from dbs.scene.tiles import Tile
 
 # Vertices snap to this part of a pixel, so that moving them to a tile's corner rounds nothing.
 _SNAP = 2.0**-16
@@ -72,10 +74,10 @@ def draw_from_features(
     graph = Graph()
     blank = da.zeros((1, *scene.shape), chunks=(1, *scene.values.chunks[1:]), dtype=bool)
     visit = partial(_draw_in_tile, placed, scene.shape[1], most, seed)
-    tiles = graph.map_tiles(visit, blank, scene.mask, name=kind)
+    tiles = map_tiles(graph, visit, blank, scene.mask, name=kind)
     drawn = executor.compute(graph, graph.reduce(partial(first_by_random_key, most, seed), tiles))
     if not len(drawn.pixels):
-        raise missing(kind, truth_extent, scene)
+        raise truth_misses(kind, truth_extent, scene)
     drawn = Drawn(drawn.pixels, features.answers[drawn.answers], _joined_groups(drawn))
     return as_samples(drawn, scene.shape[1], kind, features.names)
 
@@ -133,16 +135,9 @@ def _burn(polygons: list[Geometry], corner: NDArray, size: NDArray) -> NDArray:
     )
 
 
-def _draw_in_tile(
-    placed: _Placed,
-    width: int,
-    most: int,
-    seed: int,
-    tile: NDArray,
-    mask: NDArray | None,
-    corner: tuple[int, int],
-) -> Drawn:
-    low, size = np.array(corner[::-1]), np.array(tile.shape[:0:-1])
+def _draw_in_tile(placed: _Placed, width: int, most: int, seed: int, tile: Tile) -> Drawn:
+    top, left = tile.corner
+    low, size = np.array([left, top]), np.array(tile.window.shape[::-1])
     points = placed.points - (*low, 0)
     hits = points[((points[:, :2] >= 0) & (points[:, :2] < size)).all(axis=1)]
     touching = ((placed.boxes[:, :2] <= low + size) & (placed.boxes[:, 2:] >= low)).all(axis=1)
@@ -150,8 +145,10 @@ def _draw_in_tile(
         burnt = _burn([placed.polygons[at] for at in np.flatnonzero(touching)], low, size)
         rows, columns = np.nonzero(burnt)
         hits = np.vstack([hits, np.column_stack([columns, rows, burnt[rows, columns] - 1])])
-    columns, rows, features = (hits if mask is None else hits[mask[hits[:, 1], hits[:, 0]]]).T
-    pixels = (rows + corner[0]) * width + columns + corner[1]
+    if tile.mask is not None:
+        hits = hits[tile.mask[hits[:, 1], hits[:, 0]]]
+    columns, rows, features = hits.T
+    pixels = (top + rows) * width + left + columns
     return first_by_random_key(most, seed, [Drawn(pixels, features, features)])
 
 

@@ -2,16 +2,16 @@
 
 import os
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
+from dbs.execution.map_tiles import map_tiles
 from dbs.io.aligned import holds_array, open_layer, open_measurements
 from dbs.io.envi_header import find_data
 from dbs.io.truth.samples import (
@@ -23,12 +23,18 @@ from dbs.io.truth.samples import (
     classes_of,
     extent_of_grid,
     first_by_random_key,
-    missing,
+    truth_misses,
 )
 from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
+from dbs.scene.tiles import Tile
 from dbs.storage.gdal import open_dataset
 from dbs.storage.location import Location
+
+
+class ImageDescription(NamedTuple):
+    band_names: list[str]  #: empty where it has none
+    extent: str | None = None
 
 
 def draw_from_images(
@@ -45,10 +51,10 @@ def draw_from_images(
         layer, names = _open_labels(truth, scene)
     graph = Graph()
     visit = partial(_draw_in_tile, kind, scene.shape[1], most, seed)
-    tiles = graph.map_tiles(visit, layer, scene.mask, name=kind)
+    tiles = map_tiles(graph, visit, layer, scene.mask, name=kind)
     drawn = executor.compute(graph, graph.reduce(partial(first_by_random_key, most, seed), tiles))
     if not len(drawn.pixels):
-        raise missing(kind, _describe(images[0])[1], scene)
+        raise truth_misses(kind, describe_image(images[0]).extent, scene)
     return as_samples(drawn, scene.shape[1], kind, names)
 
 
@@ -75,7 +81,7 @@ def _open_values(images: list[Any], scene: Scene, column: Any) -> tuple[da.Array
     for image in images:
         layer = open_measurements(image, "value image", scene.grid, scene.shape, scene.tile_spans)
         layers.append(layer)
-        names += _describe(image)[0] or [""] * len(layer)
+        names += describe_image(image).band_names or [""] * len(layer)
     if len(set(names)) < len(names) or "" in names:
         names = [f"value {at + 1}" for at in range(len(names))] if names[1:] else ["value"]
     chosen = names if column is None else choose_columns(column, names, names)
@@ -83,35 +89,27 @@ def _open_values(images: list[Any], scene: Scene, column: Any) -> tuple[da.Array
     return picked.rechunk({0: -1}), chosen
 
 
-def _describe(image: Any) -> tuple[list[str], str | None]:
-    """The names of its bands and its extent, where it has them."""
+def describe_image(image: Any) -> ImageDescription:
     if isinstance(image, xr.DataArray) and image.ndim == 2 and image.name:
-        return [str(image.name)], None
+        return ImageDescription([str(image.name)])
     if not isinstance(image, str | os.PathLike) or holds_array(location := Location.of(image)):
-        return [], None
+        return ImageDescription([])
     with open_dataset(find_data(location) if location.suffix == ".hdr" else location) as dataset:
         unnamed = location.stem if dataset.count == 1 else ""
         names = [name or unnamed for name in dataset.descriptions]
-        return names, extent_of_grid(Grid.of_dataset(dataset), dataset.shape)
+        return ImageDescription(names, extent_of_grid(Grid.of_dataset(dataset), dataset.shape))
 
 
-def _draw_in_tile(
-    kind: str,
-    width: int,
-    most: int,
-    seed: int,
-    tile: NDArray,
-    mask: NDArray | None,
-    corner: tuple[int, int],
-) -> Drawn:
-    known = tile[0] > 0 if kind == LABELS else np.isfinite(tile).any(axis=0)
-    rows, columns = np.nonzero(known if mask is None else known & mask)
-    answers = tile[:, rows, columns].T
+def _draw_in_tile(kind: str, width: int, most: int, seed: int, tile: Tile) -> Drawn:
+    known = tile.values[0] > 0 if kind == LABELS else np.isfinite(tile.values).any(axis=0)
+    rows, columns = np.nonzero(known if tile.mask is None else known & tile.mask)
+    answers = tile.values[:, rows, columns].T
     if kind == LABELS:
         if len(fractions := answers[answers % 1 != 0]):
             raise InputError(f"Labels must be whole numbers, and one is {fractions[0]:g}.")
         answers = answers[:, 0].astype(np.int64)
     else:
         answers = np.where(np.isfinite(answers), answers, np.nan)
-    pixels = (rows + corner[0]) * width + columns + corner[1]
+    top, left = tile.corner
+    pixels = (top + rows) * width + left + columns
     return first_by_random_key(most, seed, [Drawn(pixels, answers, pixels)])

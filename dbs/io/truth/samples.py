@@ -72,7 +72,7 @@ def extent_of_grid(grid: Grid, shape: tuple[int, int]) -> str:
     return extent((x.min(), y.min(), x.max(), y.max()), grid.crs)
 
 
-def missing(kind: str, truth_extent: str | None, scene: Scene) -> TruthMissesError:
+def truth_misses(kind: str, truth_extent: str | None, scene: Scene) -> TruthMissesError:
     pixel = "pixel" if scene.mask is None else "pixel within the mask"
     where = f" They span {truth_extent}, and the scene {extent_of_grid(scene.grid, scene.shape)}."
     return TruthMissesError(

@@ -20,6 +20,7 @@ from dbs.scene.bands import BandTable
 from dbs.scene.headings import find_bands
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
+from dbs.scene.wavelengths import guessed_nanometres
 from dbs.storage.location import Location
 
 MOST_TARGETS = 64
@@ -169,9 +170,7 @@ def _nanometres(values: NDArray, heading: str) -> NDArray:
     if not (values > 0).any():
         raise InputError("The target's wavelengths must be positive numbers.")
     values = np.where(values > 0, values, np.nan)
-    if _WAVENUMBER.search(heading):
-        return 1e7 / values
-    return values * 1e3 if np.nanmin(values) < 100 else values
+    return 1e7 / values if _WAVENUMBER.search(heading) else guessed_nanometres(values)
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -189,7 +188,7 @@ def _span(wavelengths: NDArray) -> str:
 def resample(
     wavelengths: NDArray, values: NDArray, centres: NDArray, widths: NDArray | None
 ) -> NDArray:
-    """NaN in the bands whose centres the spectrum does not cover."""
+    """A spectrum as a scene's bands would measure it; NaN where it does not cover their centres."""
     distances = np.nan_to_num(np.abs(wavelengths[:, None] - centres), nan=np.inf)
     nearest = values[distances.argmin(axis=0)]
     known = np.isfinite(wavelengths)

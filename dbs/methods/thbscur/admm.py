@@ -1,7 +1,21 @@
-"""The ADMM iteration."""
+"""Algorithm 1's first stage: ADMM, on a patch inside one task or on a scene across a cluster.
+
+the paper   here
+Y           `Problem.observed`, a block of lines at a time
+I, J        `Problem.sampled.lines`
+C, R, U     the `faces` of a step, on the columns, on the rows, and where they cross
+U†          `AdmmState.inverse`
+B           anywhere, from `AdmmState.factors`; on the lines, the slot `kernels.LOW_RANK`
+S           not stored, as B + S − Y = clip(B − Y, ±λ1)
+Xᵢ, X̃ᵢ      only their sum Vᵢ is stored, in the slots ACROSS, ALONG and SPECTRAL,
+            as X̃ᵢ = clip(Vᵢ, ±θᵢ) and Xᵢ = Vᵢ − X̃ᵢ
+prox of ℓ₁ᵖ a soft threshold at θᵢ, `AdmmState.thresholds`
+r, s_r, s_c the parameters `rank`, `rows`, `columns`
+T, ε        `max_iter`, `tol`; λ1, λ2, β, τ and p keep their names
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,52 +26,15 @@ from numpy.typing import NDArray
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph, Handle
 from dbs.methods.thbscur import fourier_cur
-from dbs.methods.thbscur.fourier_cur import BlockState, Factors
+from dbs.methods.thbscur.fourier_cur import CurFactors, StepTotals
 from dbs.methods.thbscur.history import Step, check_progress, divergence, is_last, record
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.sampled_lines import SampledLines, within
 from dbs.statistics.dead_lines import COLUMNS, ROWS
-from dbs.storage.checkpoints import Record
-from dbs.tensor.cur import CoreInverse
-from dbs.tensor.proximal import find_threshold, tail_of
+from dbs.statistics.faults import NeighbourDifferences
+from dbs.tensor.proximal import Tail, find_threshold, tail_of
 
 _THRESHOLD_SAMPLE = 2**14
-
-
-class Iterate(NamedTuple):
-    """What one step hands to the next, persisted on the workers."""
-
-    states: list[Handle]  #: a `blocks.BlockState` per strip
-    inverse: Handle  #: U⁺, the next step's warm start
-    factors: dict[int, Handle]
-
-    @classmethod
-    def of(cls, parts: Mapping[str, Handle]) -> "Iterate":
-        """The reverse of `parts`."""
-
-        def numbered(kind: str) -> dict[int, Handle]:
-            return {int(n[len(kind) :]): part for n, part in parts.items() if n.startswith(kind)}
-
-        return cls(list(numbered("state-").values()), parts["inverse"], numbered("factor-"))
-
-    def parts(self) -> dict[str, Handle]:
-        """By their names in a checkpoint."""
-        states = {f"state-{number}": state for number, state in enumerate(self.states)}
-        factors = {f"factor-{number}": factor for number, factor in self.factors.items()}
-        return states | {"inverse": self.inverse} | factors
-
-    def copy(self) -> "Iterate":
-        """Of one whose parts are values, to be stepped in place."""
-        return self._replace(states=[s._replace(slots=s.slots.copy()) for s in self.states])
-
-    def release(self) -> None:
-        """Let go of the state, so that workers free each strip as its successor is made."""
-        self.states.clear()
-
-
-def part_names(sampled: SampledLines) -> list[str]:
-    blocks_of = dict.fromkeys(n for n, block in enumerate(sampled.blocks) if block.is_sampled)
-    return list(Iterate([None] * len(sampled.blocks_with_state), None, blocks_of).parts())
 
 
 @dataclass(frozen=True)
@@ -65,11 +42,12 @@ class Problem:
     """What stays fixed while the solver runs."""
 
     sampled: SampledLines
-    observed: list[Handle]  #: per strip, from `panels.observe`
+    observed: list[Handle]  #: Y, per block with state
     mean: NDArray  #: the scaled mean spectrum, at which invalid pixels start
     valid_pixels: int
-    smoothness: float  #: the weight of Σᵢ mean|∇ᵢB|ᵖ in the objective per value
+    smoothness: float  #: λ2, as the weight of Σᵢ mean|∇ᵢB|ᵖ in the objective per value
     parameters: SolverParameters
+    in_place: bool  #: whether a step may write over its state, as no task can run twice
 
     @property
     def counted(self) -> list[int]:
@@ -77,181 +55,232 @@ class Problem:
 
     @cached_property
     def sample_stride(self) -> int:
-        pixels = sum(len(block.lines) * len(block.span) for block in self.sampled.blocks_with_state)
+        """One in this many values of V enters the estimate of a threshold."""
+        blocks = self.sampled.blocks_with_state
+        pixels = sum(len(block.lines) * len(block.span) for block in blocks)
         valid_share = self.valid_pixels / math.prod(self.sampled.shape)
         stride = max(1, int(pixels * valid_share * len(self.mean) / _THRESHOLD_SAMPLE))
         # A common factor would leave some bands or lines out of the sample altogether.
-        period = len(self.mean) * math.prod(map(len, self.sampled.lines))
-        while math.gcd(stride, period * len(self.sampled.blocks_with_state[0].lines)) > 1:
+        period = len(self.mean) * math.prod(map(len, self.sampled.lines)) * len(blocks[0].lines)
+        while math.gcd(stride, period) > 1:
             stride += 1
         return stride
 
 
-def submit_step(
-    executor: Executor, problem: Problem, previous: Iterate | None, thresholds: NDArray
-) -> tuple[Iterate, Handle]:
-    """Start a step, or with no `previous` the t-CUR of Y; also returns its `blocks.StepTotals`."""
-    graph, sampled, parameters = Graph(), problem.sampled, problem.parameters
+class AdmmState(NamedTuple):
+    """What one step hands to the next. On a cluster, the handles stay on the workers."""
 
-    def transformed(number: int) -> Handle:
-        if previous is None:
-            return graph.call(
-                fourier_cur.transform_observed, problem.observed[number], problem.mean
-            )
-        state, block = previous.states[number], sampled.blocks[number]
-        return graph.call(fourier_cur.transform_descended, state, block, thresholds, parameters)
+    blocks: list[Handle]  #: a `BlockState` per block of lines
+    inverse: Handle  #: U†, the next step's warm start
+    factors: dict[int, Handle]  #: `CurFactors.parts`
+    thresholds: NDArray  #: θ per axis (y, x, band)
+    first_objective: float
+    history: list[Step]
 
-    whole = transformed(0) if len(sampled.blocks_with_state) < len(sampled.blocks) else None
-    faces = {
-        number: transformed(number)
-        if block.has_state
-        else graph.call(fourier_cur.cut, whole, block)
-        for number, block in enumerate(sampled.blocks)
-        if block.is_sampled
-    }
-    # Both panels hold the same U, so the row panel's copy stands for their mean.
+    def low_rank(self, problem: Problem) -> CurFactors:
+        return CurFactors(problem.sampled, self.inverse, self.factors)
+
+    def copy(self) -> "AdmmState":
+        """Of one that holds values, to be stepped in place."""
+        return self._replace(blocks=[b._replace(slots=b.slots.copy()) for b in self.blocks])
+
+
+class Solution(NamedTuple):
+    """What the first stage gives for one scene."""
+
+    gram: NDArray  #: BᵀB per valid pixel
+    differences: NeighbourDifferences  #: of Y, on the pixels that were solved
+    histories: list[list[Step]]  #: one per patch
+    resumed_from: int  #: the step of the checkpoint that this run started from
+    #: What gives B anywhere in the scene: its `CurFactors`, or its `PatchSolver`.
+    model: Any
+
+
+def solve(
+    executor: Executor,
+    problem: Problem,
+    state: AdmmState | None = None,
+    *,
+    last_step: float = math.inf,
+    after_step: Callable[[AdmmState], None] = lambda state: None,
+) -> AdmmState:
+    """The loop: step until max|ΔB| < ε or T steps are done, or pause at `last_step`."""
+    state = state or initialise(executor, problem)
+    while not is_last(state.history, problem.parameters) and len(state.history) < last_step:
+        state = step(executor, problem, state)
+        after_step(state)
+    return state
+
+
+def step(executor: Executor, problem: Problem, state: AdmmState) -> AdmmState:
+    """The loop's body. The first three calls build one dask graph."""
+    graph = Graph()
+    faces = gradient_step(graph, problem, state)  # C and R of B − τ∇f(B)
+    low_rank = tensor_cur(graph, problem, faces, state.inverse)  # B = C * U† * R: equation 4
+    blocks = update_sparse_and_splits(graph, problem, low_rank, state)  # S: 5. Vᵢ = ∇ᵢB + X̃ᵢ
+    state, totals = _run(executor, graph, problem, low_rank, blocks, state)
+    return threshold_splits(executor, problem, state, totals)  # Xᵢ: 6. X̃ᵢ = Vᵢ − Xᵢ
+
+
+def initialise(executor: Executor, problem: Problem) -> AdmmState:
+    """B⁰ is the t-CUR of Y, as the paper's B⁰ = 0 has no C and R; and X̃ᵢ starts from 0."""
+    graph = Graph()
+    faces = _on_sampled_lines(
+        graph,
+        problem,
+        lambda n: graph.call(fourier_cur.fft_of_observed, problem.observed[n], problem.mean),
+    )
+    low_rank = tensor_cur(graph, problem, faces, warm_start=None)
+    blocks = update_sparse_and_splits(graph, problem, low_rank, None)
+    state, totals = _run(executor, graph, problem, low_rank, blocks, None)
+    return threshold_splits(executor, problem, state, totals)
+
+
+def gradient_step(graph: Graph, problem: Problem, state: AdmmState) -> dict[int, Handle]:
+    """The Fourier faces of Z = B − τ∇f(B) on the rows I and the columns J, by block."""
+
+    def faces_of(number: int) -> Handle:
+        return graph.call(
+            fourier_cur.fft_of_gradient_step,
+            state.blocks[number],
+            problem.sampled.blocks[number],
+            state.thresholds,
+            problem.parameters,
+        )
+
+    return _on_sampled_lines(graph, problem, faces_of)
+
+
+def tensor_cur(
+    graph: Graph, problem: Problem, faces: dict[int, Handle], warm_start: Handle
+) -> CurFactors:
+    """B = C * U† * R, with each face of U truncated to the rank."""
+    sampled = problem.sampled
+    # C and R hold the same U, so R's copy stands for the paper's mean of both.
     crossings = [
         graph.call(fourier_cur.take_positions, faces[number], positions)
         for number in sampled.blocks_of(ROWS)
         if len(positions := within(sampled.lines[COLUMNS], sampled.blocks[number].span))
     ]
-    warm_start = None if previous is None else previous.inverse
-    inverse = graph.call(fourier_cur.invert_crossings, crossings, parameters.rank, warm_start)
-    factors = Factors(
-        sampled,
-        {n: graph.call(fourier_cur.project, faces[n], inverse, sampled.blocks[n]) for n in faces},
-    )
+    inverse = graph.call(fourier_cur.invert_u, crossings, problem.parameters.rank, warm_start)
+    parts = {
+        number: graph.call(fourier_cur.factor_of_b, faces[number], inverse, sampled.blocks[number])
+        for number in faces
+    }
+    return CurFactors(sampled, inverse, parts)
 
-    states = []
-    across: dict[tuple[int, int], Handle] = {}
-    for number, block in enumerate(sampled.blocks_with_state):
-        needed, places = sampled.neighbourhood(block)
-        group = block.axis, int(block.lines[0])
-        if group not in across:
-            across[group] = factors.at(graph, 1 - block.axis, needed)
-        states.append(
-            graph.call(
-                fourier_cur.advance,
-                None if previous is None else previous.states[number],
-                problem.observed[number],
-                block,
-                across[group],
-                places,
-                factors.around(graph, block),
-                thresholds,
-                parameters,
-                problem.sample_stride,
-                executor.never_repeats,
-            )
+
+def update_sparse_and_splits(
+    graph: Graph, problem: Problem, low_rank: CurFactors, state: AdmmState | None
+) -> list[Handle]:
+    """Each block's new state: B on its lines, S from Y − B, and Vᵢ = ∇ᵢB + X̃ᵢ."""
+    blocks = []
+    across: dict[tuple[int, int], Handle] = {}  # Blocks of the same lines share it.
+    for number, block in enumerate(problem.sampled.blocks_with_state):
+        needed, places = problem.sampled.neighbourhood(block)
+        if (lines := (block.axis, int(block.lines[0]))) not in across:
+            across[lines] = low_rank.at(graph, 1 - block.axis, needed)
+        update = graph.call(
+            fourier_cur.update_block,
+            state.blocks[number] if state else None,
+            problem.observed[number],
+            block,
+            across[lines],
+            places,
+            low_rank.around(graph, block),
+            state.thresholds if state else np.zeros(3),
+            problem.parameters,
+            problem.sample_stride,
+            problem.in_place,
         )
-    parts_totals = [graph.call(fourier_cur.totals_of, states[number]) for number in problem.counted]
-    totals = graph.reduce(fourier_cur.merge_totals, parts_totals)
-
-    parts = Iterate(states, inverse, factors.parts).parts()
-    *handles, totals = executor.persist(graph, [*parts.values(), totals])
-    return Iterate.of(dict(zip(parts, handles, strict=True))), totals
+        blocks.append(update)
+    return blocks
 
 
-def next_thresholds(
-    executor: Executor,
-    problem: Problem,
-    iterate: Iterate,
-    totals: fourier_cur.StepTotals,
-    last: NDArray,
-) -> NDArray:
-    """θ per axis (y, x, band): from the tally's sample, or from sums over every value."""
+def threshold_splits(
+    executor: Executor, problem: Problem, state: AdmmState, totals: StepTotals
+) -> AdmmState:
+    """Find the θᵢ at which the proximal step parts Vᵢ into Xᵢ and X̃ᵢ.
+
+    They come from a sample of V or, if they are to be exact, from sums over every value.
+    """
     parameters = problem.parameters
-    is_exact = parameters.thresholds == "exact"
-    count = totals.values if is_exact else max(1, totals.sample.shape[1])
+    if is_last(state.history, parameters):
+        return state  # B is final.
+    if parameters.thresholds == "exact":
+        count = totals.values
+        tails: list[Tail] = [partial(_exact_tail, executor, problem, state, i) for i in range(3)]
+    else:
+        count, tails = max(1, totals.sample.shape[1]), list(map(tail_of, totals.sample))
     weight = problem.smoothness / parameters.beta / float(count) ** (parameters.p - 1)
-    tails: list[Any] = [
-        partial(_exact_tail, executor, problem, iterate, axis) if is_exact else tail_of(sample)
-        for axis, sample in enumerate(totals.sample)
+    thresholds = [
+        find_threshold(tail, weight, parameters.p, guess)
+        for tail, guess in zip(tails, state.thresholds, strict=True)
     ]
-    return np.array(
-        [
-            find_threshold(t, weight, parameters.p, guess)
-            for t, guess in zip(tails, last, strict=True)
-        ]
+    return state._replace(thresholds=np.array(thresholds))
+
+
+def sum_over_blocks(
+    executor: Executor, problem: Problem, state: AdmmState, task: Callable[..., NDArray], *rest: Any
+) -> NDArray:
+    """Σ ``task(block's state, its Y, *rest)`` over the blocks that count."""
+    graph = Graph()
+    parts = [graph.call(task, state.blocks[n], problem.observed[n], *rest) for n in problem.counted]
+    return executor.compute(graph, graph.reduce(fourier_cur.add, parts))
+
+
+def _on_sampled_lines(
+    graph: Graph, problem: Problem, faces_of: Callable[[int], Handle]
+) -> dict[int, Handle]:
+    """A small patch keeps its state in one block, from whose faces the lines are cut."""
+    blocks = problem.sampled.blocks
+    whole = None if all(block.has_state for block in blocks) else faces_of(0)
+    return {
+        number: faces_of(number)
+        if block.has_state
+        else graph.call(fourier_cur.cut_lines, whole, block)
+        for number, block in enumerate(blocks)
+        if block.is_sampled
+    }
+
+
+def _run(
+    executor: Executor,
+    graph: Graph,
+    problem: Problem,
+    low_rank: CurFactors,
+    blocks: list[Handle],
+    previous: AdmmState | None,
+) -> tuple[AdmmState, StepTotals]:
+    """Persist a step's results, fetch its few totals, and enter them in the history."""
+    per_block = [graph.call(fourier_cur.totals_of, blocks[number]) for number in problem.counted]
+    merged = graph.reduce(fourier_cur.merge_totals, per_block)
+    number = len(previous.history) + 1 if previous else 0
+    try:
+        pending, inverse, *handles = executor.persist(
+            graph, [merged, low_rank.inverse, *blocks, *low_rank.parts.values()]
+        )
+        if previous:
+            previous.blocks.clear()  # Workers then free each block as its successor is made.
+        totals = executor.fetch(pending)
+    except OverflowError:
+        raise divergence(f"B overflowed in step {number}", problem.parameters) from None
+    entry = record(number, totals, problem.smoothness, problem.parameters.p)
+    state = AdmmState(
+        blocks=handles[: len(blocks)],
+        inverse=inverse,
+        factors=dict(zip(low_rank.parts, handles[len(blocks) :], strict=True)),
+        thresholds=previous.thresholds if previous else np.zeros(3),
+        first_objective=previous.first_objective if previous else entry["objective"],
+        history=[*previous.history, entry] if previous else [],
     )
-
-
-def low_rank_gram(executor: Executor, problem: Problem, iterate: Iterate) -> NDArray:
-    """BᵀB per pixel, over the valid pixels of the strips that count."""
-    graph, mean = Graph(), problem.mean
-    parts = [
-        graph.call(fourier_cur.products, iterate.states[n], problem.observed[n], mean)
-        for n in problem.counted
-    ]
-    total = executor.compute(graph, graph.reduce(fourier_cur.add, parts))
-    # Summed about the mean spectrum to spare float32; b = [I mean]·[b − mean; 1] puts it back.
-    restore = np.column_stack([np.eye(len(mean)), mean])
-    return restore @ total @ restore.T / total[-1, -1]
+    if previous:
+        check_progress(state.history, state.first_objective, problem.parameters)
+    return state, totals
 
 
 def _exact_tail(
-    executor: Executor, problem: Problem, iterate: Iterate, axis: int, threshold: float
+    executor: Executor, problem: Problem, state: AdmmState, axis: int, threshold: float
 ) -> tuple[float, float]:
-    graph = Graph()
-    parts = [
-        graph.call(fourier_cur.tail_sums, iterate.states[n], problem.observed[n], axis, threshold)
-        for n in problem.counted
-    ]
-    total, count = executor.compute(graph, graph.reduce(fourier_cur.add, parts))
+    total, count = sum_over_blocks(executor, problem, state, fourier_cur.tail_sums, axis, threshold)
     return float(total), float(count)
-
-
-class AdmmState(NamedTuple):
-    """Everything that the next step needs."""
-
-    iterate: Iterate
-    thresholds: NDArray
-    start: float  #: the objective before the first step
-    history: list[Step]
-
-    @property
-    def manifest(self) -> Record:
-        """All but the iterate, whose parts are saved one by one."""
-        return Record(
-            {"start": self.start, "history": self.history}, {"thresholds": self.thresholds}
-        )
-
-    @classmethod
-    def restored(cls, manifest: Record, parts: Mapping[str, Handle]) -> "AdmmState":
-        header, arrays = manifest
-        return cls(Iterate.of(parts), arrays["thresholds"], header["start"], header["history"])
-
-
-def next_position(executor: Executor, problem: Problem, position: AdmmState | None) -> AdmmState:
-    """One step on; from no position, the t-CUR of Y."""
-    parameters = problem.parameters
-    iterate, thresholds, start, history = position or (None, np.zeros(3), 0.0, [])
-    number = 0 if position is None else len(history) + 1
-    try:
-        iterate, pending = submit_step(executor, problem, iterate, thresholds)
-        if position is not None:
-            position.iterate.release()
-        totals = executor.fetch(pending)
-    except OverflowError:
-        raise divergence(f"B overflowed in step {number}", parameters) from None
-    step = record(number, totals, problem.smoothness, parameters.p)
-    if position is None:
-        start = step["objective"]
-    else:
-        history = [*history, step]
-        check_progress(history, start, parameters)
-    if not is_last(history, parameters):
-        thresholds = next_thresholds(executor, problem, iterate, totals, thresholds)
-    return AdmmState(iterate, thresholds, start, history)
-
-
-def part_to_record(part: Any) -> Record:
-    if isinstance(part, BlockState):
-        return Record({}, {"slots": part.slots})
-    return Record({}, part._asdict() if isinstance(part, CoreInverse) else {"factor": part})
-
-
-def part_from_record(header: dict[str, Any], arrays: dict[str, NDArray]) -> Any:
-    if "slots" in arrays:
-        return BlockState(np.array(arrays["slots"], order="C"), None)
-    return arrays["factor"] if "factor" in arrays else CoreInverse(**arrays)

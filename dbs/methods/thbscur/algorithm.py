@@ -1,6 +1,19 @@
-"""From the statistics to the bands: solve each scene, pool BᵀB, and pick."""
+"""THBSCUR: Algorithm 1 of Henneberger and Qin, "Hyperspectral Band Selection based on Generalized
+3DTV and Tensor CUR Decomposition". docs/method.md lists where dbs departs from it.
 
-from collections.abc import Mapping, Sequence
+    1. Optimise the model (2) by ADMM           `solve_scene`, which ends in `admm.solve`
+         Initialise B, S, Xᵢ                    `admm.initialise`
+         for j = 0, 1, …, T                     `admm.step`:
+           Update B (4)                           `gradient_step`, `tensor_cur`
+           Update S (5)                           `update_sparse_and_splits`
+           Update Xᵢ (6) and X̃ᵢ                   `update_sparse_and_splits`, `threshold_splits`
+           Check convergence                    `history.has_converged`
+    2. Cluster the faces of B by k-means        `clustering.group_bands`
+       Q: the bands closest to the centroids    `Picker.central`; by default `Picker.informative`
+"""
+
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +22,12 @@ from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import map_scenes
 from dbs.methods.base import Fit, Method, Requirements
+from dbs.methods.thbscur.admm import Solution
 from dbs.methods.thbscur.clustering import Picker
 from dbs.methods.thbscur.denoising import IGNORED_PARAMETERS
 from dbs.methods.thbscur.history import has_converged
 from dbs.methods.thbscur.parameters import WHOLE_SCENE, Parameters, SolverParameters
-from dbs.methods.thbscur.patches import Solution, solve_sampled_patches
+from dbs.methods.thbscur.patches import solve_sampled_patches
 from dbs.methods.thbscur.whole_scene import solve_whole_scene
 from dbs.scene.scene import Scene
 from dbs.statistics.faults import merge_differences
@@ -25,21 +39,53 @@ _MOST_VALUES_PER_PATCH = 2**26
 
 
 def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> Fit:
-    def solve_one(scan: SceneStatistics) -> Solution:
-        # Without its model, which would fill the workers over a large collection.
-        return solve(executor, statistics, scan, parameters)._replace(model=None)
-
-    at_once = executor.scenes_at_once
-    solutions = map_scenes(solve_one, statistics.per_scene, at_once, "Decomposing")
-    return fit_to_solutions(statistics, solutions, parameters)
+    """Algorithm 1, up to the choice of k."""
+    solve = partial(solve_scene, executor, statistics, parameters)
+    solutions = map_scenes(solve, statistics.per_scene, executor.scenes_at_once, "Decomposing")
+    return cluster_bands(statistics, solutions, parameters)
 
 
-def solve(
-    executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
+def solve_scene(
+    executor: Executor, statistics: Statistics, parameters: SolverParameters, scan: SceneStatistics
 ) -> Solution:
+    """Stage 1: Y = B + S, for the whole scene or for a few patches that stand for it."""
     _warn_of_ignored(parameters)
-    solver = solve_whole_scene if parameters.is_distributed else solve_sampled_patches
-    solution = solver(executor, statistics, scan, parameters)
+    solve = solve_whole_scene if parameters.is_distributed else solve_sampled_patches
+    solution = solve(executor, statistics, scan, parameters)
+    _warn_if_unconverged(solution, parameters)
+    # The models of a large collection would fill the workers.
+    return solution if len(statistics.per_scene) == 1 else solution._replace(model=None)
+
+
+def cluster_bands(
+    statistics: Statistics, solutions: Sequence[Solution], parameters: Parameters
+) -> Fit:
+    """Stage 2, as a function from k to Q. k-means on the bands of B needs only BᵀB."""
+    # Each scene weighs as its valid pixels do, not as its sampled ones.
+    weights = [scan.moments.pixels for scan in statistics.per_scene]
+    gram = np.average([solution.gram for solution in solutions], 0, weights)
+    differences = merge_differences([solution.differences for solution in solutions])
+    picker, report = Picker(statistics, gram, differences), _report(solutions, parameters)
+    if parameters.pick == "centroid":
+        return Fit(picker.central, report, solutions=solutions)
+    return Fit(picker.informative, report, picker.faults, solutions)
+
+
+def _report(solutions: Sequence[Solution], parameters: SolverParameters) -> dict[str, Any]:
+    """On the solve that fared worst."""
+    history, resumed_from = max(
+        ((history, each.resumed_from) for each in solutions for history in each.histories),
+        key=lambda pair: (not has_converged(pair[0], parameters), len(pair[0])),
+    )
+    return {
+        "iterations": len(history),
+        "converged": has_converged(history, parameters),
+        "resumed_from": resumed_from,
+        "history": history,
+    }
+
+
+def _warn_if_unconverged(solution: Solution, parameters: SolverParameters) -> None:
     changes = [h[-1]["change"] for h in solution.histories if not has_converged(h, parameters)]
     if changes and parameters.tol > 0:
         count = len(solution.histories)
@@ -48,31 +94,6 @@ def solve(
             f"The solver stopped at max_iter={parameters.max_iter}{where} with max|ΔB| = "
             f"{max(changes):.3g}, above tol={parameters.tol:g}."
         )
-    return solution
-
-
-def fit_to_solutions(
-    statistics: Statistics, solutions: Sequence[Solution], parameters: Parameters
-) -> Fit:
-    # Each scene weighs as its valid pixels do, not as its sampled ones.
-    weights = [scan.moments.pixels for scan in statistics.per_scene]
-    gram = np.average([solution.gram for solution in solutions], 0, weights)
-    picker = Picker(
-        statistics, gram, merge_differences([solution.differences for solution in solutions])
-    )
-    history, resumed_from = max(
-        ((history, each.resumed_from) for each in solutions for history in each.histories),
-        key=lambda pair: (not has_converged(pair[0], parameters), len(pair[0])),
-    )
-    report = {
-        "iterations": len(history),
-        "converged": has_converged(history, parameters),
-        "resumed_from": resumed_from,
-        "history": history,
-    }
-    if parameters.pick == "centroid":
-        return Fit(picker.central, report)
-    return Fit(picker.informative, report, picker.faults)
 
 
 def _warn_of_ignored(parameters: SolverParameters) -> None:
@@ -88,7 +109,9 @@ def _requirements(parameters: Parameters, scene: Scene, sample: float | None) ->
             'patch="scene" solves the whole scene, and sample reads only a part; give one of them.'
         )
     if parameters.is_distributed:
-        return Requirements(True, parameters.state_bytes(scene.shape, len(scene.bands)))
+        return Requirements(
+            every_pixel=True, state_bytes=parameters.state_bytes(scene.shape, len(scene.bands))
+        )
     side = parameters.patch_side(scene.shape)
     if np.minimum(scene.shape, side).prod() * len(scene.bands) > _MOST_VALUES_PER_PATCH:
         most = int((_MOST_VALUES_PER_PATCH / len(scene.bands)) ** 0.5)
@@ -97,12 +120,6 @@ def _requirements(parameters: Parameters, scene: Scene, sample: float | None) ->
             f"give at most {most}."
         )
     return Requirements()
-
-
-def _as_in_version_1(keywords: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    is_open = keywords.get("patch") in (None, WHOLE_SCENE)
-    is_fourier = keywords.get("transform") in (None, "fourier")
-    return {**keywords, "patch": WHOLE_SCENE} if is_open and is_fourier else None
 
 
 METHOD = Method(
@@ -114,5 +131,4 @@ METHOD = Method(
     is_spatial=True,
     requirements=_requirements,
     saved_parameters=SolverParameters,
-    as_in_version_1=_as_in_version_1,
 )

@@ -1,9 +1,6 @@
 """Algorithm 1's second stage: k-means on the bands of B, and one band of Y from each cluster."""
 
-import threading
-import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import pdist, squareform
 
+from dbs.errors import WARNING_FILTERS, ignoring
 from dbs.methods.base import NO_GROUP, Choice, with_kept
 from dbs.methods.information import exchange, in_noise_units
 from dbs.statistics.faults import NOISY, NeighbourDifferences
@@ -20,10 +18,6 @@ from dbs.statistics.pooled import Statistics
 _STARTS = 50
 # Directions that hold less than this share of the spread between bands move no band's group.
 _NEGLIGIBLE_SPREAD = 1e-5
-# Points nearer than this share of the largest distance may be one and the same to k-means.
-_COINCIDENT = 1e-6
-# Warning filters are the whole process's, and scikit-learn changes them too as it checks input.
-_FILTERS = threading.Lock()
 
 
 # How far variation between neighbouring pixels counts as noise. It is mostly variation within
@@ -46,28 +40,19 @@ def embed(gram: NDArray) -> NDArray:
 
 
 def group_bands(points: NDArray, k: int, seed: int) -> Groups:
+    """k-means, from many starts."""
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
     starts = iter(_seed_centres(points, k, np.random.default_rng(seed)))
-    with _FILTERS, ExitStack() as stack:
-        if _count_distinct(points) < k:
-            # Some groups stay empty; those are filled below.
-            stack.enter_context(
-                warnings.catch_warnings(action="ignore", category=ConvergenceWarning)
-            )
+    # It warns if some groups stay empty; those are filled below.
+    with WARNING_FILTERS, ignoring(ConvergenceWarning, "Number of distinct clusters"):
         # KMeans centres the points before it calls `init`, so the starts are taken from its copy.
         model = KMeans(k, init=lambda x, *_, **__: x[next(starts)], n_init=_STARTS).fit(points)
     labels = model.labels_.copy()
     for empty in np.setdiff1d(np.arange(k), labels):
         labels[np.flatnonzero(labels == np.bincount(labels).argmax())[-1]] = empty
     return Groups(labels, np.array([_central(points, labels == group) for group in range(k)]))
-
-
-def _count_distinct(points: NDArray) -> int:
-    distances = squareform(pdist(points))
-    is_repeat = np.tril(distances <= _COINCIDENT * distances.max(), -1).any(axis=1)
-    return int((~is_repeat).sum())
 
 
 def _seed_centres(points: NDArray, k: int, random: np.random.Generator) -> NDArray:

@@ -175,7 +175,9 @@ def _repair_roughly(
     spectra: NDArray, repaired: NDArray, axes: PrincipalAxes, leniency: float
 ) -> NDArray:
     """Judges by each band's median misfit, since damage still inflates `axes.noise`."""
-    mean, noise, basis = (part.astype(spectra.dtype) for part in axes[:3])
+    mean, noise, basis = (
+        part.astype(spectra.dtype) for part in (axes.mean, axes.noise, axes.basis)
+    )
     fit = (repaired - mean) @ (basis / noise[:, None]) @ (basis.T * noise) + mean
     residual, some = spectra - fit, np.s_[:: math.ceil(len(spectra) / _PIXELS_FOR_MEDIANS)]
     misfit = np.abs(residual - np.median(residual[some], axis=0))
@@ -230,7 +232,7 @@ def _roughness(patches: Sequence[tuple[NDArray, NDArray]]) -> NDArray:
 
 
 def repair(spectra: NDArray, basis: NDArray, variances: NDArray) -> NDArray:
-    """`spectra`, with each damaged value replaced by what the sound ones predict.
+    """(pixel, band) in units of the noise, with damaged values predicted from the sound ones.
 
     Sound spectra are taken for Gaussian, with `variances` along `basis` and 1 across it. Damage
     spoils the prediction of the other bands, so a pixel gives up one value at a time, worst first.
@@ -290,7 +292,8 @@ def damage_limit(misfit: NDArray) -> NDArray:
 def smooth(faces: NDArray, valid: NDArray, weight: float) -> Iterator[NDArray]:
     """Ever better minimisers of ½‖F − faces‖² + weight·Σₖ TV(Fₖ), for (face, y, x).
 
-    TV is isotropic, and counts only differences between valid pixels.
+    By Beck and Teboulle's fast gradient projection (2009). TV is isotropic, and counts only
+    differences between valid pixels.
     """
     rate = _links(valid).astype(faces.dtype) / _LIPSCHITZ
     radius = max(weight, float(np.finfo(faces.dtype).tiny))

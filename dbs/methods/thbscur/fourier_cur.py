@@ -1,8 +1,12 @@
-"""The tasks of one step. On a cluster all are pure, so that a lost result can be computed again."""
+"""The tasks of one step: the FFT along the bands, t-CUR on its faces, and the state's update.
+
+After that FFT the t-product is one matrix product per face. On a cluster all tasks are pure, so
+that a lost result can be computed again.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
@@ -24,15 +28,19 @@ _OVERFLOWING = 1e15
 
 
 @dataclass(frozen=True)
-class Factors:
-    sampled: SampledLines
-    parts: dict[int, Handle]  #: by number of the sampled strip; each is (face, rank, position)
+class CurFactors:
+    """B = C * U† * R as two thin factors. With U = PΣQᴴ, they are C·QΣ⁻¹ and Pᴴ·R on each face."""
 
-    def at(self, graph: Graph, panel: int, positions: NDArray) -> Handle:
-        """The factor that runs along a panel, at rising `positions`; None if it has none."""
+    sampled: SampledLines
+    inverse: Handle  #: U†, a `CoreInverse`
+    #: By number of a sampled block, as (face, rank, position): of C if it holds columns, else of R.
+    parts: dict[int, Handle]
+
+    def at(self, graph: Graph, axis: int, positions: NDArray) -> Handle:
+        """The factor of the sampled rows or columns, at rising `positions`; None beyond them."""
         slices = [
             graph.call(take_positions, self.parts[number], local)
-            for number in self.sampled.blocks_of(panel)
+            for number in self.sampled.blocks_of(axis)
             if len(local := within(positions, self.sampled.blocks[number].span))
         ]
         if len(slices) > 1:
@@ -40,21 +48,21 @@ class Factors:
         return slices[0] if slices else None
 
     def around(self, graph: Graph, block: LineBlock) -> list[Handle]:
-        """The factor just before a strip's span, on it, and just after it."""
-        panel, span = block.axis, block.span
+        """The factor just before a block's span, on it, and just after it."""
+        axis, span = block.axis, block.span
         number = next(
-            n for n in self.sampled.blocks_of(panel) if self.sampled.blocks[n].span == span
+            n for n in self.sampled.blocks_of(axis) if self.sampled.blocks[n].span == span
         )
-        before, after = (self.at(graph, panel, np.array([p])) for p in (span.start - 1, span.stop))
+        before, after = (self.at(graph, axis, np.array([p])) for p in (span.start - 1, span.stop))
         return [before, self.parts[number], after]
 
-    def fetched(self, executor: Executor) -> "Factors":
-        """With the parts brought here, to outlive the cluster that made them."""
-        return Factors(self.sampled, {n: executor.fetch(part) for n, part in self.parts.items()})
+    def detached(self, executor: Executor) -> Self:
+        parts = {number: executor.detach(part) for number, part in self.parts.items()}
+        return replace(self, inverse=None, parts=parts)
 
 
 class StepTotals(NamedTuple):
-    """What the valid values of one strip, or of several, add to a step's record."""
+    """What the valid values of one block, or of several, add to a step's record."""
 
     values: int
     sums: NDArray  #: as in `kernels`, with the axes in the order (y, x, band)
@@ -66,16 +74,16 @@ class BlockState(NamedTuple):
     totals: StepTotals | None  #: None once read back from a checkpoint
 
 
-def transform_observed(observed: NDArray, mean: NDArray) -> NDArray:
-    """The Fourier faces of Y on a strip, as (face, line, position)."""
+def fft_of_observed(observed: NDArray, mean: NDArray) -> NDArray:
+    """The Fourier faces of Y on a block, as (face, line, position)."""
     filled = np.where(observed > kernels.UNOBSERVED, observed, mean.astype(observed.dtype)[:, None])
-    return _to_faces(filled)
+    return _fft(filled)
 
 
-def transform_descended(
+def fft_of_gradient_step(
     state: BlockState, block: LineBlock, thresholds: NDArray, parameters: SolverParameters
 ) -> NDArray:
-    """The Fourier faces of Z = B − τ∇f(B) on a strip, as (face, line, position)."""
+    """The Fourier faces of Z = B − τ∇f(B) on a block, as (face, line, position)."""
     lines, _, bands, width = state.slots.shape
     dtype = state.slots.dtype
     faces = np.empty((bands // 2 + 1, lines, width - 2), np.result_type(dtype, 1j))
@@ -83,15 +91,17 @@ def transform_descended(
         bounds = _turned(thresholds, block).astype(dtype)
         tau_beta = dtype.type(parameters.step * parameters.beta)
         for batch in _batches(lines, bands * width):
-            descended = np.empty_like(state.slots[batch, 0])
-            kernels.descend(_runs(state.slots[batch]), bounds, width, tau_beta, _runs(descended))
-            faces[:, batch] = _to_faces(descended)
+            descended = np.empty_like(state.slots[batch, kernels.LOW_RANK])
+            kernels.gradient_step(
+                _runs(state.slots[batch]), bounds, width, tau_beta, _runs(descended)
+            )
+            faces[:, batch] = _fft(descended)
     return faces
 
 
-def cut(faces: NDArray, panel: LineBlock) -> NDArray:
-    """A panel's faces, from those of the whole patch."""
-    return (faces.mT if panel.axis == COLUMNS else faces)[:, panel.lines]
+def cut_lines(faces: NDArray, block: LineBlock) -> NDArray:
+    """The faces on a block's lines, from those of a whole patch."""
+    return (faces.mT if block.axis == COLUMNS else faces)[:, block.lines]
 
 
 def take_positions(faces: NDArray, positions: NDArray) -> NDArray:
@@ -102,23 +112,23 @@ def join_positions(parts: list[NDArray]) -> NDArray:
     return np.concatenate(parts, axis=2)
 
 
-def invert_crossings(parts: list[NDArray], rank: int, previous: CoreInverse | None) -> CoreInverse:
-    """U⁺, from the row panel's faces at the sampled columns."""
+def invert_u(parts: list[NDArray], rank: int, previous: CoreInverse | None) -> CoreInverse:
+    """U†, from the faces of R at the sampled columns."""
     core = join_positions(parts)
     if not np.abs(core).max() < _OVERFLOWING:
         raise OverflowError("the solver's core is no longer finite")
     return invert_core(core, rank, previous)
 
 
-def project(faces: NDArray, inverse: CoreInverse, block: LineBlock) -> NDArray:
-    """A strip's part of one factor of B, as (face, rank, position)."""
+def factor_of_b(faces: NDArray, inverse: CoreInverse, block: LineBlock) -> NDArray:
+    """A block's part of one factor of B, as (face, rank, position)."""
     with np.errstate(over="ignore", invalid="ignore"):
         return (inverse.of_columns if block.axis == COLUMNS else inverse.of_rows) @ faces
 
 
-def multiply(across: NDArray, along: NDArray, band_count: int) -> NDArray:
-    """B as (line, band, position), from the factor on those lines and that on those positions."""
-    return _multiply_real(across, _as_real_matrices(along), band_count)
+def multiply_factors(of_c: NDArray, of_r: NDArray, band_count: int) -> NDArray:
+    """B as (band, y, x), from C's factor on some rows and R's on some columns."""
+    return _inverse_fft_of_product(of_c, _as_real_matrices(of_r), band_count).transpose(1, 0, 2)
 
 
 def _as_real_matrices(factor: NDArray) -> NDArray:
@@ -128,14 +138,15 @@ def _as_real_matrices(factor: NDArray) -> NDArray:
     return pairs.view(factor.real.dtype).reshape(faces, 2 * rank, -1)
 
 
-def _multiply_real(across: NDArray, along: NDArray, band_count: int) -> NDArray:
+def _inverse_fft_of_product(across: NDArray, along: NDArray, band_count: int) -> NDArray:
+    """B as (line, band, position), from the factor on those lines and that on those positions."""
     # OpenBLAS's complex product is slower at this size, and leaves the vector registers in a
     # state that halves the speed of the FFT after it.
     product = (np.ascontiguousarray(across.mT).view(along.dtype) @ along).view(across.dtype)
     return scipy.fft.irfft(product.transpose(1, 0, 2), band_count, axis=1, norm="forward")
 
 
-def advance(
+def update_block(
     state: BlockState | None,
     observed: NDArray,
     block: LineBlock,
@@ -147,7 +158,7 @@ def advance(
     sample_stride: int,
     in_place: bool,
 ) -> BlockState:
-    """The state once B has the given factors; with no earlier state, Vᵢ = ∇ᵢB.
+    """Form B on a block from its factors, and update S, Xᵢ and X̃ᵢ; with no `state`, Vᵢ = ∇ᵢB.
 
     `in_place` writes over `state`: touching fresh memory costs as much as the arithmetic.
     """
@@ -163,8 +174,8 @@ def advance(
         constants = np.array([parameters.lambda1, tau, tau * parameters.beta], dtype)
         for batch in _batches(lines, bands * width):
             first, last = places[batch].min(), places[batch].max()
-            low_rank = _multiply_real(across[:, :, first : last + 1], along, bands)
-            kernels.advance(
+            low_rank = _inverse_fft_of_product(across[:, :, first : last + 1], along, bands)
+            kernels.update_state(
                 _runs(new[batch]),
                 _runs(low_rank),
                 places[batch] - first,
@@ -185,20 +196,20 @@ def totals_of(state: BlockState) -> StepTotals | None:
     return state.totals
 
 
-def merge_totals(parts_totals: list[StepTotals]) -> StepTotals:
-    values, parts, samples = zip(*parts_totals, strict=True)
-    sums = np.sum(parts, axis=0)
-    sums[kernels.CHANGE] = max(part[kernels.CHANGE] for part in parts)
-    return StepTotals(sum(values), sums, np.concatenate(samples, axis=1))
+def merge_totals(parts: list[StepTotals]) -> StepTotals:
+    sums = np.sum([part.sums for part in parts], axis=0)
+    sums[kernels.CHANGE] = max(part.sums[kernels.CHANGE] for part in parts)
+    sample = np.concatenate([part.sample for part in parts], axis=1)
+    return StepTotals(sum(part.values for part in parts), sums, sample)
 
 
 def tail_sums(state: BlockState, observed: NDArray, axis: int, threshold: float) -> NDArray:
-    """The sum and number of a row strip's valid |V| above `threshold`, for one axis."""
+    """The sum and number of a row block's valid |V| above `threshold`, for one axis."""
     magnitudes = np.abs(state.slots[:, kernels.ACROSS + axis]) * _valid(observed)[:, None]
     return np.array(tail_of(magnitudes)(threshold))
 
 
-def products(state: BlockState, observed: NDArray, mean: NDArray) -> NDArray:
+def gram_sums(state: BlockState, observed: NDArray, mean: NDArray) -> NDArray:
     """Σ (b − mean)(b − mean)ᵀ of B's valid pixels, bordered by Σ (b − mean) and their number."""
     _, bands, width = observed.shape
     total, shifted = np.zeros((bands + 1, bands + 1)), np.ones((bands + 1, width), observed.dtype)
@@ -222,7 +233,7 @@ def _with_margins(before: NDArray | None, inside: NDArray, after: NDArray | None
     return join_positions([ends[0], inside, ends[1]])
 
 
-def _to_faces(lines: NDArray) -> NDArray:
+def _fft(lines: NDArray) -> NDArray:
     # The forward transform takes the 1/n, as it sees a third of the lines that the inverse does.
     return scipy.fft.rfft(lines[..., 1:-1].transpose(1, 0, 2), axis=0, norm="forward")
 
@@ -243,7 +254,7 @@ def _batches(lines: int, values_per_line: int) -> Iterator[slice]:
 
 
 def _sample_splits(slots: NDArray, observed: NDArray, block: LineBlock, stride: int) -> NDArray:
-    """|V| at every `stride`-th value of the panel, counted so that no cut into strips shows."""
+    """|V| at every `stride`-th value of the lines, counted so that no cut into blocks shows."""
     lines, bands, width = observed.shape
     skipped = block.span.start * lines * bands
     counted = np.arange(-skipped % stride, len(block.span) * lines * bands, stride)
@@ -256,5 +267,5 @@ def _sample_splits(slots: NDArray, observed: NDArray, block: LineBlock, stride: 
 
 
 def _turned(per_axis: NDArray, block: LineBlock) -> NDArray:
-    """Swap between the scene's (y, x, band) and a strip's (across, along, spectral)."""
+    """Swap between the scene's (y, x, band) and a block's (across, along, spectral)."""
     return per_axis[[1, 0, 2]] if block.axis == COLUMNS else per_axis

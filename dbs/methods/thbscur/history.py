@@ -1,4 +1,4 @@
-"""The record of each step, and the judgement of whether the iteration diverged."""
+"""The record of each step, Algorithm 1's stopping test, and the test for divergence."""
 
 import math
 from typing import TypedDict
@@ -38,6 +38,7 @@ def record(iteration: int, totals: StepTotals, smoothness: float, p: int) -> Ste
 
 
 def has_converged(history: list[Step], parameters: SolverParameters) -> bool:
+    """‖Bʲ⁺¹ − Bʲ‖∞ < ε."""
     changes = [step["change"] for step in history[-2:]]
     # A smooth patch starts so near its answer that even a diverging run's first moves are small.
     is_doubtful = parameters.step > parameters.stable_tau and not parameters.is_distributed

@@ -1,16 +1,17 @@
-"""The fused element-wise work of one step.
+"""The element-wise work of one step, fused: S, Xᵢ, the duals X̃ᵢ and the gradient step.
 
-With Vᵢ = ∇ᵢB + X̃ᵢ and Wᵢ = clip(Vᵢ, ±θᵢ), the gradient step is
+`admm` says why only B and Vᵢ = Xᵢ + X̃ᵢ are stored. In their terms the gradient step is
 
-    Z = B − τ·valid·clip(B − Y, ±λ1) + τβ Σ ∇ᵢᵀWᵢ(old) − 2τβ Σ ∇ᵢᵀWᵢ(new).
+    Z = B − τ∇f(B) = B − τ·valid·(B + S − Y) + τβ Σ ∇ᵢᵀX̃ᵢ(old) − 2τβ Σ ∇ᵢᵀX̃ᵢ(new).
 
-Only the last term waits for the new thresholds, so `advance` stores the rest as PARTIAL, and
+Only the last term waits for the new thresholds, so `update_state` stores the rest as PARTIAL, and
 B is never needed on the neighbouring lines again.
 
 Each line is one flat run of (band, position), with a margin of one position at each end, so
 that every loop is long and vectorises: the next position is 1 further on, the next band `width`
 further. What the loops leave in the margins is finite and never reaches a position inside.
-A strip's state is (line, slot, run). Thresholds come as (across, along, spectral).
+
+A block's state is (line, slot, run). Thresholds come as (across, along, spectral).
 """
 
 from typing import Any
@@ -26,7 +27,7 @@ BEFORE = 2  #: V across the lines, on the line before
 ACROSS, ALONG, SPECTRAL = 3, 4, 5  #: V on the line itself
 SLOTS = 6
 
-#: Entries of the totals that `advance` updates; three variations (across, along, spectral) end it.
+#: The sums that `update_state` adds to; three variations (across, along, spectral) end them.
 CHANGE, MISFIT, FIT_SQUARES, SPLIT_SQUARES, VARIATIONS = range(5)
 TOTALS = VARIATIONS + 3
 
@@ -49,10 +50,13 @@ def _weight(observed: Any) -> Any:
 
 
 @_part
-def _fit(
+def _update_sparse(
     low_rank: NDArray, stepped: NDArray, current: NDArray, observed: NDArray, lambda1: Any, tau: Any
 ) -> Any:
-    """Store B and its step on the data term; returns max|ΔB|, the misfit and Σ(B + S − Y)²."""
+    """Equation 5: S = soft(Y − B, λ1), so that B + S − Y = clip(B − Y, ±λ1).
+
+    Stores B and its step on that term. Returns max|ΔB|, the misfit and Σ(B + S − Y)².
+    """
     change = linear = squares = lambda1 - lambda1
     for i in range(len(current)):
         weight, error = _weight(observed[i]), current[i] - observed[i]
@@ -66,8 +70,13 @@ def _fit(
 
 
 @_part
-def _split(split: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound: Any) -> Any:
-    """V ← W + ∇B, up to the end of `high`; returns Σ|∇B| and Σ(∇B − X)²."""
+def _update_split(
+    split: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound: Any
+) -> Any:
+    """V ← ∇B + X̃, up to the end of `high`. Returns Σ|∇B| and Σ(∇B − X)².
+
+    The next threshold parts V into equation 6's X = soft(V, θ) and the dual X̃ = V − X.
+    """
     variation = squares = bound - bound
     for i in range(len(high)):
         weight, gradient, old = _weight(observed[i]), high[i] - low[i], split[i]
@@ -81,7 +90,7 @@ def _split(split: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound
 def _add_adjoints(
     target: NDArray, base: NDArray, state: NDArray, thresholds: NDArray, width: int, rate: Any
 ) -> None:
-    """target ← base + rate · Σ ∇ᵢᵀWᵢ."""
+    """target ← base + rate · Σ ∇ᵢᵀX̃ᵢ, where X̃ᵢ = clip(Vᵢ, ±θᵢ)."""
     before, across, along, spectral = state[BEFORE], state[ACROSS], state[ALONG], state[SPECTRAL]
     bound_across, bound_along, bound_spectral = thresholds[0], thresholds[1], thresholds[2]
     for i in range(len(target)):
@@ -99,7 +108,7 @@ def _add_clipped(target: NDArray, split: NDArray, bound: Any, rate: Any) -> None
 
 
 @_kernel
-def advance(
+def update_state(
     state: NDArray,
     low_rank: NDArray,
     places: NDArray,
@@ -113,32 +122,33 @@ def advance(
 
     `places` gives each line's (previous, own, next) in `low_rank`; `constants` is (λ1, τ, τβ).
     """
+    lambda1, tau, tau_beta = constants[0], constants[1], constants[2]
     stepped = np.empty_like(observed[0])
     for line in range(len(state)):
         slots, y = state[line], observed[line]
         previous, current = low_rank[places[line, 0]], low_rank[places[line, 1]]
         following = low_rank[places[line, 2]]
 
-        change, misfit, squares = _fit(
-            slots[LOW_RANK], stepped, current, y, constants[0], constants[1]
-        )
-        _add_adjoints(slots[PARTIAL], stepped, slots, thresholds, width, constants[2])
+        change, misfit, squares = _update_sparse(slots[LOW_RANK], stepped, current, y, lambda1, tau)
+        _add_adjoints(slots[PARTIAL], stepped, slots, thresholds, width, tau_beta)
         totals[CHANGE] = max(totals[CHANGE], change)
         totals[MISFIT] += misfit
         totals[FIT_SQUARES] += squares
 
-        _split(slots[BEFORE], current, previous, y, thresholds[0])
+        _update_split(slots[BEFORE], current, previous, y, thresholds[0])
         for axis, ahead in enumerate((following, current[1:], current[width:])):
-            variation, squares = _split(slots[ACROSS + axis], ahead, current, y, thresholds[axis])
+            variation, squares = _update_split(
+                slots[ACROSS + axis], ahead, current, y, thresholds[axis]
+            )
             totals[VARIATIONS + axis] += variation
             totals[SPLIT_SQUARES] += squares
 
 
 @_kernel
-def descend(
+def gradient_step(
     state: NDArray, thresholds: NDArray, width: int, tau_beta: Any, result: NDArray
 ) -> None:
-    """Fill `result`, (line, run), with Z."""
+    """Fill `result`, (line, run), with Z = B − τ∇f(B)."""
     for line in range(len(state)):
         partial, rate = state[line, PARTIAL], -(tau_beta + tau_beta)
         _add_adjoints(result[line], partial, state[line], thresholds, width, rate)

@@ -1,9 +1,8 @@
 """The solver's parameters, for a scene scaled to [0, 1]."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from dbs.errors import InputError, check_choice, check_integer, check_number
-from dbs.methods.base import ADDED_LATER
 
 WHOLE_SCENE = "scene"
 
@@ -15,23 +14,23 @@ _ARRAYS_AT_PEAK = 14
 
 @dataclass(frozen=True)
 class SolverParameters:
-    rank: int = 12  #: tubal rank of B
-    rows: int = 32  #: sampled rows
-    columns: int = 32  #: sampled columns
+    rank: int = 12  #: r, the tubal rank of B
+    rows: int = 32  #: s_r, how many are sampled
+    columns: int = 32  #: s_c
     lambda1: float = 0.02  #: weight of ‖S‖₁
     smoothness: float | None = None  #: λ2·Nᵖ⁻¹ for N values, so that it suits any scene size
     lambda2: float | None = None  #: the paper's raw weight, in place of `smoothness`
     p: int = 2  #: the power in G3DTV
     beta: float = 0.1  #: ADMM penalty
     tau: float | None = None  #: gradient step; 1 / (1 + 12β) by default
-    tol: float = 0.01  #: stop when max|ΔB| falls below this
-    max_iter: int = 50
+    tol: float = 0.01  #: ε: stop when max|ΔB| falls below this
+    max_iter: int = 50  #: T
     thresholds: str = "estimated"  #: or "exact", which keeps state on every row
     dtype: str = "float32"
     #: The side of a patch in pixels; or "scene", for the paper's one problem.
-    patch: int | str = field(default=40, metadata=ADDED_LATER)
+    patch: int | str = 40
     #: Along the bands; or "principal", which denoises.
-    transform: str = field(default="fourier", metadata=ADDED_LATER)
+    transform: str = "fourier"
 
     def __post_init__(self) -> None:
         for name in ("rank", "rows", "columns", "p", "max_iter"):

@@ -1,7 +1,9 @@
-"""The sampled rows I and columns J: their draw, their blocks, and the graph that reads them."""
+"""The sampled rows I and columns J: their draw, their blocks, and the graph that reads Y on them.
+
+t-CUR needs a tensor only on these lines, so the solver keeps its state only there.
+"""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise, product
@@ -12,15 +14,17 @@ import numpy as np
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from dbs.execution.graph import Graph, Handle
+from dbs.execution.graph import Graph
+from dbs.execution.map_tiles import map_tiles
 from dbs.methods.thbscur.kernels import UNOBSERVED
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.scene.scene import Scene
+from dbs.scene.tiles import Tile, Window
 from dbs.statistics.dead_lines import COLUMNS, ROWS
 from dbs.statistics.pooled import Normaliser
 from dbs.statistics.sampling import one_per_stratum
 
-#: Values per array of a strip's state. Fixed, so that the arithmetic is the same for any tiling.
+#: Values per array of a block's state. Fixed, so that the arithmetic is the same for any tiling.
 BLOCK_VALUES = 2_000_000
 # A line is drawn only if it has this share of the valid pixels of the fullest line.
 _LEAST_FILL = 0.25
@@ -35,7 +39,7 @@ class LineBlock:
     span: range
     is_sampled: bool  #: whether its lines are I or J
     is_counted: bool  #: whether its pixels enter thresholds, history and band statistics
-    has_state: bool = True  #: False for a panel that is cut from the state of a whole patch
+    has_state: bool = True  #: False for lines that are cut from the state of a whole patch
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,44 +65,50 @@ class SampledLines:
         columns = _draw_lines(counts[COLUMNS], parameters.columns, (seed, COLUMNS, *place))
         exact = parameters.thresholds == "exact"
         row_spans = _even_spans(shape[COLUMNS], band_count * len(rows))
-        blocks = [LineBlock(ROWS, rows, span, True, True) for span in row_spans]
+        blocks = [
+            LineBlock(ROWS, rows, span, is_sampled=True, is_counted=True) for span in row_spans
+        ]
         blocks += [
-            LineBlock(COLUMNS, columns, span, True, not exact)
+            LineBlock(COLUMNS, columns, span, is_sampled=True, is_counted=not exact)
             for span in _even_spans(shape[ROWS], band_count * len(columns))
         ]
         if exact:
             others = np.setdiff1d(np.arange(shape[ROWS]), rows)
             blocks += [
-                LineBlock(ROWS, others[start : start + len(rows)], span, False, True)
+                LineBlock(
+                    ROWS, others[start : start + len(rows)], span, is_sampled=False, is_counted=True
+                )
                 for start in range(0, len(others), len(rows))
                 for span in row_spans
             ]
         return cls(shape, (rows, columns), tuple(blocks))
 
     def filled_in(self, band_count: int) -> Self:
-        """With state on every pixel, once, if that is less than the panels would hold."""
+        """With state on every pixel, once, if that is less than the rows and columns would hold."""
         (height, width), (rows, columns) = self.shape, self.lines
         is_dense = len(rows) * width + len(columns) * height >= height * width
         if not is_dense or height * width * band_count > BLOCK_VALUES:
             return self
         blocks = (
-            LineBlock(ROWS, np.arange(height), range(width), False, True),
-            LineBlock(ROWS, rows, range(width), True, False, has_state=False),
-            LineBlock(COLUMNS, columns, range(height), True, False, has_state=False),
+            LineBlock(ROWS, np.arange(height), range(width), is_sampled=False, is_counted=True),
+            LineBlock(ROWS, rows, range(width), is_sampled=True, is_counted=False, has_state=False),
+            LineBlock(
+                COLUMNS, columns, range(height), is_sampled=True, is_counted=False, has_state=False
+            ),
         )
         return replace(self, blocks=blocks)
 
     @property
     def blocks_with_state(self) -> tuple[LineBlock, ...]:
-        """The strips that have state; they come first."""
+        """The blocks that have state; they come first."""
         return tuple(block for block in self.blocks if block.has_state)
 
     def blocks_of(self, axis: int) -> list[int]:
-        """The numbers of the strips of one panel, in order along it."""
+        """The numbers of the blocks that make up the sampled rows, or the columns, in order."""
         return [n for n, block in enumerate(self.blocks) if block.is_sampled and block.axis == axis]
 
     def neighbourhood(self, block: LineBlock) -> tuple[NDArray, NDArray]:
-        """The lines on which a strip needs B, and each line's (previous, own, next) among them.
+        """The lines on which a block needs B, and each line's (previous, itself, next) among them.
 
         At the scene's edge a line is its own neighbour, which makes that difference zero.
         """
@@ -126,7 +136,7 @@ def _even_spans(length: int, values_per_position: int) -> list[range]:
 
 
 class BlockPiece(NamedTuple):
-    """What one tile holds of one strip."""
+    """What one tile holds of one block."""
 
     first_line: int
     first_position: int
@@ -134,56 +144,43 @@ class BlockPiece(NamedTuple):
     mask: NDArray | None
 
 
-class StoredBlock(NamedTuple):
-    values: NDArray
-    mask: NDArray
-
-
-def cut_pieces(
-    sampled: SampledLines, tile: NDArray, mask: NDArray | None, corner: tuple[int, int]
-) -> dict[int, BlockPiece]:
-    """A tile's pieces, by strip number."""
-    extent = (
-        range(corner[0], corner[0] + tile.shape[1]),
-        range(corner[1], corner[1] + tile.shape[2]),
-    )
-    pieces = {}
-    for number, block in enumerate(sampled.blocks_with_state):
-        if not _meets(block, extent):
-            continue
-        across, along = extent[block.axis], extent[1 - block.axis]
-        start, stop = max(block.span.start, along.start), min(block.span.stop, along.stop)
-        part = within(block.lines, across), slice(start - along.start, stop - along.start)
-        is_turned = block.axis == COLUMNS
-        pieces[number] = BlockPiece(
-            int(np.searchsorted(block.lines, across.start)),
-            start - block.span.start,
-            (tile.mT if is_turned else tile)[:, part[0], part[1]],
-            None if mask is None else (mask.T if is_turned else mask)[part],
-        )
-    return pieces
-
-
-def _add_blocks(
-    graph: Graph, scene: Scene, sampled: SampledLines, tiles: Sequence[Handle]
-) -> list[TaskRef]:
-    """Tasks for each `StoredBlock`, from tile results that map strip numbers to pieces."""
-    extents = product(*scene.tile_spans)
+def add_reading(graph: Graph, scene: Scene, sampled: SampledLines) -> list[TaskRef]:
+    """Tasks that give each block's stored values. A tile that no line crosses is never read."""
+    tiles = map_tiles(graph, partial(cut_pieces, sampled), scene.values, scene.mask, name="cut")
     pieces = defaultdict(list)
-    for tile, extent in zip(tiles, extents, strict=True):
+    for tile, spans in zip(tiles, product(*scene.tile_spans), strict=True):
         for number, block in enumerate(sampled.blocks):
-            if _meets(block, extent):
+            if _meets(block, Window(*spans)):
                 pieces[number].append(graph.call(getitem, tile, number))
     return [graph.call(join_pieces, block, pieces[n]) for n, block in enumerate(sampled.blocks)]
 
 
-def add_reading(graph: Graph, scene: Scene, sampled: SampledLines) -> list[TaskRef]:
-    """Tasks that read each `StoredBlock`; tiles that the cross misses are never read."""
-    tiles = graph.map_tiles(partial(cut_pieces, sampled), scene.values, scene.mask, name="cut")
-    return _add_blocks(graph, scene, sampled, tiles)
+def cut_pieces(sampled: SampledLines, tile: Tile) -> dict[int, BlockPiece]:
+    """A tile's pieces, by the number of their block."""
+    pieces, window = {}, tile.window
+    for number, block in enumerate(sampled.blocks_with_state):
+        if not _meets(block, window):
+            continue
+        across, along = window[block.axis], window[1 - block.axis]
+        start, stop = max(block.span.start, along.start), min(block.span.stop, along.stop)
+        lines, positions = (
+            within(block.lines, across),
+            slice(start - along.start, stop - along.start),
+        )
+        values, mask = tile.values, tile.mask
+        if block.axis == COLUMNS:
+            values, mask = values.mT, None if mask is None else mask.T
+        pieces[number] = BlockPiece(
+            first_line=int(np.searchsorted(block.lines, across.start)),
+            first_position=start - block.span.start,
+            values=values[:, lines, positions],
+            mask=None if mask is None else mask[lines, positions],
+        )
+    return pieces
 
 
-def join_pieces(block: LineBlock, pieces: list[BlockPiece]) -> StoredBlock:
+def join_pieces(block: LineBlock, pieces: list[BlockPiece]) -> Tile:
+    """As (band, line, position)."""
     shape = len(block.lines), len(block.span)
     values = np.empty((len(pieces[0].values), *shape), pieces[0].values.dtype)
     mask = np.ones(shape, bool)
@@ -193,15 +190,16 @@ def join_pieces(block: LineBlock, pieces: list[BlockPiece]) -> StoredBlock:
         values[:, lines, positions] = piece.values
         if piece.mask is not None:
             mask[lines, positions] = piece.mask
-    return StoredBlock(values, mask)
+    return Tile(values, mask)
 
 
-def observe(stored: StoredBlock, normaliser: Normaliser, dtype: Any) -> NDArray:
-    return with_margins(*normaliser(stored.values, stored.mask, dtype))
+def observe(stored: Tile, normaliser: Normaliser, dtype: Any) -> NDArray:
+    scaled = normaliser(stored, dtype)
+    return with_margins(scaled.values, scaled.valid)
 
 
 def with_margins(values: NDArray, valid: Any) -> NDArray:
-    """The scaled Y on a strip, as (line, band, position) with the kernels' margins and marks."""
+    """The scaled Y on a block, as (line, band, position) with the kernels' margins and marks."""
     bands, lines, width = values.shape
     padded = np.full((lines, bands, width + 2), UNOBSERVED, values.dtype)
     padded[..., 1:-1] = values.transpose(1, 0, 2)
@@ -209,7 +207,7 @@ def with_margins(values: NDArray, valid: Any) -> NDArray:
     return padded
 
 
-def _meets(block: LineBlock, extent: tuple[range, ...]) -> bool:
-    along = extent[1 - block.axis]
+def _meets(block: LineBlock, window: Window) -> bool:
+    across, along = window[block.axis], window[1 - block.axis]
     overlaps = block.span.start < along.stop and along.start < block.span.stop
-    return overlaps and len(within(block.lines, extent[block.axis])) > 0
+    return overlaps and len(within(block.lines, across)) > 0

@@ -1,27 +1,18 @@
-"""``patch="scene"``: one problem, its strips spread over the workers, a graph per step."""
+"""``patch="scene"``: the paper's one problem, its state on the workers and a graph per step."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.execution import progress
 from dbs.execution.executors import Executor
-from dbs.execution.graph import Graph, Handle
-from dbs.methods.thbscur import sampled_lines
-from dbs.methods.thbscur.admm import (
-    AdmmState,
-    Problem,
-    low_rank_gram,
-    next_position,
-    part_from_record,
-    part_names,
-    part_to_record,
-)
-from dbs.methods.thbscur.fourier_cur import Factors
+from dbs.execution.graph import Graph
+from dbs.methods.thbscur import admm, saved
+from dbs.methods.thbscur.admm import AdmmState, Problem, Solution
+from dbs.methods.thbscur.fourier_cur import gram_sums
 from dbs.methods.thbscur.history import is_last
 from dbs.methods.thbscur.kernels import UNOBSERVED
 from dbs.methods.thbscur.parameters import SolverParameters
-from dbs.methods.thbscur.patches import Solution
-from dbs.methods.thbscur.sampled_lines import SampledLines
+from dbs.methods.thbscur.sampled_lines import SampledLines, add_reading, observe
 from dbs.statistics.dead_lines import COLUMNS, ROWS
 from dbs.statistics.faults import NeighbourDifferences, differences_along, merge_differences
 from dbs.statistics.pooled import Statistics
@@ -35,56 +26,68 @@ def solve_whole_scene(
     executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
 ) -> Solution:
     problem = build_problem(executor, statistics, scan, parameters)
-    sampled = problem.sampled
-    differences = _differences(
-        executor,
-        [problem.observed[n] for n in sampled.blocks_of(ROWS) + sampled.blocks_of(COLUMNS)],
-    )
+    differences = _differences(executor, problem)
     checkpoints = Checkpoints(scan.checkpoints) if scan.checkpoints else None
-    position = _load(executor, checkpoints, sampled) if checkpoints else None
-    resumed_from = len(position.history) if position else 0
+    state = _resume(executor, checkpoints, problem) if checkpoints else None
+    resumed_from = len(state.history) if state else 0
+
+    def after_step(state: AdmmState) -> None:
+        step = len(state.history)
+        bar.update(step - bar.n)
+        if checkpoints and (is_last(state.history, parameters) or checkpoints.is_due()):
+            manifest, parts = saved.manifest_of(state), saved.parts_of(state)
+            checkpoints.save(executor, step, manifest, parts, saved.part_to_record)
 
     with progress.bar("Decomposing", parameters.max_iter, "step") as bar:
-        while position is None or not is_last(position.history, parameters):
-            position = next_position(executor, problem, position)
-            step = len(position.history)
-            bar.update(step - bar.n)
-            is_final = is_last(position.history, parameters)
-            if checkpoints and step and (is_final or checkpoints.is_due()):
-                checkpoints.save(
-                    executor, step, position.manifest, position.iterate.parts(), part_to_record
-                )
-    gram = low_rank_gram(executor, problem, position.iterate)
-    factors = Factors(sampled, position.iterate.factors)
-    return Solution(gram, differences, [position.history], resumed_from, factors)
+        state = admm.solve(executor, problem, state, after_step=after_step)
+    return Solution(
+        gram=_gram(executor, problem, state),
+        differences=differences,
+        histories=[state.history],
+        resumed_from=resumed_from,
+        model=state.low_rank(problem),
+    )
 
 
 def build_problem(
     executor: Executor, statistics: Statistics, scan: SceneStatistics, parameters: SolverParameters
 ) -> Problem:
+    """Draw the rows and columns, and persist Y on them."""
     scene, graph, normaliser = scan.scene, Graph(), statistics.normaliser(scan)
     sampled = SampledLines.draw(
         scene.shape, len(scene.bands), parameters, statistics.seed, scan.valid_counts
     )
     observed = [
-        graph.call(sampled_lines.observe, block, normaliser, parameters.dtype)
-        for block in sampled_lines.add_reading(graph, scene, sampled)
+        graph.call(observe, stored, normaliser, parameters.dtype)
+        for stored in add_reading(graph, scene, sampled)
     ]
-    mean, pixels = statistics.scaled_mean(scan), scan.moments.pixels
-    smoothness = parameters.smoothness_for(pixels, len(mean))
-    observed = executor.persist(graph, observed, "Reading lines")
-    return Problem(sampled, observed, mean, pixels, smoothness, parameters)
+    return Problem(
+        sampled=sampled,
+        observed=executor.persist(graph, observed, "Reading lines"),
+        mean=statistics.scaled_mean(scan),
+        valid_pixels=scan.moments.pixels,
+        smoothness=parameters.smoothness_for(scan.moments.pixels, len(statistics.bands)),
+        parameters=parameters,
+        in_place=executor.never_repeats,
+    )
 
 
-def _load(executor: Executor, checkpoints: Checkpoints, sampled: SampledLines) -> AdmmState | None:
-    names = part_names(sampled)
-    saved = checkpoints.load(executor, names, part_from_record)
-    return saved and AdmmState.restored(saved.manifest, dict(zip(names, saved.parts, strict=True)))
+def _resume(executor: Executor, checkpoints: Checkpoints, problem: Problem) -> AdmmState | None:
+    latest = checkpoints.load(executor, saved.part_names(problem.sampled), saved.part_from_record)
+    return None if latest is None else saved.restore_state(latest.manifest, latest.parts)
 
 
-def _differences(executor: Executor, blocks: list[Handle]) -> NeighbourDifferences:
-    graph = Graph()
-    parts = [graph.call(_differences_of_block, block) for block in blocks]
+def _gram(executor: Executor, problem: Problem, state: AdmmState) -> NDArray:
+    """BᵀB per pixel, over the valid pixels of the blocks that count."""
+    total = admm.sum_over_blocks(executor, problem, state, gram_sums, problem.mean)
+    # Summed about the mean spectrum to spare float32; b = [I mean]·[b − mean; 1] puts it back.
+    restore = np.column_stack([np.eye(len(problem.mean)), problem.mean])
+    return restore @ total @ restore.T / total[-1, -1]
+
+
+def _differences(executor: Executor, problem: Problem) -> NeighbourDifferences:
+    graph, numbers = Graph(), problem.sampled.blocks_of(ROWS) + problem.sampled.blocks_of(COLUMNS)
+    parts = [graph.call(_differences_of_block, problem.observed[number]) for number in numbers]
     return executor.compute(graph, graph.reduce(merge_differences, parts))
 
 

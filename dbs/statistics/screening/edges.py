@@ -1,20 +1,22 @@
 """Pixels beside nodata or fill, into which resampling has blended it."""
 
 import zlib
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
-from dbs.execution.map_tiles import map_parts, parts_of
+from dbs.execution.map_tiles import map_tiles
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import Window, meeting
+from dbs.scene.tiles import Tile, Window, cells_meeting
+from dbs.statistics.sampling import cut_to_tiles
 from dbs.statistics.screening.rules import BlendedEdges, Screen
 
 # In steps along rows and columns; a cubic kernel reaches two pixels each way.
@@ -23,8 +25,10 @@ _WIDEST = 4
 _STEEP, _LEAST_PIXELS = 2.5, 12
 _UNMIXED = 0.999
 
-#: A part of the scene: which pixels are outside and which look mixed, as compressed bits.
-_Footprint = tuple[Window, bytes]
+
+class _Footprint(NamedTuple):
+    window: Window
+    bits: bytes  #: compressed: which of its pixels are outside, and which look mixed
 
 
 def find_blended_edges(
@@ -45,7 +49,7 @@ def find_blended_edges(
     # One more ring, as a few mixed pixels in it would not have shown.
     edge, beside, inner = ring(1, 1), ring(width + 1, width + 2), ring(width + 2, None)
     if min(len(edge), len(beside)) < _LEAST_PIXELS or len(inner) < _LEAST_PIXELS * len(probes):
-        # Too few to learn from, so the whole rim goes.
+        # Too few to learn from, so the whole edge goes.
         return BlendedEdges(width, probes, np.zeros(len(probes)), np.full(len(probes), np.nan))
     centre, toward_fill = np.median(inner, axis=0), edge.mean(axis=0) - beside.mean(axis=0)
     weights = np.linalg.lstsq(np.atleast_2d(np.cov(inner.T)), toward_fill)[0]
@@ -82,27 +86,28 @@ def near(outside: NDArray, width: int) -> NDArray:
 def mask_blended_edges(
     executor: Executor, scene: Scene, blocks: list[Window] | None, screen: Screen | None
 ) -> tuple[Scene, int]:
-    """The scene with its rim masked, and how many pixels that takes.
+    """The scene with its blended edges masked, and how many pixels that takes.
 
-    A rim costs one more read. From then on the mask needs no pixels, so no tile waits for another.
+    They cost one more read. From then on the mask needs no pixels, so no tile waits for another.
     """
     if not (screen and screen.blended_edges):
         return scene, 0
-    graph, (rows, columns), width = Graph(), scene.tile_spans, int(screen.blended_edges.width)
-    packed = map_parts(graph, scene, blocks, partial(_pack_footprint, screen), "outline")
-    packed = executor.compute(graph, graph.reduce(_joined, packed), "Outlining")
-    nearby: dict[Any, list[_Footprint]] = {}
-    for part, bits in zip(parts_of(scene, blocks), packed, strict=True):
-        reach = _grown(part, width)
-        for cell in product(meeting(rows, reach.rows), meeting(columns, reach.columns)):
-            nearby.setdefault(cell, []).append((part, bits))
+    graph, width = Graph(), int(screen.blended_edges.width)
+    visit, windows = partial(_footprint_of, screen), cut_to_tiles(scene, blocks)
+    tasks = map_tiles(graph, visit, scene.values, scene.mask, name="outline", windows=windows)
+    rows, columns = scene.tile_spans
+    nearby: dict[tuple[int, int], list[_Footprint]] = defaultdict(list)
+    for footprint in executor.compute(graph, graph.reduce(_joined, tasks), "Outlining"):
+        for cell in cells_meeting((rows, columns), footprint.window.grown(width)):
+            nearby[cell].append(footprint)
+
     graph = Graph()
-    tiles = [
-        graph.call(_blended_pixels, Window(rows[i], columns[j]), width, nearby.get((i, j), []))
-        for i, j in np.ndindex(len(rows), len(columns))
+    blended = [
+        graph.call(_blended_pixels, Window(rows[i], columns[j]), width, nearby[i, j])
+        for i, j in product(range(len(rows)), range(len(columns)))
     ]
-    inside = ~graph.to_array(tiles, scene.values.chunks[1:], bool)
-    count = graph.reduce(sum, [graph.call(np.count_nonzero, tile) for tile in tiles])
+    inside = ~graph.to_array(blended, scene.values.chunks[1:], bool)
+    count = graph.reduce(sum, [graph.call(np.count_nonzero, tile) for tile in blended])
     mask = inside if scene.mask is None else scene.mask & inside
     return replace(scene, mask=mask), int(executor.compute(graph, count))
 
@@ -123,29 +128,26 @@ def _steps_inward(outside: NDArray, probed: NDArray) -> NDArray:
     return np.hstack(per_axis)
 
 
-def _pack_footprint(screen: Screen, stored: NDArray, mask: NDArray | None, _: Any) -> list[bytes]:
-    outside = screen.outside(stored)
+def _footprint_of(screen: Screen, tile: Tile) -> list[_Footprint]:
     assert screen.blended_edges is not None
-    is_mixed = (
-        screen.blended_edges.looks_mixed(stored) & ~outside & (True if mask is None else mask)
-    )
-    return [zlib.compress(np.packbits([outside, is_mixed]).tobytes())]
+    outside = screen.outside(tile.values)
+    is_mixed = screen.blended_edges.looks_mixed(tile.values) & ~outside
+    if tile.mask is not None:
+        is_mixed &= tile.mask
+    return [_Footprint(tile.window, zlib.compress(np.packbits([outside, is_mixed]).tobytes()))]
 
 
-def _joined(parts: list[list[bytes]]) -> list[bytes]:
-    return [bits for part in parts for bits in part]
-
-
-def _grown(window: Window, width: int) -> Window:
-    return Window(*(range(span.start - width, span.stop + width) for span in window))
+def _joined(parts: list[list[_Footprint]]) -> list[_Footprint]:
+    return [footprint for part in parts for footprint in part]
 
 
 def _blended_pixels(tile: Window, width: int, footprints: list[_Footprint]) -> NDArray:
-    reach = _grown(tile, width)
+    reach = tile.grown(width)
     planes = np.zeros((2, *reach.shape), bool)
-    for part, packed in footprints:
+    for window, packed in footprints:
         bits = np.unpackbits(np.frombuffer(zlib.decompress(packed), np.uint8))
-        part_planes = bits[: 2 * np.prod(part.shape)].reshape(2, *part.shape)
-        shared = part.intersection(reach)
-        planes[shared.slices(reach.corner)] = part_planes[shared.slices(part.corner)]
-    return (near(planes[0], width) & planes[1])[tile.slices(reach.corner)]
+        unpacked = bits[: 2 * window.area].reshape(2, *window.shape)
+        shared = window.intersection(reach)
+        planes[shared.slices(reach.corner)] = unpacked[shared.slices(window.corner)]
+    outside, is_mixed = planes
+    return (near(outside, width) & is_mixed)[tile.slices(reach.corner)]

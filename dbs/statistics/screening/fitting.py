@@ -57,17 +57,22 @@ class SampleWindow(NamedTuple):
     is_typical: bool
 
 
+class FittedScreen(NamedTuple):
+    screen: Screen
+    valid_share: float  #: of the scene's pixels, those that will count
+
+
 def fit_screen(
     windows: Sequence[SampleWindow], nodata: Any, area: int, must_impute: bool = False
-) -> tuple[Screen, float]:
-    """The rules for a scene of `area` pixels, and the share of them that will count."""
+) -> FittedScreen:
+    """The rules for a scene of `area` pixels."""
     seen = _Pixels(windows, nodata)
     screen = Screen(nodata, seen.judged_bands())
     if fills := _find_fills(seen, screen.bands):
         seen.counted &= ~fills.match(seen.spectra, nodata)
         screen = Screen(nodata, seen.judged_bands(), fills)
     if not len(screen.bands):
-        return screen, seen.valid_share()
+        return FittedScreen(screen, seen.valid_share())
 
     screen = replace(screen, blended_edges=_leave_out_blended(seen, screen.bands))
     seen.narrow_to(screen.bands)
@@ -90,11 +95,19 @@ def fit_screen(
             *(a.T[seen.counted] for a in (seen.spectra, ~seen.is_measured))
         )
     screen = replace(screen, ceilings=ceilings, limits=limits, outliers=outliers, imputer=imputer)
-    return screen, seen.valid_share()
+    return FittedScreen(screen, seen.valid_share())
+
+
+class Repeats(NamedTuple):
+    """The commonest first."""
+
+    spectra: NDArray  #: (kind, probe)
+    counts: NDArray
+    places: NDArray  #: (kind, 2): the row and column of the first
 
 
 class _Pixels:
-    """The glimpses' pixels side by side, and which of them no rule has taken yet."""
+    """The windows' pixels side by side, and which of them no rule has taken yet."""
 
     def __init__(self, windows: Sequence[SampleWindow], nodata: Any) -> None:
         self.windows = windows
@@ -145,14 +158,15 @@ def _joined(images: Sequence[NDArray]) -> NDArray:
 def _find_fills(seen: _Pixels, bands: NDArray) -> Fills | None:
     if not seen.counted.any():
         return None
-    # No band varies where the look met nothing but fill.
+    # No band varies where the windows met nothing but fill.
     probes = probes_among(bands if len(bands) else np.flatnonzero(seen.is_measured.any(axis=1)))
     is_whole = seen.counted & seen.is_measured[probes].all(axis=0)
     parts = [
         find_repeats(window.values, valid, probes)
         for window, valid in zip(seen.windows, seen.images(is_whole), strict=True)
     ]
-    spectra, counts, _ = count_repeats(*map(np.concatenate, zip(*parts, strict=True)))
+    repeats = count_repeats(*map(np.concatenate, zip(*parts, strict=True)))
+    spectra, counts = repeats.spectra, repeats.counts
     usual = counts[_MOST_FILLS] if len(counts) > _MOST_FILLS else 0
     is_fill = counts >= max(LEAST_REPEATS, _STANDING_OUT * usual)
     if not is_fill.any():
@@ -215,7 +229,7 @@ def _upper_limit(values: NDArray, counts: NDArray) -> float:
     """From the distinct values, rising."""
     low, high = values[len(values) // 4], values[-len(values) // 4]
     absurd = high + _ABSURD * (high - low)
-    # Rounded, so that a second look agrees with the first.
+    # Rounded, so that a second fit agrees with the first.
     limit = 2.0 ** math.floor(math.log2(absurd)) if 2 * abs(high) < absurd else absurd
     if values[-1] < limit:
         limit = math.inf
@@ -276,14 +290,6 @@ def _level_of_things(distance: NDArray, is_far: NDArray) -> float:
     labels = ndimage.label(is_far)[0]
     is_thing = is_far & (np.bincount(labels.ravel())[labels] > _LARGEST_SPECK)
     return float(np.quantile(distance[is_thing], 1 - _HANDFUL)) if is_thing.any() else 0
-
-
-class Repeats(NamedTuple):
-    """The commonest first."""
-
-    spectra: NDArray  #: (kind, probe)
-    counts: NDArray
-    places: NDArray  #: (kind, 2): the row and column of the first
 
 
 def probes_among(bands: NDArray) -> NDArray:

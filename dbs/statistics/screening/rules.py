@@ -25,6 +25,8 @@ _VALUES_PER_BATCH = 2**20
 
 
 class Fills(NamedTuple):
+    """Spectra that repeat over an area, as undeclared fill does."""
+
     probes: NDArray  #: positions of the bands that are compared
     spectra: NDArray  #: (kind, probe)
 
@@ -37,6 +39,8 @@ class Fills(NamedTuple):
 
 
 class OutlierRule(NamedTuple):
+    """Leaves out a handful of pixels, such as glints, so far out that they outweigh the rest."""
+
     probes: NDArray
     centre: NDArray  #: per probe
     spread: NDArray
@@ -65,12 +69,15 @@ class BlendedEdges(NamedTuple):
 
 
 class Imputer(NamedTuple):
-    """A Gaussian model of the spectra; a hole gets its mean, given the pixel's other bands."""
+    """A Gaussian model of the spectra; a hole gets its mean, given the pixel's other bands.
+
+    A covariance of whatever pairs exist would not be consistent enough to show each band's noise.
+    """
 
     mean: NDArray
     deviation: NDArray
     precision: NDArray  #: the inverse of the correlation matrix
-    low: NDArray  #: per band; mended values stay within what was seen
+    low: NDArray  #: per band; imputed values stay within what was seen
     high: NDArray
 
     @classmethod
@@ -97,7 +104,7 @@ class Imputer(NamedTuple):
 
     @property
     def noise(self) -> NDArray:
-        """Per band, the variance that a mended value lacks."""
+        """Per band, the variance that an imputed value lacks."""
         return self.deviation**2 / np.diag(self.precision)
 
     def __call__(self, spectra: NDArray, holes: NDArray, is_exact: NDArray, nodata: Any) -> NDArray:
@@ -120,10 +127,10 @@ class Imputer(NamedTuple):
 
 
 class Screened(NamedTuple):
-    values: NDArray  #: with holes mended; the stored array itself if none was
+    values: NDArray  #: with holes imputed; the stored array itself if none was
     mask: NDArray | None
     left_out: dict[str, NDArray]  #: by reason, the (y, x) pixels that the given mask had let in
-    holes: Any = 0  #: per band, in pixels that have few enough to be mended
+    holes: Any = 0  #: per band, in pixels that have few enough to be imputed
     imputed: int = 0  #: pixels
 
     @property

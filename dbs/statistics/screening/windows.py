@@ -1,21 +1,22 @@
 """The windows that a screen is fitted on: random ones, and those around suspect pixels."""
 
-import math
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph, Handle
-from dbs.execution.map_tiles import map_windows
+from dbs.execution.map_tiles import map_tiles
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import Window, spans
-from dbs.statistics.sampling import one_per_stratum
+from dbs.scene.tiles import Tile, Window, spans
+from dbs.statistics.dead_lines import Ranges
+from dbs.statistics.sampling import area_holding, one_per_stratum
 from dbs.statistics.screening.fitting import (
     LEAST_REPEATS,
+    FittedScreen,
     SampleWindow,
     find_repeats,
     fit_screen,
@@ -28,48 +29,54 @@ _MOST_WINDOWS, _SIDE = 16, 64
 _MOST_VALUES, _MOST_PIXELS = 2**24, 2**17
 
 
-#: By kind: how strong the strongest is, and its column and row.
-SuspectPixels = dict[str, tuple[float, int, int]]
+class SuspectPixel(NamedTuple):
+    """Where the scan met something that the windows may have missed."""
+
+    strength: float
+    row: int
+    column: int
+
+
+#: The strongest of each kind.
+SuspectPixels = dict[str, SuspectPixel]
 
 
 class SampleWindows:
-    """Its windows rest on the workers, so that more can join them."""
+    """They rest on the workers, so that more can join them."""
 
     def __init__(
         self, executor: Executor, scene: Scene, blocks: list[Window] | None, seed: int
     ) -> None:
-        self._executor, self._scene = executor, scene
-        self._areas = blocks or [Window.at((0, 0), scene.shape)]
-        self.area = sum(math.prod(area.shape) for area in self._areas)
+        self._executor, self._scene, self._blocks = executor, scene, blocks
+        areas = blocks or [scene.window]
+        #: The pixels that the scan will read.
+        self.area = sum(area.area for area in areas)
         most_pixels = min(_MOST_PIXELS, _MOST_VALUES // len(scene.bands))
-        #: Whether it shows every pixel that the pass will.
+        #: Whether the windows hold all of those.
         self.is_whole = self.area <= most_pixels
         count = int(np.clip(most_pixels // _SIDE**2, 2, _MOST_WINDOWS))
-        windows = self._areas if self.is_whole else _draw_windows(self._areas, count, seed)
-        self._windows = self._read(windows, is_typical=True)
+        windows = areas if self.is_whole else _draw_windows(areas, count, seed)
+        self._handles = self._read(windows, is_typical=True)
         self._seen = set(windows)
 
-    def fit_screen(self, *, must_impute: bool = False) -> tuple[Screen, float]:
-        """The rules, and the share of the pixels that will count."""
+    def fit_screen(self, *, must_impute: bool = False) -> FittedScreen:
         graph = Graph()
-        arguments = self._windows, self._scene.nodata, self.area, must_impute
-        return self._executor.compute(graph, graph.call(fit_screen, *arguments))
+        task = graph.call(fit_screen, self._handles, self._scene.nodata, self.area, must_impute)
+        return self._executor.compute(graph, task)
 
-    def follow(self, places: Iterable[tuple[int, int]]) -> None:
-        """Also look around each (row, column)."""
-        windows = sorted({self._around(*place) for place in places} - self._seen, key=str)
-        self._seen.update(windows)
-        self._windows += self._read(windows, is_typical=False) if windows else []
+    def add_around(self, suspects: SuspectPixels) -> None:
+        wanted = {self._around((pixel.row, pixel.column)) for pixel in suspects.values()}
+        if windows := sorted(wanted - self._seen, key=str):
+            self._seen.update(windows)
+            self._handles += self._read(windows, is_typical=False)
 
-    def _around(self, row: int, column: int) -> Window:
-        area = next(area for area in self._areas if area.holds(row, column))
-        return area.around((row, column), _window_shape(area))
+    def _around(self, place: tuple[int, int]) -> Window:
+        area = area_holding(self._scene, self._blocks, place)
+        return area.around(place, _window_shape(area))
 
     def _read(self, windows: list[Window], *, is_typical: bool) -> list[Handle]:
-        graph = Graph()
-        tasks = map_windows(
-            graph, self._scene, partial(_sample_window, is_typical), windows, "look"
-        )
+        graph, scene, visit = Graph(), self._scene, partial(_sample_window, is_typical)
+        tasks = map_tiles(graph, visit, scene.values, scene.mask, name="window", windows=windows)
         return self._executor.persist(graph, tasks)
 
 
@@ -92,17 +99,15 @@ def _draw_windows(areas: list[Window], count: int, seed: int) -> list[Window]:
     return windows
 
 
-def _sample_window(
-    is_typical: bool, values: NDArray, mask: NDArray | None, corner: Any
-) -> SampleWindow:
-    return SampleWindow(values, mask, is_typical)
+def _sample_window(is_typical: bool, tile: Tile) -> SampleWindow:
+    return SampleWindow(tile.values, tile.mask, is_typical)
 
 
 def find_suspect_pixels(
     screen: Screen,
     screened: Screened,
     valid: NDArray,
-    column_ranges: tuple[NDArray, NDArray],
+    column_ranges: Ranges,
     corner: tuple[int, int],
 ) -> SuspectPixels:
     """In one tile, of which some pixels are valid."""
@@ -110,7 +115,8 @@ def find_suspect_pixels(
     bands = screen.bands if len(screen.bands) else np.arange(len(tile))
 
     def note(kind: str, strength: float, row: Any, column: Any) -> None:
-        suspect_pixels[kind] = float(strength), corner[1] + int(column), corner[0] + int(row)
+        top, left = corner
+        suspect_pixels[kind] = SuspectPixel(float(strength), top + int(row), left + int(column))
 
     for kind, sign, ends in zip(("lowest", "highest"), (-1, 1), column_ranges, strict=True):
         scores = sign * ends[:, bands].astype(np.float64)
@@ -131,9 +137,8 @@ def find_suspect_pixels(
 
 def merge_suspect_pixels(parts: Iterable[SuspectPixels]) -> SuspectPixels:
     merged: SuspectPixels = {}
-    for suspect_pixels in parts:
-        for kind, suspect in suspect_pixels.items():
-            merged[kind] = max(
-                suspect, merged.get(kind, suspect), key=lambda t: (t[0], -t[1], -t[2])
-            )
+    for suspects in parts:
+        for kind, pixel in suspects.items():
+            rivals = pixel, merged.get(kind, pixel)
+            merged[kind] = max(rivals, key=lambda p: (p.strength, -p.column, -p.row))
     return merged

@@ -15,7 +15,7 @@ from rasterio.warp import transform, transform_geom
 
 import dbs
 from dbs.errors import InputError
-from dbs.execution.executors import Executor
+from dbs.execution.executors import LocalExecutor
 from dbs.io.truth.drawing import draw_truth
 from dbs.io.truth.samples import LABELS, VALUES, TruthMissesError
 from dbs.io.truth.targets import read_targets
@@ -34,7 +34,7 @@ def scene_of(tile=5, mask=None):
 
 
 def draw(truth, kind=LABELS, column=None, scene=None, most=1000):
-    return draw_truth(Executor(), scene or scene_of(), truth, kind, column, most, 0)
+    return draw_truth(LocalExecutor(), scene or scene_of(), truth, kind, column, most, 0)
 
 
 def image_of(samples):

@@ -91,14 +91,14 @@ def test_b_and_s_do_not_depend_on_tiles(tmp_path, transform):
 
 
 def test_the_solved_patches_do_not_grow_with_the_scene():
-    assert 4 <= len(dbs.decompose(make_cube(600, 600, 6))._solution.histories) <= 8
+    assert 4 <= len(dbs.decompose(make_cube(600, 600, 6))._fitted.fit.solutions[0].histories) <= 8
 
 
 def test_a_little_land_in_a_scene_of_sea_is_solved_too(pines, random):
     land = pines[:, :, ::5].astype("float32")
     scene = random.normal(land.min(axis=(0, 1)), 8, (500, 500, 40)).astype("float32")
     scene[300:387, 100:187] = land[:87, :87]
-    gram = dbs.decompose(scene)._solution.gram
+    gram = dbs.decompose(scene)._fitted.fit.solutions[0].gram
     spectra = (scene.reshape(-1, 40) - scene.min()) / np.ptp(scene)
     local = np.trace(gram - np.outer(spectra.mean(axis=0), spectra.mean(axis=0)))
     assert local > 5 * 40 * (8 / np.ptp(scene)) ** 2  # Far more than the sea's noise.

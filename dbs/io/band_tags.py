@@ -1,106 +1,42 @@
 """Band metadata from a header's fields and from GDAL's tags."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
-from dbs.scene.bands import BandTable
-from dbs.scene.wavelengths import nanometres_per, to_nanometres
-from dbs.storage.location import Location
+from dbs.scene.axes import WAVELENGTH_NAMES
+from dbs.scene.band_metadata import SYNONYMS, BandMetadata
+from dbs.scene.wavelengths import nanometres_per
 
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
-# GDAL names a band's place along a NetCDF or zarr dimension after that dimension.
-_DIMENSIONS = ("wavelength", "wavelengths", "wl", "wvl", "lambda", "radiation wavelength")
 _UNIT_KEYS = (
     *("wavelength units", "wavelength unit", "wavelengths units"),
-    *(key for name in _DIMENSIONS for key in (f"{name}#units", f"dim {name} unit")),
+    *(
+        key
+        for name in (*WAVELENGTH_NAMES, "radiation wavelength")
+        for key in (f"{name}#units", f"dim {name} unit")
+    ),
 )
 _LIST_KEYS = {
-    "wavelength": (
-        *("wavelength", "wavelengths", "central wavelength", "center wavelength"),
-        *(key for name in _DIMENSIONS for key in (f"netcdf dim {name}", f"dim {name} value")),
-    ),
-    "fwhm": ("fwhm",),
-    "good": ("bbl", "good wavelengths", "good wavelength", "good band"),
-    "scale": ("data gain values",),
-    "offset": ("data offset values",),
-    "reflectance scale": ("data reflectance gain values",),
-    "reflectance offset": ("data reflectance offset values",),
+    column: [name.replace("_", " ") for name in SYNONYMS[column]] for column in SYNONYMS
+} | {
+    "scale": ["data gain values"],
+    "offset": ["data offset values"],
+    "reflectance scale": ["data reflectance gain values"],
+    "reflectance offset": ["data reflectance offset values"],
 }
 _FLAGS = {"true": "1", "false": "0"}
-# Bare whole numbers below this, or in steps of one, are band numbers and not nanometres.
-_LEAST_BARE_NM = 300
-_MOST_BARE_NM = 20_000
 
 
 _IMAGERY_KEYS = {"CENTRAL_WAVELENGTH_UM": "wavelength", "FWHM_UM": "fwhm"}
 # GDAL rounds the IMAGERY values that it derives from other tags to a whole nanometre.
 _IMAGERY_ROUNDING_UM = 0.00051
-
-
-@dataclass(frozen=True)
-class BandMetadata:
-    """Each column has an entry per band, or is None."""
-
-    wavelength: Any = None
-    fwhm: Any = None
-    unit: Any = None
-    good: Any = None
-    scale: Any = None
-    offset: Any = None
-    origin: str = ""  #: who claims it, in words
-
-
-class Sidecar(NamedTuple):
-    file: Location
-    metadata: BandMetadata
-    nodata: Any = None
-
-
-def band_table(
-    count: int, sources: Iterable[BandMetadata], names: Sequence[str | None] = ()
-) -> BandTable:
-    """Each column from the first source that has it; the names are the last resort."""
-    return band_table_and_origins(count, sources, names)[0]
-
-
-def band_table_and_origins(
-    count: int, sources: Iterable[BandMetadata], names: Sequence[str | None] = ()
-) -> tuple[BandTable, dict[str, str]]:
-    """Also says where the "wavelengths" and the "scale" came from, if there are any."""
-    columns: dict[str, Any] = {}
-    origins: dict[str, str] = {}
-    metadata = [*sources, metadata_of_names(names)]
-    for source in metadata:
-        if columns.get("wavelength") is None:
-            centres, widths = to_nanometres(source.wavelength, source.fwhm, source.unit)
-            columns |= {"wavelength": centres, "fwhm": widths}
-            origins |= {} if centres is None else {"wavelengths": source.origin}
-        if columns.get("good") is None:
-            columns["good"] = source.good
-        # A scale and its offset belong together.
-        is_scaled = source.scale is not None and np.any(np.asarray(source.scale) != 1)
-        if "scale" not in columns and (is_scaled or np.any(source.offset)):
-            columns |= {"scale": source.scale, "offset": source.offset}
-            origins["scale"] = source.origin
-    if columns["wavelength"] is not None and columns["fwhm"] is None:
-        columns["fwhm"] = _first_widths(metadata, columns["wavelength"])
-    if len(names) == count and any(names):
-        columns["band_name"] = [name or "" for name in names]
-    return BandTable.numbered(count, **columns), origins
-
-
-def describes(file: Location, stated: Any, count: int) -> bool:
-    """Whether a sidecar has the scene's number of bands; warns if not."""
-    if str(stated) != str(count):
-        warn(f"{file} describes {stated} bands and the scene has {count}, so it was ignored.")
-    return str(stated) == str(count)
 
 
 def metadata_of_fields(fields: Mapping[str, str], count: int, origin: object) -> BandMetadata:
@@ -115,6 +51,8 @@ def metadata_of_fields(fields: Mapping[str, str], count: int, origin: object) ->
         if values is not None and len(values) == count:
             columns[column] = values
             continue
+        if key != keys[0] and len(split_list(fields[key])) == 1:
+            continue  # One value under a rarer name, such as lambda, is some other thing.
         problem = f"'{key}' in {origin} is not a list of {count} numbers, one per band"
         if (cell := first_bad_cell(fields[key])) is not None:
             problem += f" (it holds {cell[:40]!r})"
@@ -173,31 +111,6 @@ def metadata_of_tags(tags: Sequence[Mapping[str, str]]) -> BandMetadata:
     return BandMetadata(**columns, unit=unit)
 
 
-def metadata_of_names(names: Sequence[str | None]) -> BandMetadata:
-    """From names such as "376.44 Nanometers", "band 1 (0.4554 Micrometers)" or "Band_464"."""
-    numbers = [
-        re.findall(r"([0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?)[\s_]*([^\W\d_]*)", n or "")
-        for n in names
-    ]
-    # A few layers among the bands, such as "Alpha" or "NDVI", have no wavelength.
-    with_unit = [[float(n) * f for n, u in pairs if (f := _named_unit(u))] for pairs in numbers]
-    if 2 * sum(map(bool, with_unit)) > len(numbers):
-        centres = [values[-1] if values else np.nan for values in with_unit]
-        return BandMetadata(centres, unit="nm", origin="the bands' names")
-    if 2 * sum(map(bool, numbers)) <= len(numbers):
-        return BandMetadata()
-    every = np.array([float(pairs[-1][0]) if pairs else np.nan for pairs in numbers])
-    values = every[~np.isnan(every)]
-    steps = np.abs(np.diff(values))
-    if np.array_equal(values, np.round(values)):
-        is_plausible = values.min() >= _LEAST_BARE_NM and len(steps) and np.median(steps) > 1
-    else:
-        in_nm = values * (1000 if values.max() < _MOST_BARE_NM / 1000 else 1)
-        is_plausible = in_nm.min() >= _LEAST_BARE_NM and steps.any()
-    is_plausible = is_plausible and values.max() <= _MOST_BARE_NM
-    return BandMetadata(every, origin="the bands' names") if is_plausible else BandMetadata()
-
-
 def normal_key(key: str) -> str:
     return " ".join(key.lower().replace("_", " ").split())
 
@@ -223,24 +136,6 @@ def first_bad_cell(text: str) -> str | None:
 
 def _unit_in(fields: Mapping[str, str]) -> str | None:
     return next((fields[key].strip("{} \n") for key in _UNIT_KEYS if fields.get(key)), None)
-
-
-def _named_unit(word: str) -> float | None:
-    # Single letters and metres in a name more likely mean a resolution, or nothing.
-    factor = nanometres_per(word) if len(word) > 1 else None
-    return factor if factor in (1.0, 1e3) else None
-
-
-def _first_widths(metadata: Sequence[BandMetadata], centres_nm: NDArray) -> NDArray | None:
-    for source in metadata:
-        if source.fwhm is not None:
-            centres = centres_nm if source.wavelength is None else source.wavelength
-            is_micro = np.nanmax(centres) < 100 or (
-                source.wavelength is None and np.nanmax(source.fwhm) < 0.5
-            )
-            factor = nanometres_per(source.unit) or (1e3 if is_micro else 1.0)
-            return np.round(np.asarray(source.fwhm) * factor, 9)
-    return None
 
 
 def metadata_of_dataset(dataset: Any, name: object) -> list[BandMetadata]:
@@ -276,5 +171,7 @@ def _refinement(imagery: BandMetadata, other: BandMetadata) -> BandMetadata | No
         if np.allclose(
             other.wavelength / per_um, imagery.wavelength, 0, _IMAGERY_ROUNDING_UM, True
         ):
-            return BandMetadata(other.wavelength, other.fwhm, unit, origin=other.origin)
+            return BandMetadata(
+                wavelength=other.wavelength, fwhm=other.fwhm, unit=unit, origin=other.origin
+            )
     return None
