@@ -1,11 +1,14 @@
 """What a release stored must open whole in every later one. Never rewrite these samples."""
 
 import json
+import pickle
+import pickletools
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dbs
 from dbs.scene.grid import Grid
@@ -49,6 +52,39 @@ def test_checkpoint(tmp_path, version, patch):
     assert resumed.params == fresh.params
     assert (resumed.solver["resumed_from"], resumed.bands) == (1, fresh.bands)
     assert resumed.solver["history"][-1] == pytest.approx(fresh.solver["history"][-1], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the statistics")
+def test_checkpoint_with_every_rule_of_screening(tmp_path, monkeypatch):
+    shutil.copytree(FROZEN / "checkpoint-2-screened", tmp_path / "saved")
+    values = np.load(FROZEN / "dirty-scene.npy")
+    scene = xr.DataArray(values, dims=("y", "x", "band"), attrs={"_FillValue": -9999})
+    parameters = FROZEN_PARAMETERS | {"rows": 3, "columns": 3, "patch": 16}
+    fresh = dbs.decompose(scene, **parameters)
+    monkeypatch.setattr("dbs.selection.pipeline.scan_scene", lambda *_, **__: pytest.fail("read"))
+    resumed = dbs.decompose(scene, checkpoint=tmp_path / "saved", **parameters)
+    selection, expected = resumed.select(3), fresh.select(3)
+    assert selection.bands == expected.bands == [2, 4, 7]
+    assert selection.pixels == expected.pixels
+    assert selection.pixels["mended"] == 183
+    np.testing.assert_equal(tuple(selection._overview), tuple(expected._overview))
+    np.testing.assert_allclose(resumed.low_rank, fresh.low_rank, rtol=1e-3)
+    (scan,) = resumed._fitted.statistics.per_scene
+    assert all(
+        [scan.screen.fills, scan.screen.blended_edges, scan.screen.outliers, scan.screen.imputer]
+    )
+
+
+def test_a_pickled_selector_names_only_what_stays(cube):
+    """Users pickle fitted pipelines, so these paths and fields are a stored format too."""
+    selector = dbs.BandSelector(2, "uniform").fit(cube)
+    steps = pickletools.genops(pickle.dumps(selector, protocol=2))
+    named = {text for step, text, _ in steps if step.name == "GLOBAL"}
+    assert named == {"dbs.estimator BandSelector", "dbs.selection.selection Selection"}
+    assert set(selector.selection_.__getstate__()) >= {
+        *("method", "bands", "excluded", "pixels", "alternatives", "guide"),
+        *("params", "timings", "solver", "spectrum", "versions"),
+    }
 
 
 def test_job_file_and_manifest(run, tmp_path):

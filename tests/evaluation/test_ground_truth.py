@@ -74,6 +74,24 @@ def test_shuffled_labels_score_at_chance_unless_the_selector_saw_them():
     assert np.mean(leaked) > 60
 
 
+@pytest.mark.parametrize("kind", ["values", "target"])
+def test_guided_bands_do_not_depend_on_the_test_pixels(noise, kind):
+    """Each split's bands must be those that its training pixels alone would give."""
+    marks = np.zeros((30, 26), int)
+    marks[::5, ::4] = 1
+    answers = np.random.default_rng(1).normal(size=(30, 26))
+    truth = {"values": answers} if kind == "values" else {"labels": marks, "target": "mean"}
+    results = dbs.evaluate(noise, methods="guided", k=3, repeats=1, **truth)
+
+    places = PLACES if kind == "values" else np.argwhere(marks)
+    train = tuple(places[Protocol().draw(np.zeros(len(places)), places, 0).train].T)
+    known = np.full((30, 26), np.nan)
+    known[train] = answers[train]
+    guide = {"values": known} if kind == "values" else {"target": noise[train].mean(axis=0)}
+    chosen = results["chosen"].sel(selector="guided", k=3)
+    assert results["band"][chosen].values.tolist() == dbs.select_bands(noise, 3, **guide).bands
+
+
 def test_values_are_scored_as_scikit_learn_scores_them(noise):
     # With a shared brightness, no band is so noisy as to count as faulty.
     noise += np.random.default_rng(2).normal(0, 2, (30, 26, 1))

@@ -9,9 +9,15 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import dbs
-from dbs.guides.base import AllowedBands, Curve
-from dbs.guides.classes import KernelScorer
+from dbs.execution.executors import LocalExecutor
+from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, draw_folds
+from dbs.guides.classes import ClassSearch, KernelScorer, _thinned
+from dbs.guides.guide import Guide, learn
 from dbs.guides.linear import Criterion
+from dbs.io.truth.samples import Samples
+from dbs.scene.scene import Scene
+from dbs.selection.options import Options
+from dbs.selection.pipeline import scan_scenes
 from dbs.statistics.regression import gains_in_place_of
 from tests.support import make_cube, wavelengths, write_geotiff
 
@@ -197,3 +203,43 @@ def test_a_target_file_needs_no_wavelengths_if_it_has_a_value_per_band(tmp_path,
     selection = dbs.select_bands(cube, 3, target=tmp_path / "t.csv")
     assert selection.guide["names"] == ["roof"]
     assert selection.bands == dbs.select_bands(cube, 3, target=cube[0, 0]).bands
+
+
+def test_swaps_find_a_pair_that_only_a_kernel_can_use(random):
+    spectra = random.normal(size=(400, 6))
+    classes = (np.hypot(spectra[:, 1], spectra[:, 4]) > 1.2).astype(int)  # A ring around a disc.
+    search = ClassSearch(LabelledSpectra(spectra, classes, np.arange(400)), FREE, 0, None)
+    assert sorted(search._improved(np.array([0, 3]), 40)) == [1, 4]
+
+
+def test_a_fold_holds_whole_groups(random):
+    groups = random.permutation(np.arange(120) % 12) * 7
+    folds = draw_folds(groups, 0)
+    assert len(folds) == 5
+    assert (np.sum(folds, axis=0) == 1).all()
+    assert not any(set(groups[fold]) & set(groups[~fold]) for fold in folds)
+
+
+def test_thinning_spares_a_small_class():
+    classes = np.r_[np.zeros(30_000, int), np.ones(40, int), np.full(5, 2)]
+    counts = np.bincount(classes[_thinned(classes, 0)])
+    assert counts[0] <= 3000
+    assert counts[1] >= 30
+    assert counts[2] == 5
+
+
+def test_scenes_share_no_polygon(cube):
+    scenes, executor = [Scene.of(cube), Scene.of(cube[::-1])], LocalExecutor()
+    statistics = scan_scenes(executor, scenes, Options()).statistics
+    polygons = np.arange(12) // 3
+    samples = Samples(np.column_stack([np.arange(12)] * 2), polygons % 2, polygons, ["a", "b"])
+    groups = learn(executor, statistics, Guide("labels", None), [samples] * 2).content.groups
+    first, second = groups.reshape(2, 4, 3)
+    assert len(set(groups)) == 8
+    assert not np.ptp([first, second], axis=2).any()
+
+
+def test_a_targets_score_is_its_power_over_the_clutters_in_decibels(random):
+    cube, target = random.normal(50, 1, (40, 40, 6)), np.full(6, 50.0)
+    target[2] += 10  # Ten deviations are a hundred times the power.
+    assert dbs.select_bands(cube, 1, target=target).guide["score"][0] == pytest.approx(20, abs=0.7)
