@@ -5,8 +5,10 @@ import runpy
 import shlex
 import struct
 import sys
+from collections import Counter
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -143,3 +145,21 @@ def test_every_public_name_and_method_is_documented():
     api, method = ((ROOT / "docs" / n).read_text(encoding="utf-8") for n in ("api.md", "method.md"))
     assert [n for n in (*dbs.__all__, *dbs.plot.__all__) if f"`{n}" not in api] == ["__version__"]
     assert [name for name in method_names() if f"| `{name}` |" not in method] == ["thbscur"]
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    folders = ROOT / "dbs", ROOT / "dbs" / "methods" / "thbscur"
+    named = re.findall(r"`([\w/]+\.py)`", text)
+    assert len(named) > 30
+    assert [name for name in named if not any((f / name).exists() for f in folders)] == []
+
+
+def test_the_architecture_shows_a_steps_real_tasks(cube):
+    graphs = []
+    with dask.config.set(scheduler=lambda *a, **k: graphs.append(a[0]) or dask.get(*a, **k)):
+        dbs.select_bands(cube, 3, patch="scene", max_iter=2, tol=0)
+    step = [graph for graph in graphs if any("update_block" in str(key) for key in graph)][-1]
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    shown = {name: int(count) for name, count in re.findall(r"(?m)^\| `(\w+)` \| (\d+) \|", text)}
+    assert shown == Counter(task.func.__name__ for task in step.values())
