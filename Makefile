@@ -1,21 +1,32 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The newest Python for which every dependency has wheels.
+NEWEST := 3.14
 UV_LOWEST := VIRTUAL_ENV=.venv-lowest .venv-lowest/bin/uv --quiet pip
 
 # Packages are installed uncompiled, which is quicker as long as their first use is cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-all test-lowest lint clean
+.PHONY: demo docs test test-all test-newest test-lowest lint clean
 
-demo: .venv/.demo
+demo: $(VENV)/.demo
 	$(BIN)/dbs demo --overwrite
 
-test: .venv/.dev
+test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 # Also most notebooks, the experiments, and more ways to kill a worker.
-test-all: .venv/.dev
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Every test, with the newest GDAL, rioxarray and zarr. Its Python comes from conda-forge.
+test-newest: .venv-python-$(NEWEST)/bin/python
+	$(MAKE) test-all VENV=.venv-$(NEWEST) PYTHON=$<
+
+.venv-python-%/bin/python:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-python-$*" \
+		--override-channels --channel conda-forge python=$* pip
 
 # The oldest versions that pyproject.toml allows. TESTS="tests/cli -x" narrows the run.
 test-lowest: .venv-lowest/.ready
@@ -30,21 +41,21 @@ test-lowest: .venv-lowest/.ready
 	$(UV_LOWEST) install --constraint .venv-lowest/pins.txt --editable ".[dev]"
 	touch $@
 
-lint: .venv/.dev
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 # ruff, from the PATH, lays out the signatures of the API reference.
-docs: .venv/.dev
+docs: $(VENV)/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # One stamp per extra, so that the demo does not wait for the test tools.
-.venv/.%: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+$(VENV)/.%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 clean:
-	rm -rf .venv .venv-lowest dbs-demo dist site
+	rm -rf .venv .venv-* dbs-demo dist site

@@ -1,5 +1,6 @@
 import os
 import uuid
+from collections import Counter
 
 import fsspec
 import numpy as np
@@ -95,3 +96,14 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker(pytest.mark.slow)
             seen.add(item.function)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """One line for all skips, where pytest would give each its own."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(
+        report.longrepr[2].removeprefix("Skipped: ").split(":")[0] for report in skipped
+    )
+    if reasons:
+        listed = "; ".join(f"{count} {reason}" for reason, count in reasons.most_common())
+        terminalreporter.write_line(f"Skipped: {listed}.")

@@ -76,7 +76,7 @@ def shared_data(relative):
     default = Path(__file__).parents[2] / "shared" / "data"
     path = Path(os.environ.get("DBS_TEST_DATA", default)) / relative
     if not path.exists():
-        pytest.skip(f"{relative} is not under DBS_TEST_DATA")
+        pytest.skip("need real files under DBS_TEST_DATA")
     return path
 
 
