@@ -13,10 +13,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.demo
 	$(BIN)/dbs demo --overwrite
 
-test: $(VENV)/.dev
+test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
-# Also most notebooks, the experiments, and more ways to kill a worker.
+# Also the notebooks, the experiments, and the tests that kill workers and jobs.
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 

@@ -57,6 +57,7 @@ def test_python_examples(page, workplace):
 
 
 @pytest.mark.parametrize("page", list(filter(commands, MANUAL)), ids=lambda p: p.stem)
+@pytest.mark.slow_but_first
 def test_commands(page, workplace, run):
     for words in commands(page):
         arguments, target = (words[:-2], words[-1]) if ">" in words else (words, None)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 RIGHT = """\
 from pathlib import Path
 from typing import assert_type
@@ -63,6 +65,7 @@ dbs.tensor.t_svd(cube, "2")
 """
 
 
+@pytest.mark.slow
 def test_mypy_flags_the_wrong_calls_and_no_others(tmp_path):
     script = tmp_path / "users_script.py"
     script.write_text(RIGHT + WRONG)

@@ -36,6 +36,7 @@ def test_processes_agree_with_threads(expected, scene_file, tmp_path, monkeypatc
     assert outcome.json()["bands"] == dbs.open_scene(out)["band"].values.tolist() == expected[0]
 
 
+@pytest.mark.slow
 def test_local_workers_listen_on_loopback_only(expected, scene_file):
     with cluster.connect_cluster(cluster.ClusterOptions(workers=1)):
         assert dbs.select_bands(dbs.open_scene(scene_file), 6).bands == expected[0]
@@ -64,6 +65,7 @@ def test_a_scene_too_large_for_threads_gets_a_cluster_that_spills(
     np.testing.assert_allclose(pixels(low_rank), expected[2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(expected, scene_file, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

@@ -66,6 +66,7 @@ def test_a_job_spills_on_one_cluster(run, tmp_path, monkeypatch):
     assert dask.config.config == before
 
 
+@pytest.mark.slow
 def test_a_grid_search_whose_fits_are_dask_tasks(cube):
     table = cube.reshape(-1, cube.shape[2])
     classes = table[:, 0] > np.median(table[:, 0])

@@ -15,9 +15,11 @@ from dbs.execution.clusters import open_executor
 from dbs.methods.thbscur import admm, sampled_lines
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
+pytestmark = pytest.mark.slow
+
 STEPS = {"max_iter": 12, "tol": 0}
 WHOLE = STEPS | {"patch": "scene"}
-# Within one small strip: patches are laid out on the workers, which keep the usual strips.
+# Within one small block: patches are laid out on the workers, which keep the usual blocks.
 PATCHES = STEPS | {"patch": 32}
 
 
@@ -39,7 +41,7 @@ class DieOnce(WorkerPlugin):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def small_strips():
+def small_blocks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampled_lines, "BLOCK_VALUES", 30_000)
         yield
@@ -52,7 +54,7 @@ def scene(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def expected(scene, small_strips):
+def expected(scene, small_blocks):
     return dbs.select_bands(scene, 6, **WHOLE), pixels(scene), dbs.decompose(scene, **PATCHES)
 
 
@@ -72,7 +74,6 @@ def after_each_step(monkeypatch, action):
 
 
 @pytest.mark.parametrize(("task", "nth"), [("patch", 1), ("solve_round", 2)])
-@pytest.mark.slow_but_first
 def test_a_killed_workers_patches_are_replayed(client, scene, expected, tmp_path, task, nth):
     client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
     selection = dbs.select_bands(scene, 6, **PATCHES)
@@ -124,7 +125,6 @@ def test_b_outlives_a_worker(client, scene, expected, tmp_path):
     ("task", "nth"),
     [("scan", 3), ("update_block", 3), ("update_block", 18), ("gram_sums", 1), ("write", 2)],
 )
-@pytest.mark.slow_but_first
 def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task, nth):
     client.register_plugin(DieOnce(task, nth, tmp_path / "died"), name="die")
     selection = dbs.select_bands(scene, 6, **WHOLE)
@@ -137,7 +137,6 @@ def test_a_killed_worker_changes_nothing(client, scene, expected, tmp_path, task
     )
 
 
-@pytest.mark.slow
 def test_a_worker_killed_between_checkpoints_changes_nothing(
     client, scene, expected, tmp_path, monkeypatch
 ):
@@ -151,7 +150,6 @@ def test_a_worker_killed_between_checkpoints_changes_nothing(
     assert steps.count(1) == 1
 
 
-@pytest.mark.slow
 def test_workers_may_join_and_leave_and_the_last_may_die(scene, expected, monkeypatch, tmp_path):
     sizes = set()
 

@@ -51,6 +51,7 @@ def assert_all_end(processes):
     assert not [process for process in alive if process.status() != psutil.STATUS_ZOMBIE]
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_with_the_same_bands(scene, tmp_path, run):
     arguments = [
         "select",
@@ -90,7 +91,7 @@ def test_a_killed_job_resumes_with_the_same_bands(scene, tmp_path, run):
     ],
     ids=["ctrl-c", "sigterm", "sigterm on threads"],
 )
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_an_interrupted_write_leaves_nothing(scene, tmp_path, send, number, options):
     (tmp_path / "slow.py").write_text(SLOW_WRITES)
     before, out = snapshot(scene.parent), scene.with_name("out.zarr")
@@ -120,6 +121,7 @@ def test_an_interrupted_write_leaves_nothing(scene, tmp_path, send, number, opti
     assert snapshot(scene.parent) == before
 
 
+@pytest.mark.slow
 def test_a_disk_that_takes_no_more_leaves_nothing(scene, tmp_path):
     """A limit on file size fails writes as a full disk does, and needs no privileges."""
     outputs = [("o.zarr", "zarr"), ("o.tif", "geotiff"), ("o.tif", "cog"), ("o.bsq", "envi")]
@@ -143,6 +145,7 @@ def test_a_disk_that_takes_no_more_leaves_nothing(scene, tmp_path):
     assert snapshot(scene.parent) == before
 
 
+@pytest.mark.slow
 def test_a_job_with_no_worker_left_hears_sigterm(scene, tmp_path):
     write_geotiff(scene.with_name("b.tif"), make_cube())
     job = tmp_path / "job.toml"

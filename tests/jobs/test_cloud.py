@@ -3,12 +3,14 @@
 import json
 
 import numpy as np
+import pytest
 
 import dbs
 from tests.execution.test_lost_workers import DieOnce
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
 
+@pytest.mark.slow
 def test_a_whole_job_outlives_a_worker_and_reruns(run, tmp_path, s3, bucket):
     cubes = {name: make_cube(50, 60, 12, seed) for seed, name in enumerate("ab")}
     for name, cube in cubes.items():

@@ -43,6 +43,7 @@ def sbatch(tmp_path, monkeypatch):
                 process.kill()
 
 
+@pytest.mark.slow
 def test_a_job_of_several_workers_is_replaced_when_they_end(sbatch):
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "1s"}), ExitStack() as stack:
         client = stack.enter_context(Client(start_slurm(stack, SETTINGS, None)))

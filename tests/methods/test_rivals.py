@@ -48,6 +48,7 @@ def test_deterministic_rivals_choose_the_recorded_bands(recorded, method):
         assert missing <= ties.get((method, selection.k), set())
 
 
+@pytest.mark.slow
 def test_mgsr_at_its_released_settings_overlaps_the_recorded_bands(recorded):
     cube, sets, _ = recorded
     for selection in dbs.select_bands(cube, COUNTS, method="mgsr", noise=0.9, penalty=100):

@@ -83,6 +83,7 @@ def test_parts_of_a_scaled_scene_are_in_stored_units(tmp_path, cube):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shape", ["diagonal", "corner", "one line", "one column", "few pixels"])
+@pytest.mark.slow_but_first
 def test_odd_shapes_get_a_sound_selection(pines, method, shape):
     y, x = np.mgrid[:145, :145]
     cube = {

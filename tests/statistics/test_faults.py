@@ -23,6 +23,7 @@ def shared_dead_rows(cube):
     [lambda c: damaged(c, impulses=False), lambda c: damaged(c, stripes=False), shared_dead_rows],
     ids=["dead columns", "impulses", "rows dead in a run of bands"],
 )
+@pytest.mark.slow_but_first
 def test_no_damaged_band_is_chosen(pines, harm):
     cube, bands = harm(pines)
     for selection in dbs.select_bands(cube, [6, 15, 30]):
@@ -30,6 +31,7 @@ def test_no_damaged_band_is_chosen(pines, harm):
         assert set(bands) <= set(faults_of(selection))
 
 
+@pytest.mark.slow
 def test_the_default_beats_evenly_spaced_bands(pines):
     results = dbs.evaluate(pines, indian_pines_labels(), classifier="knn", train=0.9, repeats=2)
     means = results["overall_accuracy"].mean(["k", "classifier", "repeat"])

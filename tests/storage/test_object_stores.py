@@ -40,7 +40,7 @@ def test_reads(s3, bucket, tmp_path, cube, name):
 @pytest.mark.parametrize(
     ("name", "kind"), [("o.zarr", None), ("o.zarr", "zarr3"), ("o.tif", None), ("o.bsq", None)]
 )
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_writes_whole_or_not_at_all(s3, bucket, geotiff, cube, name, kind):
     scene, out = dbs.open_scene(geotiff), f"{bucket}/{name}"
     dbs.write_scene(scene.chunk(y=15), out, format=kind)
@@ -66,7 +66,7 @@ def test_the_completion_marker_comes_last(s3, bucket, geotiff, monkeypatch, kind
 
 
 @pytest.mark.parametrize("name", ["run[1].zarr", "r*.zarr", "run[1].bsq", "r*.tif"])
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_a_key_is_never_a_pattern(s3, bucket, geotiff, cube, name):
     scene, out = dbs.open_scene(geotiff), f"{bucket}/in[1]/{name}"
     keys = ["run1.zarr/.zgroup", "run1.bsq", "run1.hdr", "run1.bsq.ovr", "run1.tif.ovr"]

@@ -80,6 +80,7 @@ def test_a_process_that_cannot_see_the_files_unpacks_its_own(tmp_path, scratch, 
     assert np.array_equal(pixels(pickle.loads(sent)), cube)
 
 
+@pytest.mark.slow
 def test_workers_read_an_archive_and_nothing_is_left(run, tmp_path, scratch, members, cube):
     path, out = pack(tmp_path / "a.tar.gz", members), tmp_path / "out.tif"
     options = "-k", 3, "--method", "uniform", "--workers", 2, "-o", out, "--json"

@@ -50,9 +50,9 @@ def compare(
     return (*parts, found.history), (b[valid], s[valid], history)
 
 
-@pytest.fixture(params=["one strip", "ragged strips", "one patch", "one densely sampled patch"])
+@pytest.fixture(params=["one block", "ragged blocks", "one patch", "one densely sampled patch"])
 def layout(request, monkeypatch):
-    if request.param == "ragged strips":
+    if request.param == "ragged blocks":
         monkeypatch.setattr(sampled_lines, "BLOCK_VALUES", 700)
     lines = {"rows": 17, "columns": 15} if "densely" in request.param else {}
     return {"patch": 30 if "patch" in request.param else "scene"} | lines

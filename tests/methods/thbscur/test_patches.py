@@ -45,6 +45,7 @@ def test_patches_cover_an_axis_and_overlap(size, side):
     assert all(overlap_of(side) <= a.stop - b.start < side for a, b in pairwise(spans))
 
 
+@pytest.mark.slow
 def test_b_is_the_scene_at_any_size_and_shows_no_seam(pines):
     large = mosaic(pines[:, :, ::10], 7)
     parts = dbs.decompose(large)
