@@ -26,7 +26,7 @@ def low_rank_part(
             thresholds[axis], splits[axis] = theta, np.clip(split, -theta, theta)
             pull = gradients[axis] - split + 2 * splits[axis]
             descent += settings.beta * difference_adjoint(pull, axis)
-        last, b = b, np.ascontiguousarray(truncate(b - settings.step * descent))
+        last, b = b, np.ascontiguousarray(truncate(b - settings.step_size * descent))
         for axis in range(3):
             gradients[axis] = difference(b, axis)
             splits[axis] += gradients[axis]

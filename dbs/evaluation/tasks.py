@@ -218,7 +218,7 @@ def _task_of_means(
         members = [train[pixels.answers[train] == at] for at in classes.values()]
         means = np.array([builder.usable_spectra(pixels, each).mean(axis=0) for each in members])
         return TrainingData(
-            TARGET, list(classes), means * statistics.extent + statistics.moments.low.min()
+            TARGET, list(classes), means * statistics.value_range + statistics.moments.low.min()
         )
 
     scorers: dict[str, Scorer] = {

@@ -88,7 +88,7 @@ def cut_grid(
     cells: Mapping[Any, Handle],
     window: Window,
 ) -> list[Handle]:
-    """A window's `Piece`s, from arrays on a grid of row and column spans that may overlap."""
+    """A window's pieces, from arrays on a grid of row and column spans that may overlap."""
     return [
         graph.call(_cut, cells[i, j], Window(spans[0][i], spans[1][j]), window)
         for i, j in cells_meeting(spans, window)

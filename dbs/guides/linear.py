@@ -208,7 +208,7 @@ class TargetSearch:
     def curve(self) -> Curve:
         """Each filter's response to the target, over its spread on a fold of random pixels."""
         criterion, statistics = self._criterion, self.statistics
-        clutter = statistics.sampled_spectra() * statistics.extent / self._deviation
+        clutter = statistics.sampled_spectra() * statistics.value_range / self._deviation
         clutter -= clutter.mean(axis=0)
         folds = draw_folds(np.arange(len(clutter)), statistics.seed)
         counts, scores = counts_to_score(criterion.candidates, len(self._deviation)), []

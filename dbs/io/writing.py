@@ -100,7 +100,7 @@ def write_scenes(
         ]
         executor = executor or stack.enter_context(open_executor())
         sinks = [
-            stack.enter_context(writer.open(scene, draft))
+            stack.enter_context(writer.create(scene, draft))
             for writer, scene, draft in zip(writers, scenes, drafts, strict=True)
         ]
         _fill(executor, sinks)

@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, check_integer
 from dbs.scene.grid import Grid, compose
 
+#: The two axes of an image, and the places of their spans in a `Window`.
+ROWS, COLUMNS = 0, 1
+
 # A box that ends on a pixel's edge must not take in the next pixel through rounding.
 _SNAP = 1e-6
 

@@ -18,7 +18,7 @@ from dbs.aliases import (
 )
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
-from dbs.methods.thbscur.algorithm import cluster_bands
+from dbs.methods.thbscur.algorithm import prepare_clustering
 from dbs.methods.thbscur.components import lazy_components
 from dbs.methods.thbscur.fourier_cur import CurFactors
 from dbs.methods.thbscur.history import Step
@@ -123,7 +123,7 @@ class Decomposition:
         fitted = self._fitted
         if pick is not None:
             parameters = replace(fitted.parameters, pick=pick)
-            fit = cluster_bands(fitted.statistics, fitted.fit.solutions, parameters)
+            fit = prepare_clustering(fitted.statistics, fitted.fit.solutions, parameters)
             fitted = replace(fitted, parameters=parameters, fit=fit)
         return fitted.select(k)
 

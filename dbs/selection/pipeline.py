@@ -11,7 +11,7 @@ from dbs.execution.executors import Executor
 from dbs.execution.stopping import map_scenes
 from dbs.guides.guide import GUIDED, draw_samples, fit_guided, learn
 from dbs.io.truth.samples import Samples
-from dbs.methods.base import find_method, method_for
+from dbs.methods.base import find_method, method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.fitted import FittedMethod, check_k, check_usable
 from dbs.selection.options import Options
@@ -49,7 +49,9 @@ def fit_scenes(
     """All but the choice. A k among `counts` that cannot be had is refused as soon as is known."""
     for k in counts:
         check_k(k, len(scenes[0].bands), len(options.kept))
-    parameters, folders = resume(executor, scenes, method, keywords, options)
+    parameters, folders = parse_parameters(method, keywords), list[RecordFolder]()
+    if options.checkpoint is not None:
+        parameters, folders = resume(executor, scenes, method, keywords, parameters, options)
     # Before the scan, so that truth which misses the scenes fails soon.
     samples = draw_samples(executor, scenes, options.guide, options.seed) if options.guide else []
     scanned = scan_scenes(executor, scenes, options, [(method, parameters)], folders)

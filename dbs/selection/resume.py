@@ -19,7 +19,7 @@ from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
-from dbs.methods.base import find_method, parse_parameters
+from dbs.methods.base import find_method
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
 from dbs.scene.tiles import Tile, Window
@@ -41,15 +41,14 @@ def resume(
     scenes: Sequence[Scene],
     method: str,
     keywords: Mapping[str, Any],
+    parameters: Any,
     options: Options,
 ) -> tuple[Any, list[RecordFolder]]:
-    """The parameters to run with, and a checkpoint folder per scene if one was asked for.
+    """The `parameters` to run with, and a checkpoint folder per scene.
 
     If the same command left a checkpoint of version 1, they are those that go on with its solve.
     """
-    parameters = parse_parameters(method, keywords)
-    if options.checkpoint is None:
-        return parameters, []
+    assert options.checkpoint is not None
     location = Location.of(options.checkpoint)
     if not location.is_local:
         check_writable(location.child("checkpoint"))
@@ -85,14 +84,15 @@ def resume_scan(
     scene: Scene,
     blocks: list[Window] | None,
     scan: Callable[..., SceneStatistics],
-    needs_dead_lines: bool,
+    every_pixel: bool,
 ) -> SceneStatistics:
     """The saved statistics if they are sound; otherwise those of `scan`, which are saved."""
     if folder.holds(_STATISTICS_IN_VERSION_1):
         # The work that was saved beside it is on the pixels as they are.
         scan = partial(scan, screen=False)
-    # Version 1 holds no dead lines. Only a solve needs them, and that reads the scene anyway.
-    names = [_STATISTICS] if needs_dead_lines else [_STATISTICS, _STATISTICS_IN_VERSION_1]
+    # Version 1 holds no dead lines. Only the whole-scene solve, which counts every pixel, can
+    # resume from it and needs them; and that reads the scene anyway.
+    names = [_STATISTICS] if every_pixel else [_STATISTICS, _STATISTICS_IN_VERSION_1]
     for name in filter(folder.holds, names):
         try:
             saved = scan_from_record(scene, blocks, folder.read(name))

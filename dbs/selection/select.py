@@ -144,8 +144,8 @@ def select_bands(
     max_iter : int, default 50
         The most steps to take.
     thresholds : {"estimated", "exact"}, default "estimated"
-        Find the thresholds from the sampled rows and columns, or from all pixels, which needs
-        memory for up to 14 copies of the scene.
+        Find the thresholds from about 16,000 values, or from all. With ``patch="scene"``, all
+        need memory for up to 14 copies of the scene.
     dtype : {"float32", "float64"}, default "float32"
         The solver's precision.
     pick : {"informative", "centroid"}, default "informative"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-ROWS, COLUMNS = 0, 1
+from dbs.scene.tiles import COLUMNS, ROWS
 
 # A line is dead if this many values are equal and nearly all of the next line's differ...
 _LEAST_PIXELS, _LEAST_CONTRAST = 8, 0.9

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.scene.nodata import measured
-from dbs.statistics.dead_lines import ROWS, LineTable
+from dbs.scene.tiles import ROWS
+from dbs.statistics.dead_lines import LineTable
 from dbs.statistics.screening.rules import (
     BLENDED,
     FILL,

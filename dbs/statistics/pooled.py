@@ -204,7 +204,7 @@ class Statistics:
 
     def every_fault(self, differences: NeighbourDifferences) -> dict[int, str]:
         """Reasons by position, the mildest first."""
-        variance, noise = np.array([np.diag(self.covariance), self.noise]) / self.extent**2
+        variance, noise = np.array([np.diag(self.covariance), self.noise]) / self.value_range**2
         return find_faults(differences, self.dead_lines, self.is_holey, variance, noise)
 
     def faults(self, differences: NeighbourDifferences) -> dict[int, str]:
@@ -219,7 +219,7 @@ class Statistics:
 
     @cached_property
     def _clear_pixels(self) -> ClearPixels | None:
-        return find_clear_pixels(self.sampled_spectra() * self.extent, self.covariance)
+        return find_clear_pixels(self.sampled_spectra() * self.value_range, self.covariance)
 
     def least_rebuilt_signal(self, chosen: NDArray) -> float:
         """Of the whole scene, or of the ground beneath a cloud if that is less."""
@@ -234,19 +234,21 @@ class Statistics:
     def gram(self) -> NDArray:
         """YᵀY over the valid pixels, for Y scaled to [0, 1]."""
         mean = self.scaled(self.moments.mean)
-        return self.moments.scatter / self.extent**2 + self.moments.pixels * np.outer(mean, mean)
+        return self.moments.scatter / self.value_range**2 + self.moments.pixels * np.outer(
+            mean, mean
+        )
 
     @cached_property
     def distances(self) -> NDArray:
         """Between the band images of the scaled Y."""
         squares = mean_square_differences(self.moments.mean, self.covariance)
-        return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.extent
+        return np.sqrt(np.maximum(squares, 0) * self.moments.pixels) / self.value_range
 
     def normaliser(self, scan: SceneStatistics) -> Normaliser:
         """Scales one scene by the range that the usable bands have over all scenes."""
         table = scan.scene.bands
         places = _places(table, self.bands.numbers)
-        scale = table.scale_or_one[places] / self.extent
+        scale = table.scale_or_one[places] / self.value_range
         offset = self.scaled(table.offset_or_zero[places])
         return Normaliser(places, scan.scene.nodata, scale, offset, scan.screen)
 
@@ -261,10 +263,10 @@ class Statistics:
         return self.scaled(scan.moments.mean[_places(scan.scene.bands, self.bands.numbers)])
 
     def scaled(self, physical: NDArray) -> NDArray:
-        return (physical - self.moments.low.min()) / self.extent
+        return (physical - self.moments.low.min()) / self.value_range
 
     @property
-    def extent(self) -> float:
+    def value_range(self) -> float:
         """From the lowest physical value of any usable band to the highest."""
         return float(self.moments.high.max() - self.moments.low.min())
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import Window
-from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.scene.tiles import COLUMNS, ROWS, Window
 from dbs.statistics.overview import Overview
 from dbs.statistics.sampling import PixelSample
 from dbs.statistics.scan import SceneStatistics

@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.scene.nodata import measured
-from dbs.scene.tiles import Tile
+from dbs.scene.tiles import COLUMNS, ROWS, Tile
 from dbs.statistics.dead_lines import (
-    COLUMNS,
-    ROWS,
     LineTable,
     Ranges,
     describe_lines,

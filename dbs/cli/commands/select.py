@@ -18,6 +18,7 @@ _GUIDES = "labels", "values", "target"
 def select(arguments: Namespace) -> None:
     parameters = parameters_of(arguments)
     scene = scene_of(arguments)
+    # All that can be refused is, before a cluster starts.
     parse_parameters(method_for(arguments.method, scene), parameters)
     guides = list(given(arguments, *_GUIDES).values())
     check_output_flags(arguments, scene, *guides)

@@ -95,7 +95,7 @@ class Writer:
     name: str
     suffix: str  #: the usual ending
     default_for: tuple[str, ...]  #: endings that imply it
-    open: Callable[[Scene, Location], AbstractContextManager[Sink]]
+    create: Callable[[Scene, Location], AbstractContextManager[Sink]]
     #: The files of an output; the one that readers start from comes last.
     files: Callable[[Location], list[Location]] = lambda target: [target]
     #: Endings of sidecars that would describe the output which this one replaces.

@@ -86,7 +86,7 @@ def _check_is_table(scene: Scene, target: Location) -> None:
 
 
 @contextmanager
-def open_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[Sink]:
+def create_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[Sink]:
     _check_is_table(scene, target)
     table = scene.table
     assert table is not None
@@ -137,6 +137,8 @@ def _band_cells(spectrum: NDArray, scene: Scene, decimal: str) -> list[str]:
 
 READER = Reader(accepts, read)
 WRITERS = (
-    Writer("csv", ".csv", (".csv",), partial(open_spreadsheet, tabs=False), check=_check_is_table),
-    Writer("tsv", ".tsv", (".tsv",), partial(open_spreadsheet, tabs=True), check=_check_is_table),
+    Writer(
+        "csv", ".csv", (".csv",), partial(create_spreadsheet, tabs=False), check=_check_is_table
+    ),
+    Writer("tsv", ".tsv", (".tsv",), partial(create_spreadsheet, tabs=True), check=_check_is_table),
 )

@@ -207,7 +207,7 @@ def files(target: Location) -> list[Location]:
 
 
 @contextmanager
-def open_envi(scene: Scene, target: Location) -> Iterator[Sink]:
+def create_envi(scene: Scene, target: Location) -> Iterator[Sink]:
     scene = without_half_floats(scene)
     dtype, (height, width) = scene.values.dtype.newbyteorder("<"), scene.shape
     header = _header(scene, dtype)
@@ -274,7 +274,7 @@ WRITERS = (
         name="envi",
         suffix=".bsq",
         default_for=(".bsq", ".img", ".dat", ".hdr"),
-        open=open_envi,
+        create=create_envi,
         files=files,
         sidecars=(".aux.xml", ".ovr", ".hdr"),
     ),

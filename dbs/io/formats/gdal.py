@@ -195,7 +195,7 @@ def _check_part(mosaic: Location, part: Location) -> None:
 
 
 @contextmanager
-def open_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
+def create_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
     scene = without_half_floats(scene)
     block = _block_shape(scene.values)
     profile = {
@@ -221,10 +221,10 @@ def open_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
 
 
 @contextmanager
-def open_cog(scene: Scene, target: Location) -> Iterator[Sink]:
+def create_cog(scene: Scene, target: Location) -> Iterator[Sink]:
     # GDAL builds a COG only by copying a finished file.
     plain = target.sibling(f"plain-{target.name}")
-    with open_geotiff(scene, plain) as sink:
+    with create_geotiff(scene, plain) as sink:
         yield sink
     try:
         with open_dataset(plain) as dataset:
@@ -286,6 +286,6 @@ def _describe_bands(dataset: Any, bands: BandTable) -> None:
 
 READER = Reader(lambda location, head: True, read)
 WRITERS = (
-    Writer("geotiff", ".tif", (".tif", ".tiff"), open_geotiff, sidecars=_SIDECARS),
-    Writer("cog", ".tif", (), open_cog, sidecars=_SIDECARS),
+    Writer("geotiff", ".tif", (".tif", ".tiff"), create_geotiff, sidecars=_SIDECARS),
+    Writer("cog", ".tif", (), create_cog, sidecars=_SIDECARS),
 )

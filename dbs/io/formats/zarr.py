@@ -140,7 +140,7 @@ def accepts(location: Location, head: bytes) -> bool:
 
 
 @contextmanager
-def open_zarr(scene: Scene, target: Location, zarr_format: Any) -> Iterator[Sink]:
+def create_zarr(scene: Scene, target: Location, zarr_format: Any) -> Iterator[Sink]:
     import zarr
 
     if scene.grid.is_rotated:
@@ -211,6 +211,6 @@ def _plain(value: Any) -> Any:
 
 READER = Reader(accepts, read)
 WRITERS = (
-    Writer("zarr", ".zarr", (".zarr",), partial(open_zarr, zarr_format=2), writes_remotely=True),
-    Writer("zarr3", ".zarr", (), partial(open_zarr, zarr_format=3), writes_remotely=True),
+    Writer("zarr", ".zarr", (".zarr",), partial(create_zarr, zarr_format=2), writes_remotely=True),
+    Writer("zarr3", ".zarr", (), partial(create_zarr, zarr_format=3), writes_remotely=True),
 )

@@ -7,8 +7,8 @@ C, R, U     the `faces` of a step, on the columns, on the rows, and where they c
 U†          `AdmmState.inverse`
 B           anywhere, from `AdmmState.factors`; on the lines, the slot `kernels.LOW_RANK`
 S           not stored, as B + S − Y = clip(B − Y, ±λ1)
-Xᵢ, X̃ᵢ      only their sum Vᵢ is stored, in the slots ACROSS, ALONG and SPECTRAL,
-            as X̃ᵢ = clip(Vᵢ, ±θᵢ) and Xᵢ = Vᵢ − X̃ᵢ
+Xᵢ, X̃ᵢ      the auxiliary variables and their duals. Only their sum Vᵢ is stored, in the slots
+                ACROSS, ALONG and SPECTRAL, as X̃ᵢ = clip(Vᵢ, ±θᵢ) and Xᵢ = Vᵢ − X̃ᵢ
 prox of ℓ₁ᵖ a soft threshold at θᵢ, `AdmmState.thresholds`
 r, s_r, s_c the parameters `rank`, `rows`, `columns`
 T, ε        `max_iter`, `tol`; λ1, λ2, β, τ and p keep their names
@@ -30,7 +30,7 @@ from dbs.methods.thbscur.fourier_cur import CurFactors, StepTotals
 from dbs.methods.thbscur.history import Step, check_progress, divergence, is_last, record
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.sampled_lines import SampledLines, within
-from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.scene.tiles import COLUMNS, ROWS
 from dbs.statistics.faults import NeighbourDifferences
 from dbs.tensor.proximal import Tail, find_threshold, tail_of
 
@@ -116,14 +116,14 @@ def step(executor: Executor, problem: Problem, state: AdmmState) -> AdmmState:
     """The loop's body. The first three calls build one dask graph."""
     graph = Graph()
     faces = gradient_step(graph, problem, state)  # C and R of B − τ∇f(B)
-    low_rank = tensor_cur(graph, problem, faces, state.inverse)  # B = C * U† * R: equation 4
-    blocks = update_sparse_and_splits(graph, problem, low_rank, state)  # S: 5. Vᵢ = ∇ᵢB + X̃ᵢ
+    low_rank = tensor_cur(graph, problem, faces, state.inverse)  # B = C * U† * R
+    blocks = update_sparse_and_auxiliary(graph, problem, low_rank, state)  # S; Vᵢ = ∇ᵢB + X̃ᵢ
     state, totals = _run(executor, graph, problem, low_rank, blocks, state)
-    return threshold_splits(executor, problem, state, totals)  # Xᵢ: 6. X̃ᵢ = Vᵢ − Xᵢ
+    return find_thresholds(executor, problem, state, totals)  # θᵢ parts Vᵢ into Xᵢ and X̃ᵢ
 
 
 def initialise(executor: Executor, problem: Problem) -> AdmmState:
-    """B⁰ is the t-CUR of Y, as the paper's B⁰ = 0 has no C and R; and X̃ᵢ starts from 0."""
+    """The paper starts from zeros. Here B⁰ is the t-CUR of Y, and S, Xᵢ and X̃ᵢ follow from it."""
     graph = Graph()
     faces = _on_sampled_lines(
         graph,
@@ -131,13 +131,17 @@ def initialise(executor: Executor, problem: Problem) -> AdmmState:
         lambda n: graph.call(fourier_cur.fft_of_observed, problem.observed[n], problem.mean),
     )
     low_rank = tensor_cur(graph, problem, faces, warm_start=None)
-    blocks = update_sparse_and_splits(graph, problem, low_rank, None)
+    blocks = update_sparse_and_auxiliary(graph, problem, low_rank, None)
     state, totals = _run(executor, graph, problem, low_rank, blocks, None)
-    return threshold_splits(executor, problem, state, totals)
+    return find_thresholds(executor, problem, state, totals)
 
 
 def gradient_step(graph: Graph, problem: Problem, state: AdmmState) -> dict[int, Handle]:
-    """The Fourier faces of Z = B − τ∇f(B) on the rows I and the columns J, by block."""
+    """The Fourier faces of Z = B − τ∇f(B) on the rows I and the columns J, by block.
+
+    These are the new C and R. The paper steps the last C and R instead, which is the same only
+    while B passes through them; with U truncated, that makes the objective rise.
+    """
 
     def faces_of(number: int) -> Handle:
         return graph.call(
@@ -154,7 +158,7 @@ def gradient_step(graph: Graph, problem: Problem, state: AdmmState) -> dict[int,
 def tensor_cur(
     graph: Graph, problem: Problem, faces: dict[int, Handle], warm_start: Handle
 ) -> CurFactors:
-    """B = C * U† * R, with each face of U truncated to the rank."""
+    """Equation 4: B = C * U† * R, with each face of U truncated to the rank."""
     sampled = problem.sampled
     # C and R hold the same U, so R's copy stands for the paper's mean of both.
     crossings = [
@@ -170,23 +174,24 @@ def tensor_cur(
     return CurFactors(sampled, inverse, parts)
 
 
-def update_sparse_and_splits(
+def update_sparse_and_auxiliary(
     graph: Graph, problem: Problem, low_rank: CurFactors, state: AdmmState | None
 ) -> list[Handle]:
-    """Each block's new state: B on its lines, S from Y − B, and Vᵢ = ∇ᵢB + X̃ᵢ."""
+    """Each block's new state: B on its lines, S (equation 5), and Vᵢ = ∇ᵢB + X̃ᵢ."""
     blocks = []
-    across: dict[tuple[int, int], Handle] = {}  # Blocks of the same lines share it.
+    on_lines: dict[tuple[int, int], Handle] = {}  # Blocks of the same lines share it.
     for number, block in enumerate(problem.sampled.blocks_with_state):
-        needed, places = problem.sampled.neighbourhood(block)
-        if (lines := (block.axis, int(block.lines[0]))) not in across:
-            across[lines] = low_rank.at(graph, 1 - block.axis, needed)
+        needed, neighbours = problem.sampled.neighbourhood(block)
+        if (lines := (block.axis, int(block.lines[0]))) not in on_lines:
+            factor_at = low_rank.c_at_rows if block.axis == ROWS else low_rank.r_at_columns
+            on_lines[lines] = factor_at(graph, needed)
         update = graph.call(
             fourier_cur.update_block,
             state.blocks[number] if state else None,
             problem.observed[number],
             block,
-            across[lines],
-            places,
+            on_lines[lines],
+            neighbours,
             low_rank.around(graph, block),
             state.thresholds if state else np.zeros(3),
             problem.parameters,
@@ -197,12 +202,13 @@ def update_sparse_and_splits(
     return blocks
 
 
-def threshold_splits(
+def find_thresholds(
     executor: Executor, problem: Problem, state: AdmmState, totals: StepTotals
 ) -> AdmmState:
-    """Find the θᵢ at which the proximal step parts Vᵢ into Xᵢ and X̃ᵢ.
+    """Equation 6 is Xᵢ = soft(Vᵢ, θᵢ), and the dual update X̃ᵢ = Vᵢ − Xᵢ; so θᵢ settles both.
 
-    They come from a sample of V or, if they are to be exact, from sums over every value.
+    The next step's kernels apply it as they read Vᵢ. It comes from a sample of V or, if it is to
+    be exact, from sums over every value.
     """
     parameters = problem.parameters
     if is_last(state.history, parameters):

@@ -1,15 +1,18 @@
 """THBSCUR: Algorithm 1 of Henneberger and Qin, "Hyperspectral Band Selection based on Generalized
-3DTV and Tensor CUR Decomposition". docs/method.md lists where dbs departs from it.
+3DTV and Tensor CUR Decomposition".
 
-    1. Optimise the model (2) by ADMM           `solve_scene`, which ends in `admm.solve`
-         Initialise B, S, Xᵢ                    `admm.initialise`
-         for j = 0, 1, …, T                     `admm.step`:
-           Update B (4)                           `gradient_step`, `tensor_cur`
-           Update S (5)                           `update_sparse_and_splits`
-           Update Xᵢ (6) and X̃ᵢ                   `update_sparse_and_splits`, `threshold_splits`
-           Check convergence                    `history.has_converged`
-    2. Cluster the faces of B by k-means        `clustering.group_bands`
-       Q: the bands closest to the centroids    `Picker.central`; by default `Picker.informative`
+    1. Optimise the model (2) by ADMM         `solve_scene`, which ends in `admm.solve`
+         Initialise B, S, Xᵢ                  `admm.initialise`
+         for j = 0, 1, …, T                   `admm.step`:
+           Update B (4)                         `gradient_step`, `tensor_cur`
+           Update S (5)                         `update_sparse_and_auxiliary`
+           Update Xᵢ (6) and X̃ᵢ                 `update_sparse_and_auxiliary`, `find_thresholds`
+           Check convergence                  `history.has_converged`
+    2. Cluster the faces of B by k-means      `clustering.group_bands`
+       Q: the bands closest to the centroids  `Picker.central`; by default `Picker.informative`
+
+By default Y is not the scene but each of 4 to 8 small patches, whose B are pooled for stage 2.
+docs/method.md lists every departure from the paper, with its reason.
 """
 
 from collections.abc import Sequence
@@ -42,7 +45,7 @@ def fit(executor: Executor, statistics: Statistics, parameters: Parameters) -> F
     """Algorithm 1, up to the choice of k."""
     solve = partial(solve_scene, executor, statistics, parameters)
     solutions = map_scenes(solve, statistics.per_scene, executor.scenes_at_once, "Decomposing")
-    return cluster_bands(statistics, solutions, parameters)
+    return prepare_clustering(statistics, solutions, parameters)
 
 
 def solve_scene(
@@ -57,10 +60,13 @@ def solve_scene(
     return solution if len(statistics.per_scene) == 1 else solution._replace(model=None)
 
 
-def cluster_bands(
+def prepare_clustering(
     statistics: Statistics, solutions: Sequence[Solution], parameters: Parameters
 ) -> Fit:
-    """Stage 2, as a function from k to Q. k-means on the bands of B needs only BᵀB."""
+    """Stage 2, as a function from k to Q. k-means on the bands of B needs only BᵀB.
+
+    It runs once per k, when `FittedMethod.select` calls that function.
+    """
     # Each scene weighs as its valid pixels do, not as its sampled ones.
     weights = [scan.moments.pixels for scan in statistics.per_scene]
     gram = np.average([solution.gram for solution in solutions], 0, weights)

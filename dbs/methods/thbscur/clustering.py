@@ -104,6 +104,7 @@ class Picker:
         """The members that together score highest. None is faulty, unless k leaves no choice."""
         statistics, count = self.statistics, len(self.gram)
         faulty = [at for at in self.faults if at not in statistics.kept_positions]
+        # The mildest are let back in, until k bands remain.
         faulty = faulty[max(0, k - (count - len(faulty))) :]
         is_sound = ~np.isin(np.arange(count), faulty)
         labels, central = self._group(k, without=[at for at in faulty if self.faults[at] != NOISY])
@@ -115,7 +116,11 @@ class Picker:
         start = np.where(is_sound[central], central, allowed.argmax(axis=0))
         start = with_kept(start, statistics.kept_positions, statistics.covariance)
         allowed &= ~np.isin(start, statistics.kept_positions)
-        local = _LOCAL_VARIATION_AS_NOISE * self.differences.local_covariance * statistics.extent**2
+        local = (
+            _LOCAL_VARIATION_AS_NOISE
+            * self.differences.local_covariance
+            * statistics.value_range**2
+        )
         nuisance = np.eye(count) + in_noise_units(local, statistics.noise)
         signal = in_noise_units(statistics.covariance, statistics.noise)
         return Choice(exchange(signal, start, allowed, nuisance), labels)

@@ -17,7 +17,6 @@ from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.patches import PatchSolver, overlap_of, patch_spans
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Tile, Window, spans
-from dbs.statistics.dead_lines import COLUMNS, ROWS
 from dbs.statistics.pooled import Normaliser, ScaledTile
 from dbs.tensor.proximal import soft_threshold
 
@@ -82,7 +81,7 @@ def _sparse(
     low_rank: NDArray,
 ) -> NDArray:
     if axes is None:
-        sparse = soft_threshold(observed - low_rank, lambda1)  # The paper's equation 5.
+        sparse = soft_threshold(observed - low_rank, lambda1)  # As in `kernels._update_sparse`.
     else:
         sparse = sparse_part(observed, low_rank, axes)
     return normaliser.to_stored(np.where(np.isnan(low_rank[0]), np.nan, sparse), is_difference=True)
@@ -96,8 +95,8 @@ def _add_products(
     observed: list[Handle],
 ) -> list[Handle]:
     """Tasks for the scaled B of a scene that was solved whole."""
-    of_c = [factors.at(graph, COLUMNS, np.array(span)) for span in rows]
-    of_r = [factors.at(graph, ROWS, np.array(span)) for span in columns]
+    of_c = [factors.c_at_rows(graph, np.array(span)) for span in rows]
+    of_r = [factors.r_at_columns(graph, np.array(span)) for span in columns]
     return [
         graph.call(_product, *pair, tile)
         for pair, tile in zip(product(of_c, of_r), observed, strict=True)

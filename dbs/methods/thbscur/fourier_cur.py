@@ -17,7 +17,7 @@ from dbs.execution.graph import Graph, Handle
 from dbs.methods.thbscur import kernels
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.sampled_lines import LineBlock, SampledLines, within
-from dbs.statistics.dead_lines import COLUMNS
+from dbs.scene.tiles import COLUMNS, ROWS
 from dbs.tensor.cur import CoreInverse, invert_core
 from dbs.tensor.proximal import tail_of
 
@@ -36,8 +36,15 @@ class CurFactors:
     #: By number of a sampled block, as (face, rank, position): of C if it holds columns, else of R.
     parts: dict[int, Handle]
 
-    def at(self, graph: Graph, axis: int, positions: NDArray) -> Handle:
-        """The factor of the sampled rows or columns, at rising `positions`; None beyond them."""
+    def c_at_rows(self, graph: Graph, rows: NDArray) -> Handle:
+        """C's factor at these rising rows of the scene."""
+        return self._at(graph, COLUMNS, rows)
+
+    def r_at_columns(self, graph: Graph, columns: NDArray) -> Handle:
+        return self._at(graph, ROWS, columns)
+
+    def _at(self, graph: Graph, axis: int, positions: NDArray) -> Handle:
+        """The factor of the sampled rows or columns, at positions along them; None beyond them."""
         slices = [
             graph.call(take_positions, self.parts[number], local)
             for number in self.sampled.blocks_of(axis)
@@ -53,7 +60,7 @@ class CurFactors:
         number = next(
             n for n in self.sampled.blocks_of(axis) if self.sampled.blocks[n].span == span
         )
-        before, after = (self.at(graph, axis, np.array([p])) for p in (span.start - 1, span.stop))
+        before, after = (self._at(graph, axis, np.array([p])) for p in (span.start - 1, span.stop))
         return [before, self.parts[number], after]
 
     def detached(self, executor: Executor) -> Self:
@@ -88,12 +95,12 @@ def fft_of_gradient_step(
     dtype = state.slots.dtype
     faces = np.empty((bands // 2 + 1, lines, width - 2), np.result_type(dtype, 1j))
     with np.errstate(over="ignore", invalid="ignore"):
-        bounds = _turned(thresholds, block).astype(dtype)
-        tau_beta = dtype.type(parameters.step * parameters.beta)
+        bounds = _swap_spatial_axes(thresholds, block).astype(dtype)
+        tau_beta = dtype.type(parameters.step_size * parameters.beta)
         for batch in _batches(lines, bands * width):
             descended = np.empty_like(state.slots[batch, kernels.LOW_RANK])
             kernels.gradient_step(
-                _runs(state.slots[batch]), bounds, width, tau_beta, _runs(descended)
+                _flattened(state.slots[batch]), bounds, width, tau_beta, _flattened(descended)
             )
             faces[:, batch] = _fft(descended)
     return faces
@@ -138,11 +145,13 @@ def _as_real_matrices(factor: NDArray) -> NDArray:
     return pairs.view(factor.real.dtype).reshape(faces, 2 * rank, -1)
 
 
-def _inverse_fft_of_product(across: NDArray, along: NDArray, band_count: int) -> NDArray:
+def _inverse_fft_of_product(on_lines: NDArray, on_positions: NDArray, band_count: int) -> NDArray:
     """B as (line, band, position), from the factor on those lines and that on those positions."""
     # OpenBLAS's complex product is slower at this size, and leaves the vector registers in a
     # state that halves the speed of the FFT after it.
-    product = (np.ascontiguousarray(across.mT).view(along.dtype) @ along).view(across.dtype)
+    product = (np.ascontiguousarray(on_lines.mT).view(on_positions.dtype) @ on_positions).view(
+        on_lines.dtype
+    )
     return scipy.fft.irfft(product.transpose(1, 0, 2), band_count, axis=1, norm="forward")
 
 
@@ -150,9 +159,9 @@ def update_block(
     state: BlockState | None,
     observed: NDArray,
     block: LineBlock,
-    across: NDArray,
-    places: NDArray,
-    along_parts: list[Any],
+    on_lines: NDArray,
+    neighbours: NDArray,
+    on_span: list[Any],
     thresholds: NDArray,
     parameters: SolverParameters,
     sample_stride: int,
@@ -160,33 +169,35 @@ def update_block(
 ) -> BlockState:
     """Form B on a block from its factors, and update S, Xᵢ and X̃ᵢ; with no `state`, Vᵢ = ∇ᵢB.
 
+    One factor comes `on_lines`, the block's and those beside them, and `neighbours` gives each
+    line's (previous, itself, next) in it. The other comes `on_span`, as from `CurFactors.around`.
     `in_place` writes over `state`: touching fresh memory costs as much as the arithmetic.
     """
     lines, bands, width = observed.shape
-    dtype, along = observed.dtype, _as_real_matrices(_with_margins(*along_parts))
+    dtype, along_span = observed.dtype, _as_real_matrices(_with_neighbours(*on_span))
     if state is None:
         new = np.zeros((lines, kernels.SLOTS, bands, width), dtype)
     else:
         new = state.slots if in_place else state.slots.copy()
-    sums, tau = np.zeros(kernels.TOTALS), parameters.step
+    sums, tau = np.zeros(kernels.TOTALS), parameters.step_size
     with np.errstate(over="ignore", invalid="ignore"):
-        bounds = _turned(thresholds, block).astype(dtype)
+        bounds = _swap_spatial_axes(thresholds, block).astype(dtype)
         constants = np.array([parameters.lambda1, tau, tau * parameters.beta], dtype)
         for batch in _batches(lines, bands * width):
-            first, last = places[batch].min(), places[batch].max()
-            low_rank = _inverse_fft_of_product(across[:, :, first : last + 1], along, bands)
+            first, last = neighbours[batch].min(), neighbours[batch].max()
+            low_rank = _inverse_fft_of_product(on_lines[:, :, first : last + 1], along_span, bands)
             kernels.update_state(
-                _runs(new[batch]),
-                _runs(low_rank),
-                places[batch] - first,
-                _runs(observed[batch]),
+                _flattened(new[batch]),
+                _flattened(low_rank),
+                neighbours[batch] - first,
+                _flattened(observed[batch]),
                 bounds,
                 width,
                 constants,
                 sums,
             )
-    sums[kernels.VARIATIONS :] = _turned(sums[kernels.VARIATIONS :], block)
-    sample = _turned(_sample_splits(new, observed, block, sample_stride), block)
+    sums[kernels.VARIATIONS :] = _swap_spatial_axes(sums[kernels.VARIATIONS :], block)
+    sample = _swap_spatial_axes(_sample_of_v(new, observed, block, sample_stride), block)
     return BlockState(
         new, StepTotals(bands * int(np.count_nonzero(_valid(observed))), sums, sample)
     )
@@ -224,7 +235,7 @@ def add(parts: list[NDArray]) -> NDArray:
     return np.sum(parts, axis=0)
 
 
-def _with_margins(before: NDArray | None, inside: NDArray, after: NDArray | None) -> NDArray:
+def _with_neighbours(before: NDArray | None, inside: NDArray, after: NDArray | None) -> NDArray:
     """At the scene's edge the end position is repeated, which makes that difference zero."""
     ends = (
         inside[:, :, :1] if before is None else before,
@@ -243,7 +254,7 @@ def _valid(observed: NDArray) -> NDArray:
     return observed[:, 0] > kernels.UNOBSERVED
 
 
-def _runs(array: NDArray) -> NDArray:
+def _flattened(array: NDArray) -> NDArray:
     """A view with band and position as one axis, as the kernels take it."""
     return array.reshape(*array.shape[:-2], -1)
 
@@ -253,12 +264,13 @@ def _batches(lines: int, values_per_line: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, lines, size))
 
 
-def _sample_splits(slots: NDArray, observed: NDArray, block: LineBlock, stride: int) -> NDArray:
+def _sample_of_v(slots: NDArray, observed: NDArray, block: LineBlock, stride: int) -> NDArray:
     """|V| at every `stride`-th value of the lines, counted so that no cut into blocks shows."""
     lines, bands, width = observed.shape
     skipped = block.span.start * lines * bands
     counted = np.arange(-skipped % stride, len(block.span) * lines * bands, stride)
     position, line, band = np.unravel_index(counted, (len(block.span), lines, bands))
+    # The place of each in the first slot, past the margin; a further slot is bands * width on.
     flat = (line * kernels.SLOTS * bands + band) * width + position + 1
     flat = flat[_valid(observed)[line, position + 1]]
     return np.abs(
@@ -266,6 +278,6 @@ def _sample_splits(slots: NDArray, observed: NDArray, block: LineBlock, stride: 
     )
 
 
-def _turned(per_axis: NDArray, block: LineBlock) -> NDArray:
+def _swap_spatial_axes(per_axis: NDArray, block: LineBlock) -> NDArray:
     """Swap between the scene's (y, x, band) and a block's (across, along, spectral)."""
     return per_axis[[1, 0, 2]] if block.axis == COLUMNS else per_axis

@@ -21,7 +21,7 @@ class Step(TypedDict):
     iteration: int
     objective: float  #: per value
     fit_residual: float  #: root mean square of B + S − Y
-    split_residual: float  #: root mean square of ∇ᵢB − Xᵢ
+    split_residual: float  #: root mean square of ∇ᵢB − Xᵢ, for the Xᵢ of the step before
     change: float  #: max|ΔB|
 
 
@@ -38,10 +38,10 @@ def record(iteration: int, totals: StepTotals, smoothness: float, p: int) -> Ste
 
 
 def has_converged(history: list[Step], parameters: SolverParameters) -> bool:
-    """‖Bʲ⁺¹ − Bʲ‖∞ < ε."""
+    """‖Bʲ⁺¹ − Bʲ‖∞ < ε, over the pixels that carry state."""
     changes = [step["change"] for step in history[-2:]]
     # A smooth patch starts so near its answer that even a diverging run's first moves are small.
-    is_doubtful = parameters.step > parameters.stable_tau and not parameters.is_distributed
+    is_doubtful = parameters.step_size > parameters.stable_tau and not parameters.is_distributed
     if is_doubtful and not (len(changes) == 2 and changes[1] < changes[0]):
         return False
     return bool(changes) and changes[-1] < parameters.tol
@@ -61,14 +61,14 @@ def check_progress(history: list[Step], start: float, parameters: SolverParamete
 
 
 def divergence(symptom: str, parameters: SolverParameters) -> DivergenceError:
-    if parameters.step > parameters.stable_tau:
+    if parameters.step_size > parameters.stable_tau:
         mend = (
-            f"tau={parameters.step:g} is above the stable limit 2/(1 + 12·beta) = "
+            f"tau={parameters.step_size:g} is above the stable limit 2/(1 + 12·beta) = "
             f"{parameters.stable_tau:.3g}; lower tau or leave it unset"
         )
     else:
         mend = (
-            f"lower tau (now {parameters.step:.3g}) or rank (now {parameters.rank}), "
+            f"lower tau (now {parameters.step_size:.3g}) or rank (now {parameters.rank}), "
             "or sample more rows and columns"
         )
     return DivergenceError(f"The solver diverged: {symptom}; {mend}.")

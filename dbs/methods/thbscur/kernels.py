@@ -1,6 +1,7 @@
 """The element-wise work of one step, fused: S, Xᵢ, the duals X̃ᵢ and the gradient step.
 
-`admm` says why only B and Vᵢ = Xᵢ + X̃ᵢ are stored. In their terms the gradient step is
+Only B and Vᵢ = Xᵢ + X̃ᵢ are stored; see `admm`. The dual update gives ∇ᵢB − Xᵢ = X̃ᵢ(new) − X̃ᵢ(old),
+so the paper's term ∇ᵢB − Xᵢ + X̃ᵢ is 2X̃ᵢ(new) − X̃ᵢ(old), and the gradient step is
 
     Z = B − τ∇f(B) = B − τ·valid·(B + S − Y) + τβ Σ ∇ᵢᵀX̃ᵢ(old) − 2τβ Σ ∇ᵢᵀX̃ᵢ(new).
 
@@ -55,7 +56,8 @@ def _update_sparse(
 ) -> Any:
     """Equation 5: S = soft(Y − B, λ1), so that B + S − Y = clip(B − Y, ±λ1).
 
-    Stores B and its step on that term. Returns max|ΔB|, the misfit and Σ(B + S − Y)².
+    The paper prints λ1/β, but λ1 is what minimises its subproblem for S. This stores B and its
+    step on that term, and returns max|ΔB|, the misfit and Σ(B + S − Y)².
     """
     change = linear = squares = lambda1 - lambda1
     for i in range(len(current)):
@@ -70,17 +72,17 @@ def _update_sparse(
 
 
 @_part
-def _update_split(
-    split: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound: Any
+def _update_auxiliary(
+    v: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound: Any
 ) -> Any:
-    """V ← ∇B + X̃, up to the end of `high`. Returns Σ|∇B| and Σ(∇B − X)².
+    """V ← ∇B + X̃, up to the end of `high`. Returns Σ|∇B|, and Σ(∇B − X)² for the last X.
 
     The next threshold parts V into equation 6's X = soft(V, θ) and the dual X̃ = V − X.
     """
     variation = squares = bound - bound
     for i in range(len(high)):
-        weight, gradient, old = _weight(observed[i]), high[i] - low[i], split[i]
-        split[i] = new = _clip(old, bound) + gradient
+        weight, gradient, old = _weight(observed[i]), high[i] - low[i], v[i]
+        v[i] = new = _clip(old, bound) + gradient
         variation += weight * abs(gradient)
         squares += weight * (new - old) * (new - old)
     return variation, squares
@@ -102,9 +104,9 @@ def _add_adjoints(
 
 
 @_part
-def _add_clipped(target: NDArray, split: NDArray, bound: Any, rate: Any) -> None:
+def _add_clipped(target: NDArray, v: NDArray, bound: Any, rate: Any) -> None:
     for i in range(len(target)):
-        target[i] += rate * _clip(split[i], bound)
+        target[i] += rate * _clip(v[i], bound)
 
 
 @_kernel
@@ -135,9 +137,9 @@ def update_state(
         totals[MISFIT] += misfit
         totals[FIT_SQUARES] += squares
 
-        _update_split(slots[BEFORE], current, previous, y, thresholds[0])
+        _update_auxiliary(slots[BEFORE], current, previous, y, thresholds[0])
         for axis, ahead in enumerate((following, current[1:], current[width:])):
-            variation, squares = _update_split(
+            variation, squares = _update_auxiliary(
                 slots[ACROSS + axis], ahead, current, y, thresholds[axis]
             )
             totals[VARIATIONS + axis] += variation

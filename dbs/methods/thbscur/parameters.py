@@ -70,7 +70,7 @@ class SolverParameters:
         return 2 / (1 + 12 * self.beta)
 
     @property
-    def step(self) -> float:
+    def step_size(self) -> float:
         return self.stable_tau / 2 if self.tau is None else float(self.tau)
 
     def smoothness_for(self, pixels: int, bands: int) -> float:

@@ -20,7 +20,6 @@ from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.sampled_lines import SampledLines, cut_pieces, with_margins
 from dbs.methods.thbscur.saved import state_from_record, state_to_record
 from dbs.scene.tiles import Tile, Window
-from dbs.statistics.dead_lines import COLUMNS, ROWS
 from dbs.statistics.faults import NeighbourDifferences, differences_in_window, merge_differences
 from dbs.statistics.pooled import Normaliser, ScaledTile, Statistics
 from dbs.statistics.sampling import area_holding
@@ -93,7 +92,7 @@ class PatchSolver:
         counts, pixels = (valid.sum(axis=1), valid.sum(axis=0)), int(valid.sum())
         sampled = SampledLines.draw(
             valid.shape, len(values), self.parameters, self.seed, counts, corner
-        ).filled_in(len(values))
+        ).as_one_block(len(values))
         pieces = cut_pieces(sampled, Tile(values, valid)).values()
         return Problem(
             sampled=sampled,
@@ -119,7 +118,7 @@ def solve_sampled_patches(
     reads = map_tiles(graph, solver.scale, scene.values, scene.mask, name="patch", windows=windows)
     patches = executor.persist(graph, reads)
     if parameters.transform == "principal":
-        graph, covariance = Graph(), statistics.covariance / statistics.extent**2
+        graph, covariance = Graph(), statistics.covariance / statistics.value_range**2
         axes = graph.call(_find_axes, patches, covariance, statistics.scaled_mean(scan))
         solver = replace(solver, axes=executor.compute(graph, axes))
 
@@ -227,10 +226,8 @@ def _on_every_pixel(problem: Problem, state: AdmmState) -> NDArray:
     """B of a patch, as (band, y, x)."""
     factors, graph = state.low_rank(problem), Graph()
     height, width = problem.sampled.shape
-    of_c, of_r = (
-        factors.at(graph, COLUMNS, np.arange(height)),
-        factors.at(graph, ROWS, np.arange(width)),
-    )
+    of_c = factors.c_at_rows(graph, np.arange(height))
+    of_r = factors.r_at_columns(graph, np.arange(width))
     product = graph.call(fourier_cur.multiply_factors, of_c, of_r, len(problem.mean))
     return _INSIDE_A_TASK.compute(graph, product)
 

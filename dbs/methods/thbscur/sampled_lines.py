@@ -1,6 +1,7 @@
 """The sampled rows I and columns J: their draw, their blocks, and the graph that reads Y on them.
 
-t-CUR needs a tensor only on these lines, so the solver keeps its state only there.
+t-CUR needs a tensor only on these lines, so a whole scene's state is kept only there, in blocks.
+In a patch of the default size they cover most pixels, and one block holds it all (`as_one_block`).
 """
 
 from collections import defaultdict
@@ -19,8 +20,7 @@ from dbs.execution.map_tiles import map_tiles
 from dbs.methods.thbscur.kernels import UNOBSERVED
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import Tile, Window
-from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.scene.tiles import COLUMNS, ROWS, Tile, Window
 from dbs.statistics.pooled import Normaliser
 from dbs.statistics.sampling import one_per_stratum
 
@@ -83,8 +83,8 @@ class SampledLines:
             ]
         return cls(shape, (rows, columns), tuple(blocks))
 
-    def filled_in(self, band_count: int) -> Self:
-        """With state on every pixel, once, if that is less than the rows and columns would hold."""
+    def as_one_block(self, band_count: int) -> Self:
+        """If the rows and columns add up to more pixels than there are, keep each pixel once."""
         (height, width), (rows, columns) = self.shape, self.lines
         is_dense = len(rows) * width + len(columns) * height >= height * width
         if not is_dense or height * width * band_count > BLOCK_VALUES:

@@ -1,4 +1,8 @@
-"""``patch="scene"``: the paper's one problem, its state on the workers and a graph per step."""
+"""``patch="scene"``: the paper's one problem, its state on the workers and a graph per step.
+
+The state is on the sampled lines, so max|ΔB| and BᵀB are estimated there; where a row and a column
+cross, a pixel counts twice. ``thresholds="exact"`` takes both from every pixel.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +17,7 @@ from dbs.methods.thbscur.history import is_last
 from dbs.methods.thbscur.kernels import UNOBSERVED
 from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.sampled_lines import SampledLines, add_reading, observe
-from dbs.statistics.dead_lines import COLUMNS, ROWS
+from dbs.scene.tiles import COLUMNS, ROWS
 from dbs.statistics.faults import NeighbourDifferences, differences_along, merge_differences
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.scan import SceneStatistics
