@@ -93,7 +93,11 @@ def _status(error: BaseException) -> object:
 
 
 class RemoteFile(io.RawIOBase):
-    """Read by ranges, so that each request can be repeated on its own."""
+    """Read by ranges, so that each request can be repeated on its own.
+
+    Requests start small, for a header, and grow along a run of reads. fsspec's caches have one
+    size: for 128 MiB, at 256 KiB they make over 500 requests where this makes 25.
+    """
 
     def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
         """`fetch` gives the bytes from a start to an end."""

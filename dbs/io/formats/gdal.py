@@ -11,7 +11,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import rasterio
-import rasterio.shutil
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
@@ -222,13 +221,15 @@ def create_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
 
 @contextmanager
 def create_cog(scene: Scene, target: Location) -> Iterator[Sink]:
+    from rasterio.shutil import copy  # Which reading has no use for.
+
     # GDAL builds a COG only by copying a finished file.
     plain = target.sibling(f"plain-{target.name}")
     with create_geotiff(scene, plain) as sink:
         yield sink
     try:
         with open_dataset(plain) as dataset:
-            rasterio.shutil.copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
+            copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
     except (CPLE_BaseError, SystemError) as error:
         raise OSError(f"GDAL could not finish the file ({error})") from error
     _confirm_written(target)
