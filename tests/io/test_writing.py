@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+import zarr
 from affine import Affine
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -126,3 +127,34 @@ def test_four_bands_of_bytes_are_no_colours_and_transparency(tmp_path, random, k
     with rasterio.open(tmp_path / "a.tif") as dataset:
         assert {each.name for each in dataset.colorinterp} <= {"gray", "undefined"}
         assert dataset.read_masks().all()
+
+
+@pytest.mark.parametrize("kind", ["zarr", "zarr3"])
+def test_a_tile_of_nothing_but_nodata_is_stored_too(tmp_path, cube, kind):
+    cube[:16] = -9999
+    values = da.from_array(cube, (16, 13, -1))
+    scene = xr.DataArray(values, dims=("y", "x", "band"), attrs={"_FillValue": -9999})
+    dbs.write_scene(scene, tmp_path / "a.zarr", format=kind)
+    array = zarr.open_array(tmp_path / "a.zarr" / "data")
+    assert array.nchunks_initialized == 4
+    assert array.fill_value == -9999  # GDAL takes the nodata from here.
+
+
+def test_a_cogs_overviews_hold_only_measured_values(tmp_path, random):
+    values = 100 * random.integers(1, 3, (600, 600, 1), "int16")
+    scene = xr.DataArray(values, dims=("y", "x", "band"))
+    dbs.write_scene(scene, tmp_path / "a.tif", format="cog")
+    with rasterio.open(tmp_path / "a.tif", overview_level=0) as overview:
+        assert np.unique(overview.read()).tolist() == [100, 200]
+
+
+def test_gdal_reads_the_envi_header_of_very_many_bands(tmp_path):
+    nm = np.linspace(400, 2500, 1500)
+    scene = xr.DataArray(
+        np.ones((1500, 2, 2), "int16"),
+        {"wavelength": ("band", nm, {"units": "nm"})},
+        ("band", "y", "x"),
+    )
+    dbs.write_scene(scene, tmp_path / "a.bsq")
+    with rasterio.open(tmp_path / "a.bsq") as dataset:
+        assert float(dataset.tags(1500)["wavelength"]) == 2500

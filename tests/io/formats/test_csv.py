@@ -132,3 +132,10 @@ def test_a_spectral_library_is_a_table(tmp_path):
         "name,400 nm,500 nm,600 nm",
         "ash,3,4,5",
     ]
+
+
+def test_a_table_is_written_in_physical_values(tmp_path):
+    table = Scene.of(np.array([[10, 20], [30, -1]], "int16")).to_dataarray()
+    table.attrs |= {"scale_factor": 0.5, "add_offset": 100, "_FillValue": -1}
+    dbs.write_scene(table, tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().split() == ["b1,b2", "105,110", "115,"]

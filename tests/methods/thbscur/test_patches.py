@@ -7,7 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dbs
+from dbs.methods.thbscur.parameters import SolverParameters
 from dbs.methods.thbscur.patches import PatchSolver, overlap_of, patch_spans
+from dbs.scene.tiles import Tile
+from dbs.statistics.pooled import Normaliser
 from tests.support import make_cube, pixels, write_geotiff
 
 
@@ -113,3 +116,13 @@ def test_a_patch_too_large_for_one_task_is_refused():
 def test_parameters_that_the_principal_transform_ignores_are_named(cube):
     with pytest.warns(dbs.DbsWarning, match="makes no use of rank"):
         dbs.decompose(cube, transform="principal", rank=5)
+
+
+def test_a_round_leaves_its_state_for_a_replay(cube):
+    normaliser = Normaliser(np.arange(24), None, np.full(24, 1 / cube.max()), np.zeros(24))
+    solver = PatchSolver(normaliser, SolverParameters(tol=0), 0.1, 0)
+    patch = solver.scale(Tile(np.moveaxis(cube, 2, 0)))
+    paused = solver.solve_round(patch, None, 2)
+    first, again = (solver.solve_round(patch, paused, 4) for _ in range(2))
+    assert len(first.history) == 4
+    assert first.history == again.history
