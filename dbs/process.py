@@ -13,7 +13,7 @@ import sys
 from argparse import Namespace
 
 _KEPT_BYTES, _LEAST_MAPPED_BYTES = 2**26, 2**23
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # From malloc.h.
 
 #: For the environment of a process that is yet to start.
 MALLOC_SETTINGS = {
@@ -28,11 +28,16 @@ _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def keep_buffers() -> None:
-    """The same for this process, unless its user has chosen. It cannot be undone."""
+    """Reuse even tiles' buffers in this process, unless its user has chosen. It cannot be undone.
+
+    Only the main arena can hold buffers that large. A worker cannot do the same, as it is judged
+    by the memory that it holds.
+    """
     if platform.libc_ver()[0] == "glibc" and not MALLOC_SETTINGS.keys() & os.environ.keys():
         libc = ctypes.CDLL(None)
-        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
-        libc.mallopt(_M_MMAP_THRESHOLD, _LEAST_MAPPED_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, 4 * _KEPT_BYTES)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def prepare_process(arguments: Namespace) -> None:

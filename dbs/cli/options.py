@@ -11,6 +11,7 @@ import xarray as xr
 from dbs.assignments import parse_assignment
 from dbs.execution.clusters import ClusterOptions, connect_cluster
 from dbs.io.opening import open_scene
+from dbs.io.staging.copies import keeping_copies
 from dbs.scene.scene import Scene
 
 _READING = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", "bbox", "tile")
@@ -44,5 +45,7 @@ def cluster_of(arguments: Namespace, defaults: ClusterOptions) -> ClusterOptions
 @contextmanager
 def on_cluster(scene: Scene, arguments: Namespace) -> Iterator[Scene]:
     """Start or join the cluster, if any; the scene is then tiled anew for its workers' memory."""
-    with connect_cluster(cluster_of(arguments, ClusterOptions())) as is_connected:
+    cluster = cluster_of(arguments, ClusterOptions())
+    # What is decoded to choose the bands then serves to write them.
+    with connect_cluster(cluster) as is_connected, keeping_copies():
         yield scene_of(arguments) if is_connected else scene

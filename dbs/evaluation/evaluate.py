@@ -25,6 +25,7 @@ from dbs.evaluation.tasks import EvaluationTask, TaskBuilder, detection_task
 from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
+from dbs.io.staging.copies import keeping_copies
 from dbs.methods.base import method_for
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
@@ -145,7 +146,7 @@ def evaluate(
     solved = [each for each in compared.values() if is_classified or not each.is_guided]
     to_run = [(each.method, each.parameters) for each in solved if each.method]
     options = Options.of([source], exclude, seed=seed, screen=screen)
-    with showing(progress), open_executor() as executor:
+    with showing(progress), open_executor() as executor, keeping_copies():
         scanned = scan_scenes(executor, [source], options, to_run)
         executor, statistics = scanned.executor, scanned.statistics
         counts = _counts(statistics, compared, asked)

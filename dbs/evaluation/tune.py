@@ -15,6 +15,7 @@ from dbs.evaluation.scoring import Bands, classify, named_classifiers, score_ban
 from dbs.evaluation.tasks import TaskBuilder
 from dbs.execution import progress as bars
 from dbs.execution.clusters import open_executor
+from dbs.io.staging.copies import keeping_copies
 from dbs.methods.base import method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.fitted import check_usable
@@ -127,7 +128,7 @@ def tune(
 
     to_run = [(method, parameters) for parameters in (defaults, *candidates)]
     options = Options.of([source], exclude, seed=seed, screen=screen)
-    with bars.showing(progress), open_executor() as executor:
+    with bars.showing(progress), open_executor() as executor, keeping_copies():
         scanned = scan_scenes(executor, [source], options, to_run)
         executor, statistics = scanned.executor, scanned.statistics
         check_usable(k, statistics)

@@ -1,11 +1,13 @@
 """What runs a `Graph`, or streams a lazy array: this process, or a cluster."""
 
 import itertools
+import shutil
 import sys
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -79,7 +81,7 @@ class Executor(ABC):
         return self.fetch(self.persist(graph, [wanted], stage)[0])
 
     @abstractmethod
-    def perform(self, graph: Graph, last: TaskRef) -> Any:
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
         """`compute` for tasks that write files: on any failure, none is left running."""
 
     def stream(
@@ -138,9 +140,9 @@ class LocalExecutor(Executor):
     def share(self, array: NDArray) -> Handle:
         return array
 
-    def perform(self, graph: Graph, last: TaskRef) -> Any:
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
         with ThreadPoolExecutor(self.count_threads()) as pool:
-            return LocalExecutor(self._get_on(pool)).compute(graph, last)
+            return LocalExecutor(self._get_on(pool)).compute(graph, last, stage)
 
     def _run_batches(self, batches: Iterator[Batch]) -> Generator[Any, None, None]:
         held: dict[Key, DataNode] = {}
@@ -217,9 +219,32 @@ class ClusterExecutor(Executor):
         sent = [self.client.submit(np.asarray, piece, pure=False) for piece in pieces]
         return sent[0] if len(sent) == 1 else self.client.submit(np.concatenate, sent, pure=False)
 
-    def perform(self, graph: Graph, last: TaskRef) -> Any:
+    def scratch_room(self) -> int:
+        """The bytes that the workers can keep: on their disks, and in half of their memory."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        free = self.client.run(_free_on_disk, on_error="ignore")
+        per_host = {workers[at]["host"]: size for at, size in free.items() if at in workers}
+        return sum(per_host.values()) + sum(w["memory_limit"] or 0 for w in workers.values()) // 2
+
+    @contextmanager
+    def holding(self, array: da.Array, stage: str) -> Iterator[da.Array]:
+        """`array`, persisted until the block ends. The workers may spill it."""
+        from distributed import futures_of
+
+        persisted = self.client.persist(array)
+        futures = futures_of(persisted)
         try:
-            return self.compute(graph, last)
+            with progress.bar(stage, len(futures), "tile") as bar:
+                for _ in as_finished(futures):
+                    bar.update()
+            yield persisted
+        finally:
+            for future in futures:
+                future.release()
+
+    def perform(self, graph: Graph, last: TaskRef, stage: str = "") -> Any:
+        try:
+            return self.compute(graph, last, stage)
         except BaseException:
             abandon(self.client, set(graph.tasks))
             raise
@@ -274,6 +299,10 @@ def _ahead(start: Callable[[Batch], Any], batches: Iterator[Batch], count: int) 
         yield started.popleft()
 
 
+def _free_on_disk(dask_worker: Any) -> int:
+    return shutil.disk_usage(dask_worker.local_directory).free
+
+
 def _tick(_: Any) -> None:
     """Marks a task as done without keeping its result alive."""
 
@@ -288,7 +317,9 @@ def current_executor() -> Executor:
             "dbs would block the event loop of the asynchronous dask client; call it in a thread, "
             "as in `await asyncio.to_thread(dbs.select_bands, scene, k)`."
         )
-    get = dask.base.get_scheduler() or dask.threaded.get
+    # dask would import distributed, only to find that there is no client.
+    may_be_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    get = (may_be_chosen and dask.base.get_scheduler()) or dask.threaded.get
     client = getattr(get, "__self__", None)
     return ClusterExecutor(client) if hasattr(client, "scheduler_info") else LocalExecutor(get)  # type: ignore[arg-type]
 

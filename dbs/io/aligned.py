@@ -34,6 +34,7 @@ class AlignedSource:
     layer_crs: Any
     onto: Grid | None  #: None if the layer already matches pixel for pixel
     block: tuple[int, int] = (1, 1)
+    chunk = None
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         with open_dataset(self.location) as dataset:

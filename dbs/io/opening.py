@@ -25,7 +25,7 @@ from dbs.io.wavelength_lists import read_wavelengths
 from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.nodata import storable_nodata
 from dbs.scene.scene import PROVENANCE_ENCODING, Scene
-from dbs.scene.source import Origin, lazy_array
+from dbs.scene.source import GivenBands, Origin, lazy_array
 from dbs.scene.tiles import find_extent, spans, tile_shape
 from dbs.storage.location import Location
 
@@ -164,7 +164,7 @@ def _values(
         )
     rows, columns = ([range(axis[0].start, axis[-1].stop)] for axis in tiles)
     whole = lazy_array(source, origin, bands, rows, columns)
-    return whole.rechunk((-1, *(tuple(map(len, axis)) for axis in tiles)))
+    return GivenBands(whole, bands).in_tiles([tuple(map(len, axis)) for axis in tiles])
 
 
 def _nodata(stored: StoredScene, given: Any) -> Any:

@@ -15,10 +15,15 @@ from dbs.execution.map_tiles import visit_chunks
 from dbs.execution.progress import bar, showing
 from dbs.execution.streaming import Chunk
 from dbs.io.formats.base import Sink, Writer, find_writer
+from dbs.io.staging.copies import keeping_copies, prepare_reading
+from dbs.io.staging.plan import ONE_PASS
 from dbs.scene.scene import Scene
-from dbs.scene.tiles import Tile, Window, spans_of
+from dbs.scene.source import given_of, reads_of
+from dbs.scene.tiles import Tile, Window, halved_to, spans_of, tile_pixels, tile_shape
 from dbs.storage.location import Location
 from dbs.storage.publish import check_output, overlaps, staged
+
+_FEW_TILES = 1024
 
 
 class _Output(NamedTuple):
@@ -99,6 +104,8 @@ def write_scenes(
             for target, writer in zip(targets, writers, strict=True)
         ]
         executor = executor or stack.enter_context(open_executor())
+        stack.enter_context(keeping_copies())
+        scenes = [_in_own_tiles(prepare_reading(executor, scene, ONE_PASS)) for scene in scenes]
         sinks = [
             stack.enter_context(writer.create(scene, draft))
             for writer, scene, draft in zip(writers, scenes, drafts, strict=True)
@@ -153,6 +160,17 @@ def _draft_of(target: Location, writer: Writer, inputs: list[str]) -> Iterator[L
     stale = [f for f in _sidecars(target, writer) if f not in files and str(f) not in inputs]
     with staged(files, stale, remotely=writer.writes_remotely) as folder:
         yield folder.child(files[0].name)
+
+
+def _in_own_tiles(scene: Scene) -> Scene:
+    """Tiles that suit a zarr's chunks: none too large, nor a lazy array's many small ones."""
+    tile = scene.tile_size
+    if scene.values.npartitions > _FEW_TILES and not reads_of(given_of(scene.original).array):
+        tile = tile_shape(scene.shape, tile, scene.pixel_bytes)
+    tile = halved_to(2 * tile_pixels(scene.pixel_bytes), tile)
+    if tile == scene.tile_size:
+        return scene
+    return scene.with_values(scene.values.rechunk((-1, *tile)))
 
 
 def _fill(executor: Executor, sinks: list[Sink]) -> None:

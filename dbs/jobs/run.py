@@ -11,6 +11,7 @@ from dbs.execution.clusters import connect_cluster, open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import check_not_stopped, map_scenes
 from dbs.io.formats.base import find_writer
+from dbs.io.staging.copies import keeping_copies
 from dbs.io.writing import check_scene_output, write_scenes
 from dbs.jobs.index import check_pages, write_page, write_pages
 from dbs.jobs.job import Job
@@ -151,12 +152,11 @@ class _Run:
             {*item.previous.outputs, *(f.name for f in (*item.scene_files, *item.documents))}
         )
         self.update(item, status="running", outputs=owned, fingerprint=None)
-        selection = selection or self.select(executor, [item], item.previous.name)
-        if item.scene_files:
-            reduced = [selection.apply(item.scene)]
-            write_scenes(
-                reduced, item.scene_files[:1], self.job.format, overwrite=True, executor=executor
-            )
+        with keeping_copies():
+            selection = selection or self.select(executor, [item], item.previous.name)
+            if item.scene_files:
+                reduced, target = [selection.apply(item.scene)], item.scene_files[:1]
+                write_scenes(reduced, target, self.job.format, overwrite=True, executor=executor)
         _write_documents(selection, item.documents)
         seconds = round(time.perf_counter() - started, 2)
         if not self.job.shared:
@@ -230,7 +230,8 @@ class _Run:
             on_bad_scene=on_bad_scene,
         )
         keywords = job.parameters or {}
-        return select_from_scenes(executor, scenes, [job.k], job.method, keywords, options)[0]
+        with keeping_copies():
+            return select_from_scenes(executor, scenes, [job.k], job.method, keywords, options)[0]
 
 
 def _collection(items: list[JobScene]) -> str:

@@ -1,7 +1,7 @@
 """A scene taken apart into plain values, and put together again as a DataArray or as JSON."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -17,9 +17,9 @@ from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
 from dbs.scene.from_xarray import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding
-from dbs.scene.source import files_behind, take_bands
+from dbs.scene.source import GivenBands, files_behind, take_bands
 from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
-from dbs.scene.tiles import Window, spans_of, tile_shape
+from dbs.scene.tiles import Window, spans_of, tile_shape, whole_chunks
 
 #: The attribute in which a reduced scene keeps its selection, as JSON.
 SELECTION_ATTRIBUTE = "dbs_selection"
@@ -48,6 +48,9 @@ class Scene:
     attributes: dict[str, Any] = field(default_factory=dict)
     files: tuple[str, ...] = ()  #: what it is read from, which no output may replace
     table: Table | None = None  #: for a table of spectra, which is one pixel wide
+    is_in_memory: bool = False  #: whether `values` only wraps a NumPy array
+    #: What `values` was, if it has been replaced by the same values from a quicker source.
+    unstaged: da.Array | None = None
 
     @classmethod
     def of(cls, scene: Any) -> Self:
@@ -58,8 +61,10 @@ class Scene:
         if scene.dtype.kind not in "iuf":
             raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
         bands = BandTable.of(scene)
-        values, rule = finish_decoding(_tiled(scene), scene.attrs, scene.encoding)
-        values, nodata = decode_lazily(values, rule, rule.dtype, rule.nodata), rule.nodata
+        chunked, tiles = _chunks_and_tiles(scene)
+        chunked, rule = finish_decoding(chunked, scene.attrs, scene.encoding)
+        chunked, nodata = decode_lazily(chunked, rule, rule.dtype, rule.nodata), rule.nodata
+        values = GivenBands(chunked, np.arange(len(chunked))).in_tiles(tiles)
         mask = None
         if MASK_COORDINATE in scene.coords and scene[MASK_COORDINATE].dims == DIMENSIONS[1:]:
             mask = da.asarray(scene[MASK_COORDINATE].data).astype(bool).rechunk(values.chunks[1:])
@@ -82,6 +87,7 @@ class Scene:
             attributes=attributes,
             files=tuple(sorted(files)),
             table=_table_of(scene),
+            is_in_memory=scene.variable._in_memory,
         )
 
     @classmethod
@@ -118,11 +124,38 @@ class Scene:
         """The rows of each row of tiles, and the columns of each column."""
         return spans_of(self.values.chunks[1]), spans_of(self.values.chunks[2])
 
+    @property
+    def original(self) -> da.Array:
+        """The values in their first source and tiles, which samples and checksums go by."""
+        return self.values if self.unstaged is None else self.unstaged
+
+    @property
+    def tile_size(self) -> tuple[int, int]:
+        """The (rows, columns) of the largest tile."""
+        return max(self.values.chunks[1]), max(self.values.chunks[2])
+
+    @property
+    def byte_count(self) -> int:
+        return self.pixel_bytes * self.window.area
+
+    @property
+    def pixel_bytes(self) -> int:
+        return len(self.values) * self.values.itemsize
+
     def take(self, positions: NDArray) -> Self:
         """The bands at these zero-based positions."""
         return replace(
-            self, values=take_bands(self.values, positions), bands=self.bands.take(positions)
+            self,
+            values=take_bands(self.values, positions),
+            unstaged=None if self.unstaged is None else take_bands(self.unstaged, positions),
+            bands=self.bands.take(positions),
         )
+
+    def with_values(self, values: da.Array) -> Self:
+        """With the same values from another source, or in other tiles."""
+        mask = None if self.mask is None else self.mask.rechunk(values.chunks[1:])
+        unstaged = None if values is self.original else self.original
+        return replace(self, values=values, mask=mask, unstaged=unstaged)
 
     def to_dataarray(self) -> xr.DataArray:
         coordinates, attributes = self.bands.coordinates_and_attributes()
@@ -151,21 +184,27 @@ def _table_of(scene: xr.DataArray) -> Table | None:
     return Table.restored(scene.attrs[TABLE_ATTRIBUTE], arrays, scene.sizes["y"])
 
 
-def _tiled(scene: xr.DataArray) -> da.Array:
-    """The values with all bands in each chunk, keeping a tiling that already has that."""
+def _chunks_and_tiles(scene: xr.DataArray) -> tuple[da.Array, Sequence[Any]]:
+    """The values in the chunks in which they come, and tiles: those chunks, if of all bands."""
     if scene.chunks is not None and len(scene.chunks[0]) == 1:
-        return scene.data
-    preferred = scene.encoding.get("preferred_chunks", {})
-    block = preferred.get("y", 1), preferred.get("x", 1)
+        return scene.data, scene.chunks[1:]
+    shape, stated = (scene.shape[1], scene.shape[2]), scene.encoding.get("preferred_chunks", {})
+    stored = {
+        name: int(size) for name, size in stated.items() if isinstance(size, int | np.integer)
+    }
+    block = (stored["y"], stored["x"]) if stored.keys() >= {"y", "x"} else (1, 1)
     if scene.chunks is not None:
         block = scene.chunks[1][0], scene.chunks[2][0]
-    elif not all(isinstance(size, int | np.integer) for size in block):
-        block = 1, 1
-    tile = tile_shape((scene.shape[1], scene.shape[2]), block, len(scene) * scene.dtype.itemsize)
+    tile = tile_shape(shape, block, len(scene) * scene.dtype.itemsize)
+    if scene.chunks is not None:
+        return scene.data, tile
     if scene.variable._in_memory:
         # A random name: hashing the pixels would take longer than a small solve.
-        return da.from_array(scene.values, (-1, *tile), name=False)
-    return scene.chunk(dict(zip(DIMENSIONS, (-1, *tile), strict=True))).data
+        return da.from_array(scene.values, (-1, *tile), name=False), tile
+    sizes = -1, *tile
+    if stored.get("band", len(scene)) < len(scene):
+        sizes = whole_chunks(scene.shape, (stored["band"], *block), scene.dtype.itemsize)
+    return scene.chunk(dict(zip(DIMENSIONS, sizes, strict=True))).data, tile
 
 
 def describe(scene: Scene, provenance: Mapping[str, str]) -> dict[str, Any]:

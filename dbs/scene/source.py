@@ -1,7 +1,7 @@
 """Lazy arrays over stored pixels: graphs that carry paths and windows, never pixels."""
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Task
+from dask.task_spec import Alias, Task
 from numpy.typing import NDArray
 
 from dbs.errors import DbsError, InputError, without_secrets
@@ -30,6 +30,13 @@ class Source(Protocol):
     @property
     def block(self) -> tuple[int, int]:
         """The (rows, columns) that are stored together."""
+
+    @property
+    def chunk(self) -> tuple[int, int, int] | None:
+        """The (bands, rows, columns) that are decoded or downloaded for any one of their values.
+
+        None where a window costs no more than its own values, as in a raw local file.
+        """
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         """Zero-based, rising `bands` of a window, as (band, y, x) in any memory order."""
@@ -56,6 +63,11 @@ class Reads(NamedTuple):
         """Where the array starts in the file."""
         return self.rows[0].start, self.columns[0].start
 
+    @property
+    def window(self) -> Window:
+        """The part of the file that it covers."""
+        return Window(*(range(axis[0].start, axis[-1].stop) for axis in (self.rows, self.columns)))
+
     def reader(self, window: Window) -> Callable[[], NDArray]:
         """Reads just this window of the array, whatever its tiles."""
         spans = (range(s.start + c, s.stop + c) for s, c in zip(window, self.corner, strict=True))
@@ -64,6 +76,38 @@ class Reads(NamedTuple):
 
 class _ReadLayer(MaterializedLayer):
     reads: Reads
+
+
+class GivenBands(NamedTuple):
+    """Bands of a lazy array that is in chunks of its own, such as a user's."""
+
+    array: da.Array  #: (band, y, x)
+    positions: NDArray
+
+    @property
+    def values(self) -> da.Array:
+        """Computing these computes no chunk of the other bands."""
+        array, positions = self
+        if reads_of(array):
+            return take_bands(array, positions)
+        return array if _are_all(positions, array) else array[positions]
+
+    def in_tiles(self, tiles: Sequence[Any]) -> da.Array:
+        """With all bands in each chunk. `tiles` are the sizes along y and x, as for `rechunk`."""
+        tiled = self.values.rechunk((-1, *tiles))
+        if tiled.name == self.array.name:
+            return tiled
+        name = f"tile-{tokenize(tiled.name)}"
+        cells = list(np.ndindex(tiled.numblocks))
+        layer = _TileLayer({(name, *at): Alias((name, *at), (tiled.name, *at)) for at in cells})
+        layer.given = self
+        return da.Array(
+            HighLevelGraph.from_collections(name, layer, [tiled]), name, tiled.chunks, meta=tiled
+        )
+
+
+class _TileLayer(MaterializedLayer):
+    given: GivenBands
 
 
 def lazy_array(
@@ -91,13 +135,28 @@ def reads_of(values: da.Array) -> Reads | None:
     return layer.reads if isinstance(layer, _ReadLayer) else None
 
 
+def given_of(values: da.Array) -> GivenBands:
+    """What `values` was before it was cut into tiles."""
+    layer = values.dask.layers.get(values.name)
+    if isinstance(layer, _TileLayer):
+        return layer.given
+    return GivenBands(values, np.arange(len(values)))
+
+
 def take_bands(values: da.Array, positions: NDArray) -> da.Array:
-    """``values[positions]``, reading only those bands where `values` comes straight from a file."""
-    if np.array_equal(positions, np.arange(len(values))):
+    """``values[positions]``, reading only those bands where they are stored apart."""
+    if _are_all(positions, values):
         return values
-    if (reads := reads_of(values)) and (np.diff(positions) > 0).all():
+    if not (reads := reads_of(values)):
+        array, held = given_of(values)
+        return GivenBands(array, held[positions]).in_tiles(values.chunks[1:])
+    if (np.diff(positions) > 0).all():
         return lazy_array(*reads._replace(bands=reads.bands[positions]))
     return values[positions].rechunk({0: -1})
+
+
+def _are_all(positions: NDArray, values: da.Array) -> bool:
+    return np.array_equal(positions, np.arange(len(values)))
 
 
 def files_behind(values: da.Array) -> set[str]:

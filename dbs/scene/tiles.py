@@ -149,16 +149,40 @@ def tile_shape(
     if side is not None:
         check_integer("tile", side, 1)
         return min(side, shape[0]), min(side, shape[1])
-    budget = _TILE_BYTES
-    if memory_per_thread is not None:
-        budget = max(_LEAST_TILE_BYTES, min(budget, memory_per_thread // _TILES_PER_THREAD_MEMORY))
-    pixels = max(1, budget // pixel_bytes)
-    height, width = min(block[0], shape[0]), min(block[1], shape[1])
-    while height * width > _BLOCK_ALLOWANCE * pixels:
-        height, width = (-(-height // 2), width) if height > 1 else (1, -(-width // 2))
+    pixels = tile_pixels(pixel_bytes, memory_per_thread)
+    block = min(block[0], shape[0]), min(block[1], shape[1])
+    height, width = halved_to(_BLOCK_ALLOWANCE * pixels, block)
     widest = max(math.isqrt(pixels), pixels // shape[0])
     width = min(shape[1], width * max(1, min(widest, pixels // height) // width))
     return min(shape[0], height * max(1, pixels // (height * width))), width
+
+
+def tile_pixels(pixel_bytes: int, memory_per_thread: int | None = None) -> int:
+    """How many pixels a tile should have at most."""
+    budget = _TILE_BYTES
+    if memory_per_thread is not None:
+        budget = max(_LEAST_TILE_BYTES, min(budget, memory_per_thread // _TILES_PER_THREAD_MEMORY))
+    return max(1, budget // pixel_bytes)
+
+
+def whole_chunks(
+    shape: Sequence[int], chunk: Sequence[int], value_bytes: int
+) -> tuple[int, int, int]:
+    """The (bands, rows, columns) for one task to decode: a tile's worth of whole chunks."""
+    depth, height, width = map(min, chunk, shape)
+    pixels = tile_pixels(shape[0] * value_bytes)
+    if height * width <= _BLOCK_ALLOWANCE * pixels:
+        tile = tile_shape((shape[1], shape[2]), (height, width), shape[0] * value_bytes)
+        return shape[0], *tile
+    return depth * max(1, tile_pixels(height * width * value_bytes) // depth), height, width
+
+
+def halved_to(pixels: int, shape: Sequence[int]) -> tuple[int, int]:
+    """`shape`, halved until it has at most this many pixels. Rows stay whole if they can."""
+    height, width = shape
+    while height * width > pixels:
+        height, width = (-(-height // 2), width) if height > 1 else (1, -(-width // 2))
+    return height, width
 
 
 def spans(extent: range, size: int) -> list[range]:

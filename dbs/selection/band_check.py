@@ -12,6 +12,7 @@ from dbs.errors import InputError
 from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
+from dbs.io.staging.copies import keeping_copies
 from dbs.scene.bands import BandTable, check_same_bands, format_bands
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.table import is_bare_table, take_columns
@@ -210,7 +211,7 @@ def check(
     """
     scenes = Scene.each_of(scene)
     options = Options.of(scenes, exclude, seed=seed, sample=sample, screen=screen)
-    with showing(progress), open_executor() as executor:
+    with showing(progress), open_executor() as executor, keeping_copies():
         statistics = scan_scenes(executor, scenes, options).statistics
         bands = _judge_bands(executor, statistics)
     return BandCheck(

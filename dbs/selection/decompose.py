@@ -18,6 +18,7 @@ from dbs.aliases import (
 )
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
+from dbs.io.staging.copies import keeping_copies, lasting
 from dbs.methods.thbscur.algorithm import prepare_clustering
 from dbs.methods.thbscur.components import lazy_components
 from dbs.methods.thbscur.fourier_cur import CurFactors
@@ -232,7 +233,7 @@ def decompose(
     options = Options.of(
         scenes, exclude, keep, seed=seed, sample=sample, screen=screen, checkpoint=checkpoint
     )
-    with showing(progress), open_executor() as executor:
+    with showing(progress), open_executor() as executor, keeping_copies():
         fitted = fit_scenes(executor, scenes, "thbscur", keywords | unknown, options)
         (solution,) = fitted.fit.solutions
         model = solution.model
@@ -244,9 +245,10 @@ def decompose(
 
 def _decomposition(fitted: FittedMethod, model: CurFactors | PatchSolver) -> Decomposition:
     (scan,) = fitted.statistics.per_scene
+    scene = lasting(scan.scene)
     normaliser = fitted.statistics.normaliser(scan)
-    low_rank, sparse = lazy_components(scan.scene, model, normaliser, fitted.parameters)
-    observed = scan.scene.take(normaliser.positions)
+    low_rank, sparse = lazy_components(scene, model, normaliser, fitted.parameters)
+    observed = scene.take(normaliser.positions)
     floats = replace(observed, nodata=None, mask=None)
     # S is a difference of two values, so an offset does not apply to it.
     differences = replace(floats, bands=replace(floats.bands, offset=None))

@@ -10,12 +10,14 @@ from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import map_scenes
 from dbs.guides.guide import GUIDED, draw_samples, fit_guided, learn
+from dbs.io.staging.copies import prepare_reading
+from dbs.io.staging.plan import RESUMING, SELECTING
 from dbs.io.truth.samples import Samples
 from dbs.methods.base import find_method, method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.fitted import FittedMethod, check_k, check_usable
 from dbs.selection.options import Options
-from dbs.selection.resume import resume, resume_scan
+from dbs.selection.resume import holds_scan, resume, resume_scan
 from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics, issue_data_warnings
 from dbs.statistics.sampling import draw_blocks
@@ -109,9 +111,10 @@ def scan_scenes(
     every_pixel = any(each.every_pixel for each in required)
     executor = executor.for_memory(max((each.state_bytes for each in required), default=0))
 
-    def scan_one(at: int) -> SceneStatistics | None:
-        scene = scenes[at]
-        blocks = draw_blocks(scene, options.sample, seed)
+    def scan_one(at: int) -> SceneStatistics:
+        blocks = draw_blocks(scenes[at], options.sample, seed)
+        reading = RESUMING if folders and holds_scan(folders[at]) else SELECTING
+        scene = prepare_reading(executor, scenes[at], reading._replace(blocks=blocks))
         scan = partial(
             scan_scene,
             executor,
@@ -122,17 +125,20 @@ def scan_scenes(
             every_pixel=every_pixel,
             with_overview=at == 0,
         )
+        if folders:
+            return resume_scan(executor, folders[at], scene, blocks, scan, every_pixel)
+        return scan()
+
+    def try_one(at: int) -> SceneStatistics | None:
         try:
-            if folders:
-                return resume_scan(executor, folders[at], scene, blocks, scan, every_pixel)
-            return scan()
+            return scan_one(at)
         except InputError as error:
             if options.on_bad_scene is None:
                 raise
             options.on_bad_scene(at, error)
             return None
 
-    scans = map_scenes(scan_one, range(len(scenes)), executor.scenes_at_once, "Reading")
+    scans = map_scenes(try_one, range(len(scenes)), executor.scenes_at_once, "Reading")
     statistics = Statistics.of(source, scans, options.excluded, options.kept, seed)
     issue_data_warnings(statistics, is_screened=options.screen)
     return Scanned(executor, statistics, options, time.perf_counter() - started)

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import dask.array as da
@@ -19,10 +20,12 @@ from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
+from dbs.io.staging.copies import prepare_reading
+from dbs.io.staging.plan import SELECTING
 from dbs.methods.base import find_method
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiles import Tile, Window
+from dbs.scene.tiles import Tile, Window, spans_of
 from dbs.selection.options import Options
 from dbs.statistics.saved import scan_from_record, scan_to_record
 from dbs.statistics.scan import SceneStatistics
@@ -76,6 +79,10 @@ def resume(
             f"The checkpoint folder {location} cannot be used: {error.strerror or error}."
         ) from error
     return parameters, folders
+
+
+def holds_scan(folder: RecordFolder) -> bool:
+    return any(map(folder.holds, (_STATISTICS, _STATISTICS_IN_VERSION_1)))
 
 
 def resume_scan(
@@ -139,10 +146,12 @@ def scene_digest(executor: Executor, scene: Scene) -> str:
     """Of all that a selection depends on. Pixels straight from a file are not read for it."""
     bands = scene.bands
     pixels: list[Any]
-    if reads := reads_of(scene.values):
+    if reads := reads_of(scene.original):
         pixels = [reads.origin.fingerprint, reads.bands.tolist(), *reads.corner]
     else:
-        pixels = _checksums(executor, scene.values)
+        tiles = [Window(*pair) for pair in product(*map(spans_of, scene.original.chunks[1:]))]
+        copy = prepare_reading(executor, scene, SELECTING).values
+        pixels = _checksums(executor, copy, None if copy.chunks == scene.original.chunks else tiles)
     mask = None if scene.mask is None else _checksums(executor, scene.mask[None])
     columns = [
         column.tolist() for column in (bands.numbers, bands.scale_or_one, bands.offset_or_zero)
@@ -150,9 +159,11 @@ def scene_digest(executor: Executor, scene: Scene) -> str:
     return digest([pixels, mask, columns, scene.shape, str(scene.values.dtype), str(scene.nodata)])
 
 
-def _checksums(executor: Executor, values: da.Array) -> list[int]:
+def _checksums(
+    executor: Executor, values: da.Array, windows: list[Window] | None = None
+) -> list[int]:
     graph = Graph()
-    tiles = map_tiles(graph, _checksum, values, name="checksum")
+    tiles = map_tiles(graph, _checksum, values, name="checksum", windows=windows)
     return executor.compute(graph, graph.call(list, tiles), "Checking")
 
 

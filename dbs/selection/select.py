@@ -20,6 +20,7 @@ from dbs.aliases import (
 from dbs.execution.clusters import open_executor
 from dbs.execution.progress import showing
 from dbs.guides.guide import Guide
+from dbs.io.staging.copies import keeping_copies
 from dbs.scene.scene import Scene
 from dbs.selection.options import Options
 from dbs.selection.pipeline import select_from_scenes
@@ -218,7 +219,7 @@ def select_bands(
         checkpoint=checkpoint,
         guide=guide,
     )
-    with showing(progress), open_executor() as executor:
+    with showing(progress), open_executor() as executor, keeping_copies():
         selections = select_from_scenes(
             executor, scenes, counts, method, of_thbscur | parameters, options
         )

@@ -12,6 +12,8 @@ from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
+from dbs.io.staging.copies import prepare_reading
+from dbs.io.staging.plan import ONE_PASS
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Tile, Window
@@ -125,6 +127,7 @@ def read_pixels(
     """
     if not len(places):
         return np.zeros((0, len(scene.bands)))
+    scene = prepare_reading(executor, scene, ONE_PASS)
     starts = [[span.start for span in spans] for spans in scene.tile_spans]
     cells = [np.searchsorted(*pair, "right") for pair in zip(starts, places.T, strict=True)]
     tiles = np.unique(np.transpose(cells), axis=0, return_inverse=True)[1].ravel()

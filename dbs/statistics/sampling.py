@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiles import Window, cells_meeting, random_keys, spans
+from dbs.scene.tiles import Window, cells_meeting, random_keys, spans, spans_of
 
 # Small blocks are drawn several together, as a patch needs some room.
 _LEAST_BLOCK_SIDE = 32
@@ -83,8 +83,8 @@ def area_holding(scene: Scene, blocks: list[Window] | None, place: Sequence[int]
 
 def block_spans(scene: Scene) -> tuple[list[range], list[range]]:
     """An array that dbs did not open shows no blocks but its chunks."""
-    if (reads := reads_of(scene.values)) is None:
-        return scene.tile_spans
+    if (reads := reads_of(scene.original)) is None:
+        return spans_of(scene.original.chunks[1]), spans_of(scene.original.chunks[2])
     block = reads.source.block
     if math.prod(block) > _MOST_BLOCK_PIXELS:
         block = 1, block[1]

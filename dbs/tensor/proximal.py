@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
 #: Maps a trial θ to the sum and the number of the magnitudes above it.
 Tail = Callable[[float], tuple[float, float]]
@@ -50,6 +49,10 @@ def find_threshold(tail: Tail, weight: float, p: int, guess: float = 0.0) -> flo
 def _solve_for_tail(total: float, count: float, weight: float, p: int) -> float:
     if not 0 < total < np.inf:
         return 0.0
+    if p == 2:
+        return float(2 * weight * total / (1 + 2 * weight * count))
+    from scipy.optimize import brentq  # Slow to import.
+
     # In terms of the share of the tail's mass that survives, the root lies in [0, 1].
     pull = p * weight * count * total ** (p - 2)
     share = brentq(lambda s: 1 - s - pull * s ** (p - 1), 0, 1, xtol=1e-300, maxiter=2000)

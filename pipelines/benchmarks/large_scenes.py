@@ -1,4 +1,4 @@
-"""Large int16 scenes with 200 bands, made of turned crops of Indian Pines, in several layouts."""
+"""Large int16 scenes with 200 bands, made of turned crops of Indian Pines."""
 
 from pathlib import Path
 
@@ -6,40 +6,24 @@ import numpy as np
 import rasterio
 from rasterio.windows import Window
 
-import dbs
 from dbs.demo import indian_pines
 
 BANDS, BLOCK, CROP = 200, 256, 128
 TILED = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK}
-GEOTIFFS = {
-    "tiled": TILED,
-    "striped": {},
-    "compressed": TILED | {"compress": "deflate", "zlevel": 1},
-    "band-interleaved": TILED | {"interleave": "band"},
-}
-LAYOUTS = [*GEOTIFFS, "envi-bil", "zarr"]
 
 _BIGTIFF_ENTRY = np.dtype([("tag", "<u2"), ("type", "<u2"), ("count", "<u8"), ("offset", "<u8")])
 _BLOCK_OFFSETS, _BLOCK_LENGTHS = 324, 325
 _TIFF_INTEGERS = {3: "<u2", 4: "<u4", 16: "<u8"}
 
 
-def make_scene(folder: Path, side: int, layout: str = "tiled") -> Path:
-    """The scene's path; it is written unless it is already there."""
-    path = folder / f"{layout}-{side}{ {'envi-bil': '.bil', 'zarr': '.zarr'}.get(layout, '.tif') }"
+def make_scene(folder: Path, side: int) -> Path:
+    """The path of a tiled GeoTIFF, which is written unless it is already there."""
+    path = folder / f"tiled-{side}.tif"
     if path.exists():
-        return path
-    if layout == "zarr":
-        dbs.write_scene(dbs.open_scene(make_scene(folder, side), tile=BLOCK), path, progress=False)
         return path
     pines, random = indian_pines(), np.random.default_rng(0)
     values = pines.values.astype(np.int16)
-    profile = GEOTIFFS.get(layout, {"driver": "ENVI", "interleave": "bil"})
-    profile = {
-        "driver": "GTiff",
-        "crs": pines.rio.crs,
-        "transform": pines.rio.transform(),
-    } | profile
+    profile = {"driver": "GTiff", "crs": pines.rio.crs, "transform": pines.rio.transform()} | TILED
 
     def crop() -> np.ndarray:
         top, left = random.integers(values.shape[1] - CROP + 1, size=2)

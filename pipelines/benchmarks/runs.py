@@ -33,8 +33,8 @@ class Bench:
     def side(self, nominal: int) -> int:
         return max(1, nominal // self.shrink // BLOCK) * BLOCK
 
-    def scene(self, nominal: int, layout: str = "tiled") -> Path:
-        return make_scene(self.folder, self.side(nominal), layout)
+    def scene(self, nominal: int) -> Path:
+        return make_scene(self.folder, self.side(nominal))
 
 
 class Run(NamedTuple):
@@ -77,7 +77,7 @@ class Command:
         load_into_file_cache(self.path)
         with tempfile.TemporaryDirectory(dir=self.path.parent) as folder:
             output = f"{folder}/out.zarr"
-            return _measure(["-m", "dbs", self.verb, self.path, "-o", output, *self.options])
+            return measure(["-m", "dbs", self.verb, self.path, "-o", output, *self.options])
 
 
 def select(path: Path, *options: str) -> Command:
@@ -94,14 +94,12 @@ def in_rounds(trials: Iterable[Callable[[], Any]], repeats: int) -> dict[Any, li
 
 
 def report_ratio(
-    measure: str, target: str, above: Sequence[float], below: Sequence[float], detail: str = ""
+    title: str, target: str, above: Sequence[float], below: Sequence[float], detail: str = ""
 ) -> float:
     """Print and return the median of the ratios of paired seconds."""
     ratios = np.divide(above, below)
     pairs = ", ".join(f"{a:.2f} / {b:.2f}" for a, b in zip(above, below, strict=True))
-    report(
-        measure, f"{median(ratios):.2f}×", target, "; ".join(filter(None, [f"{pairs} s", detail]))
-    )
+    report(title, f"{median(ratios):.2f}×", target, "; ".join(filter(None, [f"{pairs} s", detail])))
     return median(ratios)
 
 
@@ -146,7 +144,7 @@ def watch_python(
         return out.read()
 
 
-def _measure(arguments: Sequence[Any]) -> Run:
+def measure(arguments: Sequence[Any]) -> Run:
     sizes: list[list[int]] = []
     parents: dict[int, int] = {}
 
@@ -163,9 +161,19 @@ def _measure(arguments: Sequence[Any]) -> Run:
     return Run(seconds, peak / 1e9, client / 1e9, len(workers), printed)
 
 
-def _gram(tile: Any) -> np.ndarray:
-    spectra = tile.compute(scheduler="sync", optimize_graph=False).reshape(BANDS, -1)
+def gram_of(values: np.ndarray) -> np.ndarray:
+    """Of (band, y, x) values, in batches of rows that stay in the cache."""
+    step = max(1, 2048 // values.shape[2])
     batches = (
-        spectra[:, s : s + 2048].astype(np.float32) for s in range(0, spectra.shape[1], 2048)
+        values[:, row : row + step].reshape(BANDS, -1).astype(np.float32)
+        for row in range(0, values.shape[1], step)
     )
     return sum((batch @ batch.T for batch in batches), np.zeros((BANDS, BANDS), np.float32))
+
+
+def _gram(tile: Any) -> np.ndarray:
+    return gram_of(tile.compute(scheduler="sync", optimize_graph=False))
+
+
+def seconds_of(runs: Sequence[Run]) -> list[float]:
+    return [run.seconds for run in runs]

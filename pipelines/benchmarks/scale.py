@@ -25,7 +25,6 @@ import psutil
 
 import dbs
 from dbs.demo import indian_pines, indian_pines_labels
-from pipelines.benchmarks.large_scenes import LAYOUTS
 from pipelines.benchmarks.runs import (
     CHECKOUT,
     Bench,
@@ -35,6 +34,7 @@ from pipelines.benchmarks.runs import (
     in_rounds,
     report,
     report_ratio,
+    seconds_of,
     select,
     start_table,
     watch_python,
@@ -99,16 +99,6 @@ def guided(bench: Bench) -> None:
         _compare(measure, "at most 1.2×", runs[command], runs[select(path)])
 
 
-def layouts(bench: Bench) -> None:
-    target = "at most 4×"
-    for layout in LAYOUTS:
-        path = bench.scene(2048, layout)
-        runs = in_rounds([select(path), Floor(path)], bench.repeats)
-        ratio = _compare(f"{bench.side(2048)}², {layout}", target, *runs.values())
-        if layout == "tiled":
-            target = f"at most {1.5 * ratio:.2f}×"
-
-
 def decompose(bench: Bench) -> None:
     path, measure = bench.scene(1024), f"decompose, {bench.side(1024)}²"
     commands = [
@@ -117,7 +107,7 @@ def decompose(bench: Bench) -> None:
     ]
     one, two = in_rounds(commands, bench.repeats).values()
     report_ratio(
-        f"{measure}, one worker against two", "at least 1.7×", _seconds(one), _seconds(two)
+        f"{measure}, one worker against two", "at least 1.7×", seconds_of(one), seconds_of(two)
     )
     _report_memory(f"{measure}, 1 worker of 1.5GB", "no restart", one, workers=1)
     _report_memory(f"{measure}, 2 workers of 1.5GB", "no restart", two, workers=2)
@@ -191,24 +181,18 @@ def _compare(measure: str, target: str, above: list[Run], below: list[Run]) -> f
     stages = ", ".join(
         f"{stage} {median(run.timings[stage] for run in above):.1f}" for stage in above[0].timings
     )
-    return report_ratio(measure, target, _seconds(above), _seconds(below), stages)
+    return report_ratio(measure, target, seconds_of(above), seconds_of(below), stages)
 
 
 def _report_memory(measure: str, target: str, runs: list[Run], workers: int) -> None:
     restarts = sum(run.workers_started - workers for run in runs)
     peak, client = max(run.peak_gb for run in runs), max(run.client_gb for run in runs)
-    detail = f"{median(_seconds(runs)):.0f} s; client {client:.2f} GB"
+    detail = f"{median(seconds_of(runs)):.0f} s; client {client:.2f} GB"
     report(measure, f"{peak:.2f} GB, {restarts} restarts", target, detail)
 
 
-def _seconds(runs: list[Run]) -> list[float]:
-    return [run.seconds for run in runs]
-
-
 def main() -> None:
-    separate = {
-        p.__name__: p for p in (memory, guided, layouts, decompose, sample, tasks, scheduler)
-    }
+    separate = {p.__name__: p for p in (memory, guided, decompose, sample, tasks, scheduler)}
     names = [*SHARING_PARTS, "pines", *separate]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)

@@ -3,6 +3,7 @@
 import os
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 from dask.utils import key_split
@@ -13,6 +14,7 @@ import dbs
 from dbs.execution import executors
 from dbs.execution.clusters import open_executor
 from dbs.methods.thbscur import admm, sampled_lines
+from dbs.scene import tiles
 from tests.support import make_cube, pixels, process_cluster, write_geotiff
 
 pytestmark = pytest.mark.slow
@@ -80,6 +82,20 @@ def test_a_killed_workers_patches_are_replayed(client, scene, expected, tmp_path
     client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
     assert selection == expected[2].select(6)
+
+
+@pytest.mark.parametrize("task", ["rechunk-transfer", "scan"])
+def test_a_lost_copy_is_made_again(client, tmp_path, monkeypatch, task):
+    monkeypatch.setattr(tiles, "_TILE_BYTES", 8000)
+    cube = make_cube(96, 80)
+    with dask.config.set(scheduler="threads"):
+        bands = dbs.select_bands(cube, 6, **PATCHES).bands
+    client.wait_for_workers(2)
+    client.register_plugin(DieOnce(task, 2, tmp_path / "died"), name="die")
+    selection = dbs.select_bands(da.from_array(cube, (-1, -1, 1)), 6, **PATCHES)
+    client.unregister_worker_plugin("die")
+    assert (tmp_path / "died").exists()
+    assert selection.bands == bands
 
 
 def test_scores_outlive_every_worker(client, cube, tmp_path, monkeypatch):

@@ -96,6 +96,10 @@ class ArchivedSource:
     def block(self) -> tuple[int, int]:
         return self.inner.block
 
+    @property
+    def chunk(self) -> tuple[int, int, int] | None:
+        return self.inner.chunk
+
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         # An archive in an archive is mended by the outer one.
         if self.location.unpacked_from or Path(self.unpacked.folder).is_dir():

@@ -18,6 +18,7 @@ from dbs.io.formats.containers import (
     ReadWindow,
     find_axes,
     interpret,
+    loading_whole,
     ranks_of,
     read_window,
     reversed_axes,
@@ -97,7 +98,7 @@ def read_matlab(location: Location, hints: Hints) -> StoredScene:
         opener = partial(_lazy_windows if is_lazy else _whole_windows, location, folds)
         stored = interpret(location, variables, hints, opener)
     assert isinstance(stored.source, ContainerSource)
-    return replace(stored, loads_whole=not is_lazy or stored.source.parts[0].name in folds)
+    return stored if is_lazy and stored.source.parts[0].name not in folds else loading_whole(stored)
 
 
 @contextmanager

@@ -57,6 +57,7 @@ class ContainerSource:
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
     block: tuple[int, int]
+    chunk: tuple[int, int, int] | None
     nodata: Any
 
     @classmethod
@@ -70,9 +71,11 @@ class ContainerSource:
         first, axes = members[0]
         _, rows, columns = first.sizes(axes)
         block = (1, columns) if axes[1] < axes[2] else (rows, 1)
+        chunk = None
         if first.chunks:
             block = first.chunks[axes[1]], first.chunks[axes[2]]
-        return cls(opener, tuple(parts), (count, rows, columns), dtype, block, nodata)
+            chunk = 1 if axes[0] == NO_AXIS else first.chunks[axes[0]], *block
+        return cls(opener, tuple(parts), (count, rows, columns), dtype, block, chunk, nodata)
 
     @property
     def provenance(self) -> dict[str, str]:
@@ -87,6 +90,13 @@ class ContainerSource:
                     stored = read(name, axes, wanted - span.start, rows, columns)
                     windows.append(rule.decode(stored, self.dtype, self.nodata))
         return windows[0] if len(windows) == 1 else np.concatenate(windows)
+
+
+def loading_whole(stored: StoredScene) -> StoredScene:
+    """For a container of which any part costs as much to read as all."""
+    assert isinstance(stored.source, ContainerSource)
+    source = replace(stored.source, chunk=stored.source.shape)
+    return replace(stored, source=source, loads_whole=True)
 
 
 def interpret(
@@ -272,9 +282,10 @@ def read_window(array: Any, axes: Axes, bands: NDArray, rows: range, columns: ra
     window = np.asarray(array[index_of(array, axes, slice(first, last + 1), rows, columns)])
     window = (window[None] if axes[0] == NO_AXIS else window).transpose(ranks_of(axes))
     native, is_band_last = window.dtype.newbyteorder("="), axes[0] == max(axes)
-    # Always a copy, as a view would tie the tile to a mapped file; and along the stored order.
-    if is_band_last and len(bands) == len(window):
-        return window.astype(native)
+    # Copied along the stored order. A view of an array would tie the tile to a mapped file.
+    if len(bands) == len(window):
+        order: Any = "K" if is_band_last else "C"
+        return window.astype(native, order=order, copy=isinstance(array, np.ndarray))
     if is_band_last:
         return (
             window.transpose(1, 2, 0)[:, :, bands - first]

@@ -31,6 +31,7 @@ class _Spectra:
 
     values: NDArray  #: (band, row, 1)
     block = (1, 1)
+    chunk = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

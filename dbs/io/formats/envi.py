@@ -78,6 +78,13 @@ class RawSource:
         return (1, self.shape[2]) if self.axes[1] < self.axes[2] else (self.shape[1], 1)
 
     @property
+    def chunk(self) -> tuple[int, int, int] | None:
+        if self.is_gzipped:
+            return self.shape
+        depth = 1 if self.axes[0] == 0 else self.shape[0]
+        return None if self.location.is_local else (depth, *self.block)
+
+    @property
     def expected_size(self) -> int:
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -13,7 +12,7 @@ import numpy as np
 import rasterio
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import RasterioIOError
 
 from dbs.errors import InputError
@@ -29,14 +28,15 @@ from dbs.io.formats.base import (
     without_half_floats,
 )
 from dbs.io.formats.stacks import alpha_positions, with_alpha
-from dbs.io.formats.tiff import check_tiff_is_whole, find_pages, is_raw_by_pixel, read_blocks
+from dbs.io.formats.tiff import check_tiff_is_whole, find_pages
+from dbs.io.formats.tiff_blocks import PixelBlocks
 from dbs.io.sidecars import first_fill, header_beside, known_fill, products_beside
 from dbs.scene.band_metadata import band_table
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.grid import Grid
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.source import Source
-from dbs.scene.tiles import Tile
+from dbs.scene.tiles import Tile, Window
 from dbs.storage.gdal import open_dataset, quietly, window_of
 from dbs.storage.location import Location
 
@@ -56,17 +56,18 @@ class GdalSource:
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
     block: tuple[int, int]
+    chunk: tuple[int, int, int] | None
     has_grid: bool
-    is_raw_by_pixel: bool  #: an uncompressed, pixel-interleaved TIFF
+    pixel_blocks: PixelBlocks | None
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        window, blocks = Window(rows, columns), self.pixel_blocks
         # Opened per tile: no handle is shared between threads, and closing frees GDAL's cache.
         with open_dataset(self.location, has_grid=self.has_grid) as dataset:
-            if self.is_raw_by_pixel:
-                with Path(self.location.url).open("rb") as file:
-                    if (values := read_blocks(dataset, file, bands, rows, columns)) is not None:
-                        return values
-            return dataset.read((bands + 1).tolist(), window=window_of(rows, columns))
+            if not (blocks and (parts := blocks.locate(dataset, window))):
+                return dataset.read((bands + 1).tolist(), window=window_of(rows, columns))
+        with self.location.open() as file:
+            return blocks.read(file, parts, bands, window)
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class GdalMask:
     shape: tuple[int, int, int]
     block: tuple[int, int]
     dtype: np.dtype[Any] = np.dtype(np.uint8)  # noqa: RUF009 - a dtype is immutable
+    chunk = None
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         with open_dataset(self.location) as dataset:
@@ -107,7 +109,7 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
     alpha = alpha_positions(layers.descriptions, [] if pages else marked)
     _check_bands(location, layers, alpha)
     grid = Grid.of_dataset(dataset)
-    source = pages.source if pages else _source(location, dataset, grid)
+    source = pages.source if pages else source_of(location, dataset)
     count, dtype, parts = layers.count, source.dtype, _checked_parts(location, dataset)
 
     sidecars = [
@@ -138,14 +140,18 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
     return with_alpha(stored, alpha)
 
 
-def _source(location: Location, dataset: Any, grid: Grid) -> Source:
+def source_of(location: Location, dataset: Any) -> Source:
+    block: tuple[int, int] = dataset.block_shapes[0]
+    is_by_pixel = dataset.interleaving != Interleaving.band
+    is_raw = location.is_local and dataset.driver == "GTiff" and dataset.compression is None
     return GdalSource(
         location=location,
         shape=(dataset.count, *dataset.shape),
         dtype=np.dtype(dataset.dtypes[0]),
-        block=dataset.block_shapes[0],
-        has_grid=grid.transform is not None,
-        is_raw_by_pixel=location.is_local and is_raw_by_pixel(dataset),
+        block=block,
+        chunk=None if is_raw else (dataset.count if is_by_pixel else 1, *block),
+        has_grid=not dataset.transform.is_identity,
+        pixel_blocks=PixelBlocks.of(dataset, is_local=location.is_local),
     )
 
 

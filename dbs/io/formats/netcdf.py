@@ -5,7 +5,6 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 
 from dbs.errors import require
 from dbs.io.formats.base import Hints, Reader, StoredScene
-from dbs.io.formats.containers import Opener, ReadWindow, interpret, read_window
+from dbs.io.formats.containers import Opener, ReadWindow, interpret, loading_whole, read_window
+from dbs.io.formats.hdf5_chunks import read_chunks
 from dbs.scene.nodata import default_fill
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
@@ -104,7 +104,7 @@ def plain_attribute(value: Any) -> Any:
 @contextmanager
 def _hdf5_windows(location: Location) -> Iterator[ReadWindow]:
     with open_hdf5(location) as file:
-        yield lambda name, *window: read_window(file[name], *window)
+        yield lambda name, *window: read_chunks(file[name], *window)
 
 
 def _fill(dataset: Any, attributes: dict[str, Any]) -> Any:
@@ -151,7 +151,7 @@ def read_classic(location: Location, hints: Hints) -> StoredScene:
             n: _classic_variable(n, member, inherited) for n, member in file.variables.items()
         }
     stored = interpret(location, variables, hints, partial(_classic_windows, location))
-    return replace(stored, loads_whole=not location.is_local)
+    return stored if location.is_local else loading_whole(stored)
 
 
 def _open_classic(location: Location) -> Any:

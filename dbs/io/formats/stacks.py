@@ -31,6 +31,10 @@ class StackedSource:
     def block(self) -> tuple[int, int]:
         return self.parts[0].block
 
+    @property
+    def chunk(self) -> tuple[int, int, int] | None:
+        return next(filter(None, (part.chunk for part in self.parts)), None)
+
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         values, first = np.empty((len(bands), len(rows), len(columns)), self.dtype), 0
         for part in self.parts:
@@ -47,6 +51,7 @@ class JointMask:
 
     layers: tuple[tuple[Source, tuple[int, ...]], ...]
     dtype: np.dtype[Any] = np.dtype(np.uint8)  # noqa: RUF009 - a dtype is immutable
+    chunk = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

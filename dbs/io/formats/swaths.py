@@ -46,6 +46,11 @@ class LookedUpSource:
     def dtype(self) -> np.dtype[Any]:
         return self.swath.dtype
 
+    @property
+    def chunk(self) -> tuple[int, int, int]:
+        """A block of the map is placed from a larger part of the swath."""
+        return self.shape[0], *self.block
+
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         with open_hdf5(self.location) as file:
             window = slice(rows.start, rows.stop), slice(columns.start, columns.stop)

@@ -1,28 +1,21 @@
-"""What GDAL does slowly or not at all for a TIFF: plain blocks, a page per band, a cut-off end."""
+"""What GDAL does not see in a TIFF: a page per band, and a cut-off end."""
 
 import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import product
 from typing import IO, Any
 
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
-from rasterio.enums import Interleaving
 
 from dbs.errors import InputError, warn
 from dbs.io.formats.base import check_size
 from dbs.scene.bands import check_band_count
-from dbs.scene.tiles import spans
 from dbs.storage.gdal import open_dataset, quietly, window_of
 from dbs.storage.location import Location
-
-# Small enough to be still in the processor's cache when bands are taken from it.
-_SLAB_BYTES = 2**20
-
 
 _DOMAINS = (None, "ENVI", "IMAGERY")
 
@@ -43,6 +36,7 @@ class PagedSource:
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
     block: tuple[int, int]
+    chunk: tuple[int, int, int] | None
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         values = np.empty((len(bands), len(rows), len(columns)), self.dtype)
@@ -60,6 +54,7 @@ class _Page:
     def __init__(self, page: Any) -> None:
         self.layout = page.count, page.height, page.width
         self.dtype, self.block, self.nodata = page.dtypes[0], page.block_shapes[0], page.nodata
+        self.is_compressed = page.compression is not None
         self.scale, self.offset, self.name = page.scales[0], page.offsets[0], page.descriptions[0]
         self.file_tags = {domain: page.tags(ns=domain) for domain in _DOMAINS}
         self.band_tags = {domain: page.tags(1, ns=domain) for domain in _DOMAINS}
@@ -78,7 +73,9 @@ class PagedDataset:
         dtype = np.result_type(*{page.dtype for page in chosen})
         self.dtypes = [dtype.name]
         shape = self.count, *chosen[0].layout[1:]
-        self.source = PagedSource(location, tuple(pages), shape, dtype, chosen[0].block)
+        block, is_raw = chosen[0].block, location.is_local and not chosen[0].is_compressed
+        chunk = None if is_raw else (1, block[0], block[1])
+        self.source = PagedSource(location, tuple(pages), shape, dtype, block, chunk)
 
     def tags(self, band: int = 0, ns: str | None = None) -> dict[str, str]:
         if band:
@@ -134,72 +131,6 @@ def _open_page(name: str) -> Iterator[Any]:
         page = rasterio.open(name)
     with page:
         yield page
-
-
-def is_raw_by_pixel(dataset: Any) -> bool:
-    """Whether the blocks hold whole spectra, just as GDAL would return them."""
-    return (
-        dataset.driver == "GTiff"
-        and dataset.compression is None
-        and dataset.interleaving == Interleaving.pixel
-        and "NBITS" not in dataset.tags(1, ns="IMAGE_STRUCTURE")
-        and "SOURCE_COLOR_SPACE" not in dataset.tags(ns="IMAGE_STRUCTURE")
-    )
-
-
-def read_blocks(
-    dataset: Any, file: IO[bytes], bands: NDArray, rows: range, columns: range
-) -> NDArray | None:
-    """(band, y, x) values, copied straight from the blocks; None if one is absent or too short.
-
-    GDAL says where each block lies. Its own read goes through a fresh buffer of a whole block,
-    and takes several times as long.
-    """
-    (height, width), dtype = dataset.block_shapes[0], np.dtype(dataset.dtypes[0])
-    pixel_bytes = dataset.count * dtype.itemsize
-    is_swapped = (file.read(2) == b"II") != np.little_endian
-    pixels = np.empty((len(rows), len(columns), len(bands)), dtype)
-    for down, across in product(spans(rows, height), spans(columns, width)):
-        (i, top), (j, left) = divmod(down.start, height), divmod(across.start, width)
-        offset, size = (
-            int(dataset.get_tag_item(f"BLOCK_{item}_{j}_{i}", "TIFF", bidx=1) or 0)
-            for item in ("OFFSET", "SIZE")
-        )
-        if size < (top + len(down)) * width * pixel_bytes:
-            return None
-        part = pixels[down.start - rows.start :, across.start - columns.start :]
-        first = offset + (top * width + left) * pixel_bytes
-        _fill_window(part[: len(down), : len(across)], file, first, (width, dataset.count), bands)
-    return (pixels.byteswap(inplace=True) if is_swapped else pixels).transpose(2, 0, 1)
-
-
-def _fill_window(
-    part: NDArray, file: IO[bytes], first: int, row_shape: tuple[int, int], bands: NDArray
-) -> None:
-    """Fill (y, x, band) from stored rows of `row_shape`, starting at the byte `first`."""
-    (height, width, _), (stored_width, band_count) = part.shape, row_shape
-    if part.shape[1:] == row_shape and part.flags.c_contiguous:
-        _read_into(part, file, first)
-        return
-    row_bytes = stored_width * band_count * part.itemsize
-    # Row by row where most of a stored row is not wanted.
-    step = max(1, _SLAB_BYTES // row_bytes) if 2 * width > stored_width else 1
-    slab = np.empty((step, *row_shape), part.dtype)
-    for top in range(0, height, step):
-        count = min(step, height - top)
-        run = slab.reshape(-1, band_count)[: (count - 1) * stored_width + width]
-        _read_into(run, file, first + top * row_bytes)
-        if len(bands) == band_count:
-            part[top : top + count] = slab[:count, :width]
-        else:
-            # With "raise", NumPy would fill a temporary array first.
-            slab[:count, :width].take(bands, axis=2, out=part[top : top + count], mode="clip")
-
-
-def _read_into(values: NDArray, file: Any, position: int) -> None:
-    file.seek(position)
-    if file.readinto(values) != values.nbytes:
-        raise EOFError("the file ends early")
 
 
 def check_tiff_is_whole(location: Location, *, gaps_allowed: bool = True) -> None:

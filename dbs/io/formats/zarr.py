@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from dbs.errors import WARNING_FILTERS, InputError, ignoring, warn
 from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer
 from dbs.io.formats.containers import ReadWindow, index_of, interpret, ranks_of, read_window
-from dbs.scene.axes import NO_AXIS, Axes
+from dbs.scene.axes import Axes
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Tile
@@ -61,7 +61,8 @@ def _windows(location: Location, zarr_format: Any) -> Iterator[ReadWindow]:
     def read(name: str, axes: Axes, bands: NDArray, rows: range, columns: range) -> NDArray:
         array = zarr.open_array(store, path=name, mode="r", zarr_format=zarr_format)
         _check_codecs(array)
-        if axes[0] == NO_AXIS or array.chunks[axes[0]] > 1:
+        is_run = bands[-1] - bands[0] + 1 == len(bands)
+        if is_run or array.chunks[axes[0]] > 1:
             return read_window(array, axes, bands, rows, columns)
         # One band per chunk: the chunks of the other bands need not be decoded.
         window = array.oindex[index_of(array, axes, bands, rows, columns)]

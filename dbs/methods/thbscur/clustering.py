@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.cluster.vq import kmeans, vq
 from scipy.spatial.distance import pdist, squareform
 
-from dbs.errors import WARNING_FILTERS, ignoring
 from dbs.methods.base import NO_GROUP, Choice, with_kept
 from dbs.methods.information import exchange, in_noise_units
 from dbs.statistics.faults import NOISY, NeighbourDifferences
@@ -40,28 +40,22 @@ def embed(gram: NDArray) -> NDArray:
 
 
 def group_bands(points: NDArray, k: int, seed: int) -> Groups:
-    """k-means, from many starts."""
-    from sklearn.cluster import KMeans
-    from sklearn.exceptions import ConvergenceWarning
-
-    starts = iter(_seed_centres(points, k, np.random.default_rng(seed)))
-    # It warns if some groups stay empty; those are filled below.
-    with WARNING_FILTERS, ignoring(ConvergenceWarning, "Number of distinct clusters"):
-        # KMeans centres the points before it calls `init`, so the starts are taken from its copy.
-        model = KMeans(k, init=lambda x, *_, **__: x[next(starts)], n_init=_STARTS).fit(points)
-    labels = model.labels_.copy()
+    """k-means, from many starts. SciPy's, as scikit-learn takes longer to import than to run."""
+    if k == 1:  # SciPy would take a lone centre on a line for a count.
+        labels = np.zeros(len(points), int)
+        return Groups(labels, np.array([_central(points, labels == 0)]))
+    starts = _seed_centres(points, k, np.random.default_rng(seed))
+    outcomes = [vq(points, kmeans(points, points[start], thresh=0)[0]) for start in starts]
+    spreads = np.array([distances @ distances for _, distances in outcomes])
+    # Of starts that end equally well, rounding must not choose.
+    labels = outcomes[np.argmax(spreads <= spreads.min() * (1 + 1e-9))][0]
     for empty in np.setdiff1d(np.arange(k), labels):
         labels[np.flatnonzero(labels == np.bincount(labels).argmax())[-1]] = empty
     return Groups(labels, np.array([_central(points, labels == group) for group in range(k)]))
 
 
 def _seed_centres(points: NDArray, k: int, random: np.random.Generator) -> NDArray:
-    """Greedy k-means++ for all starts at once, where scikit-learn seeds one start at a time.
-
-    On Indian Pines' 200 bands and one core, grouping takes 63 ms with this and 142 ms with
-    scikit-learn 1.9's seeding at k = 15, and 73 ms and 272 ms at k = 30, for groups as tight.
-    `evaluate` and `tune` pay that for every k and setting.
-    """
+    """Greedy k-means++ for all starts at once, as `evaluate` and `tune` pay for it at every k."""
     squares = squareform(pdist(points, "sqeuclidean"))
     starts, trials = np.arange(_STARTS), 2 + int(np.log(k))
     centres = [random.integers(len(points), size=_STARTS)]

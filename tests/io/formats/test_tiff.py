@@ -1,4 +1,4 @@
-"""Uncompressed TIFFs are read without GDAL's own read, and must agree with it."""
+"""Pixel-interleaved TIFFs are read without GDAL's own read, and must agree with it."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,9 @@ import rasterio
 from rasterio.windows import Window
 
 import dbs
-from dbs.io.formats import tiff
+from dbs.io.formats import tiff_blocks
 from dbs.scene.scene import Scene
+from dbs.scene.source import reads_of
 from tests.support import CRS, TRANSFORM, write_geotiff
 
 TILED = {"tiled": True, "blockxsize": 32, "blockysize": 16}
@@ -39,9 +40,42 @@ def assert_agrees_with_gdal(path):
     ],
 )
 def test_layouts(tmp_path, random, monkeypatch, dtype, layout):
-    monkeypatch.setattr(tiff, "_SLAB_BYTES", 1000)
+    monkeypatch.setattr(tiff_blocks, "_SLAB_BYTES", 1000)
     cube = random.uniform(0, 255, (41, 70, 4)).astype(dtype)
     assert_agrees_with_gdal(write_geotiff(tmp_path / "a.tif", cube, interleave="pixel", **layout))
+
+
+@pytest.mark.parametrize(
+    "layout", [TILED, TILED | {"blockxsize": 80}, {"blockysize": 9, "endianness": "big"}]
+)
+@pytest.mark.parametrize(
+    ("dtype", "codec", "is_ours"),
+    [
+        ("int16", {"compress": "deflate", "predictor": 2}, True),
+        ("uint8", {"compress": "lzw", "predictor": 2}, True),
+        ("float32", {"compress": "lzw"}, True),
+        ("float64", {"compress": "zstd", "predictor": 2}, True),
+        ("float32", {"compress": "deflate", "predictor": 3}, False),
+        ("int16", {"compress": "lerc_deflate"}, False),
+        ("uint16", {"compress": "deflate", "nbits": 12}, False),
+    ],
+)
+def test_compressed_layouts(tmp_path, random, monkeypatch, layout, dtype, codec, is_ours):
+    monkeypatch.setattr(tiff_blocks, "_DECODED_BYTES", range(2**30))
+    cube = random.uniform(0, 255, (41, 70, 4)).astype(dtype)
+    path = write_geotiff(tmp_path / "a.tif", cube, interleave="pixel", **layout, **codec)
+    assert bool(reads_of(dbs.open_scene(path).data).source.pixel_blocks) == is_ours
+    assert_agrees_with_gdal(path)
+
+
+def test_a_damaged_compressed_block_is_refused(tmp_path, cube, monkeypatch):
+    monkeypatch.setattr(tiff_blocks, "_DECODED_BYTES", range(2**30))
+    path = write_geotiff(tmp_path / "a.tif", cube, compress="deflate", **TILED)
+    with rasterio.open(path) as dataset, path.open("r+b") as file:
+        file.seek(int(dataset.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", bidx=1)) + 2)
+        file.write(bytes(200))
+    with pytest.raises(dbs.InputError, match="cannot be read"):
+        dbs.open_scene(path).compute()
 
 
 def test_blocks_that_were_never_written(tmp_path):
