@@ -125,6 +125,7 @@ def test_a_copy_gives_any_window_back(tmp_path_factory, chunks, order, bands, en
 
 
 @pytest.mark.parametrize("chunks", [BY_BAND, IN_GROUPS, BY_TILE])
+@pytest.mark.slow_but_first
 def test_a_lazy_array_is_computed_once(scratch, bands, chunks):
     scene, calls = counted(chunks)
     assert dbs.select_bands(scene, 4).bands == bands
@@ -194,6 +195,7 @@ def _gzipped_envi(folder):
     ],
 )
 @pytest.mark.parametrize("tile", [[], ["--tile", 200]])
+@pytest.mark.slow_but_first
 def test_the_command_decodes_a_file_once(run, tmp_path, monkeypatch, bands, write, kind, tile):
     path, sizes, output = write(tmp_path), watch_reads(monkeypatch, kind), tmp_path / "out.zarr"
     assert run("select", path, "-k", 4, "-o", output, "--json", *tile).json()["bands"] == bands
@@ -209,6 +211,7 @@ def test_a_window_of_a_file_is_copied_in_its_place(run, tmp_path, scratch):
         assert np.array_equal(dataset.read(), VALUES[np.subtract(chosen, 1), 19:89, 7:67])
 
 
+@pytest.mark.slow
 def test_a_job_decodes_each_scene_once(run, tmp_path, monkeypatch):
     for name in "ab":
         write_geotiff(tmp_path / f"{name}.tif", CUBE, **COMPRESSED)
@@ -313,6 +316,7 @@ def test_a_killed_process_leaves_nothing(tmp_path):
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_decomposition_outlives_the_copy(scratch):
     is_valid = da.from_array(CUBE[:, :, 0] > np.quantile(CUBE[:, :, 0], 0.1), 30)
     scene = counted(BY_BAND)[0].assign_coords(valid=(("y", "x"), is_valid))
@@ -359,6 +363,7 @@ def _assigned(scene):
         ({"overview_level": 0}, lambda scene: scene),
     ],
 )
+@pytest.mark.slow_but_first
 def test_a_changed_array_is_never_swapped_for_its_file(tmp_path, chunks, keywords, change):
     square, scales = CUBE[:80], [0.5] * CUBE.shape[2]
     path = write_geotiff(tmp_path / "a.tif", square, nodata=square[4, 4, 4], scales=scales)
