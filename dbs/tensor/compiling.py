@@ -16,3 +16,9 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(nogil=True, **options)(function)
 
     return decorate
+
+
+#: For the parts of a kernel. Python never calls them, so they are compiled without its wrappers.
+compiled_part = numba.njit(  # type: ignore[call-overload]
+    fastmath=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)

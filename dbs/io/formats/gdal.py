@@ -62,8 +62,10 @@ class GdalSource:
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         window, blocks = Window(rows, columns), self.pixel_blocks
-        # Opened per tile: no handle is shared between threads, and closing frees GDAL's cache.
-        with open_dataset(self.location, has_grid=self.has_grid) as dataset:
+        # A raw file is mapped, which is over twice as quick as going through GDAL's cache.
+        settings = {} if self.chunk else {"GTIFF_VIRTUAL_MEM_IO": "YES"}
+        # Opened per tile: no handle is shared between threads, and closing frees that cache.
+        with open_dataset(self.location, has_grid=self.has_grid, **settings) as dataset:
             if not (blocks and (parts := blocks.locate(dataset, window))):
                 return dataset.read((bands + 1).tolist(), window=window_of(rows, columns))
         with self.location.open() as file:

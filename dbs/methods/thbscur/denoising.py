@@ -5,7 +5,7 @@ total variation, and the faces are turned back. This is not in the paper; see do
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from dbs.methods.thbscur.history import Step, is_last
 from dbs.methods.thbscur.parameters import DEFAULT_SMOOTHNESS, SolverParameters
+from dbs.methods.thbscur.repair import DAMAGE_LIMIT, NORMAL_MEDIAN, damage_limit, repair
 from dbs.statistics.regression import estimate_noise
+from dbs.tensor.total_variation import smooth, variation
 
 #: The fields of `SolverParameters` that have no meaning for this transform.
 IGNORED_PARAMETERS = (
@@ -25,7 +27,6 @@ _VARIATION_WEIGHT = 0.5
 # In deviations of the energy that noise leaves outside the axes.
 _RARE_LIMIT = 5.0
 
-
 _MOST_VALUES = 3_000_000
 _PIXELS_FOR_MEDIANS = 2_000
 # Of a scene in [0, 1]. Below this, float32's rounding would pass for signal.
@@ -36,21 +37,6 @@ _LEAST_SPREAD = 1e-3
 # round is (margin over the strength of noise, multiple of the limit on the misfit).
 _ROUNDS = ((64, 2), (16, 2), (4, 1.5), (2, 1), (1.5, 1))
 _MARGIN = 1.1
-
-
-#: Noise strays further than this many deviations in one value of 2,000.
-DAMAGE_LIMIT = 3.5
-#: The median of |x| for standard normal x.
-NORMAL_MEDIAN = 0.6745
-# Of a spectrum's bands, at most one in this many is taken for damaged, and at most this many.
-_BANDS_PER_REPAIR = 3
-_MOST_REPAIRS = 32
-_PIXELS_AT_ONCE = 512
-
-
-# Bounds the squared norm of the gradient on a grid.
-_LIPSCHITZ = 8
-_PROJECTIONS_PER_STEP = 8
 
 
 class PrincipalAxes(NamedTuple):
@@ -229,109 +215,3 @@ def _roughness(patches: Sequence[tuple[NDArray, NDArray]]) -> NDArray:
             squares += np.square(steps).reshape(len(values), -1) @ is_pair.ravel()
             pairs += int(is_pair.sum())
     return np.sqrt(squares / (2 * pairs)) if pairs else np.full(len(squares), np.inf)
-
-
-def repair(spectra: NDArray, basis: NDArray, variances: NDArray) -> NDArray:
-    """(pixel, band) in units of the noise, with damaged values predicted from the sound ones.
-
-    Sound spectra are taken for Gaussian, with `variances` along `basis` and 1 across it. Damage
-    spoils the prediction of the other bands, so a pixel gives up one value at a time, worst first.
-    """
-    explained = basis * np.sqrt(1 - 1 / variances)
-    precision = np.eye(len(basis)) - explained @ explained.T
-    repaired = spectra.copy()
-    for start in range(0, len(spectra), _PIXELS_AT_ONCE):
-        some = repaired[start : start + _PIXELS_AT_ONCE]
-        pull = some - (some @ explained) @ explained.T  # some @ precision, but cheaper
-        for pixels, bands in _find_damage(pull, precision):
-            at, among = (pixels[:, None], bands), precision[bands[:, :, None], bands[:, None, :]]
-            some[at] -= np.linalg.solve(among, pull[at][..., None])[..., 0]
-    return repaired
-
-
-def _find_damage(pull: NDArray, precision: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """The pixels with one damaged value, then two and so on, with their bands as (pixel, count).
-
-    A band's surprise is its misfit to the bands not yet given up, in deviations of that misfit.
-    Giving up a band is one step of a pivoted Cholesky factorisation of `precision`.
-    """
-    count, band_count = pull.shape
-    most = min(band_count // _BANDS_PER_REPAIR, _MOST_REPAIRS)
-    pixels, bands = np.arange(count), np.empty((count, 0), int)
-    variance, factor = np.tile(np.diag(precision), (count, 1)), np.empty((count, 0, band_count))
-    for damaged in range(most + 1):
-        surprise = (np.abs(pull) / np.sqrt(variance)).astype(np.float32)
-        has_more = (surprise.max(axis=1) > DAMAGE_LIMIT) & (damaged < most)
-        suspects = surprise[has_more]
-        has_more[has_more] = suspects.max(axis=1) > damage_limit(suspects)
-        if damaged:
-            yield pixels[~has_more], bands[~has_more]
-        if not has_more.any():
-            return
-        pixels, pull, variance, factor = (a[has_more] for a in (pixels, pull, variance, factor))
-        rows, worst = np.arange(len(pixels)), surprise[has_more].argmax(axis=1)
-        pivot = np.sqrt(variance[rows, worst])[:, None]
-        column = (precision[worst] - (factor[rows, :, worst][:, None] @ factor)[:, 0]) / pivot
-        pull -= column * (pull[rows, worst][:, None] / pivot)
-        variance = np.maximum(variance - column**2, np.finfo(float).eps)
-        variance[rows, worst] = np.inf
-        factor = np.concatenate([factor, column[:, None]], axis=1)
-        bands = np.column_stack([bands[has_more], worst])
-
-
-def damage_limit(misfit: NDArray) -> NDArray:
-    """For each pixel, the absolute misfit that stands out from noise and from its other bands.
-
-    A material that the axes do not span misfits in most bands, and damage in a few.
-    """
-    middle = (misfit.shape[1] - 1) // 2
-    usual = np.partition(misfit, middle, axis=1)[:, middle] / NORMAL_MEDIAN
-    return DAMAGE_LIMIT * np.maximum(usual, 1)
-
-
-def smooth(faces: NDArray, valid: NDArray, weight: float) -> Iterator[NDArray]:
-    """Ever better minimisers of ½‖F − faces‖² + weight·Σₖ TV(Fₖ), for (face, y, x).
-
-    By Beck and Teboulle's fast gradient projection (2009). TV is isotropic, and counts only
-    differences between valid pixels.
-    """
-    rate = _links(valid).astype(faces.dtype) / _LIPSCHITZ
-    radius = max(weight, float(np.finfo(faces.dtype).tiny))
-    dual = ahead = np.zeros((2, *faces.shape), faces.dtype)
-    momentum = 1.0
-    while True:
-        for _ in range(_PROJECTIONS_PER_STEP):
-            moved = ahead + rate * _gradient(faces + _divergence(ahead))
-            moved *= radius / np.maximum(np.sqrt(moved[0] ** 2 + moved[1] ** 2), radius)
-            previous, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-            dual, ahead = moved, moved + (previous - 1) / momentum * (moved - dual)
-        yield faces + _divergence(dual)
-
-
-def variation(faces: NDArray, valid: NDArray) -> float:
-    """Σₖ TV(Fₖ)."""
-    return float(np.sqrt(np.square(_gradient(faces) * _links(valid)).sum(axis=0)).sum())
-
-
-def _links(valid: NDArray) -> NDArray:
-    """Which entries of a gradient join two valid pixels."""
-    is_link = np.zeros((2, 1, *valid.shape), bool)
-    is_link[0, 0, :-1] = valid[1:] & valid[:-1]
-    is_link[1, 0, :, :-1] = valid[:, 1:] & valid[:, :-1]
-    return is_link
-
-
-def _gradient(faces: NDArray) -> NDArray:
-    """Forward differences as (direction, face, y, x), zero at the far edges."""
-    result = np.zeros((2, *faces.shape), faces.dtype)
-    np.subtract(faces[:, 1:], faces[:, :-1], out=result[0, :, :-1])
-    np.subtract(faces[:, :, 1:], faces[:, :, :-1], out=result[1, :, :, :-1])
-    return result
-
-
-def _divergence(field: NDArray) -> NDArray:
-    """Minus the adjoint of `_gradient`."""
-    result = field[0] + field[1]
-    result[:, 1:] -= field[0, :, :-1]
-    result[:, :, 1:] -= field[1, :, :, :-1]
-    return result

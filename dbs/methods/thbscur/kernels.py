@@ -17,11 +17,10 @@ A block's state is (line, slot, run). Thresholds come as (across, along, spectra
 
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from dbs.tensor.compiling import compiled
+from dbs.tensor.compiling import compiled, compiled_part
 
 LOW_RANK, PARTIAL = 0, 1
 BEFORE = 2  #: V across the lines, on the line before
@@ -36,21 +35,19 @@ TOTALS = VARIATIONS + 3
 UNOBSERVED = -2.0
 
 _kernel = compiled(fastmath=True, error_model="numpy")
-# Never called from Python, so compiled without the wrappers for that.
-_part = numba.njit(fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
 
-@_part
+@compiled_part
 def _clip(value: Any, bound: Any) -> Any:
     return min(max(value, -bound), bound)
 
 
-@_part
+@compiled_part
 def _weight(observed: Any) -> Any:
     return np.float32(observed > np.float32(UNOBSERVED))
 
 
-@_part
+@compiled_part
 def _update_sparse(
     low_rank: NDArray, stepped: NDArray, current: NDArray, observed: NDArray, lambda1: Any, tau: Any
 ) -> Any:
@@ -71,7 +68,7 @@ def _update_sparse(
     return change, linear - squares / 2, squares
 
 
-@_part
+@compiled_part
 def _update_auxiliary(
     v: NDArray, high: NDArray, low: NDArray, observed: NDArray, bound: Any
 ) -> Any:
@@ -88,7 +85,7 @@ def _update_auxiliary(
     return variation, squares
 
 
-@_part
+@compiled_part
 def _add_adjoints(
     target: NDArray, base: NDArray, state: NDArray, thresholds: NDArray, width: int, rate: Any
 ) -> None:
@@ -103,7 +100,7 @@ def _add_adjoints(
     _add_clipped(target[width:], spectral, bound_spectral, rate)
 
 
-@_part
+@compiled_part
 def _add_clipped(target: NDArray, v: NDArray, bound: Any, rate: Any) -> None:
     for i in range(len(target)):
         target[i] += rate * _clip(v[i], bound)

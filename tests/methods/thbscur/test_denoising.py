@@ -7,14 +7,13 @@ import scipy.optimize
 from dbs.methods.thbscur.denoising import (
     IGNORED_PARAMETERS,
     find_axes,
-    repair,
-    smooth,
     sparse_part,
     split_patch,
-    variation,
 )
 from dbs.methods.thbscur.history import has_converged
 from dbs.methods.thbscur.parameters import SolverParameters
+from dbs.methods.thbscur.repair import repair
+from dbs.tensor.total_variation import smooth, variation
 
 DEFAULTS = SolverParameters()
 NOISE = 0.02
