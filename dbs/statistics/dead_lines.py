@@ -64,11 +64,13 @@ def describe_lines(
     if full_length < _LEAST_PIXELS:
         # Too short to judge; and the rows of a table of spectra would be a copy of it.
         low = high = low[:, :0]
-    is_wanted = np.ones(low.shape, bool)
+    is_wanted = np.ones_like(low, bool)
     is_wanted[1:] = low[:-1] >= high[:-1]
-    lines, bands = np.nonzero(is_wanted & (pixels > 0)[:, None])
+    wanted = np.flatnonzero(is_wanted.any(axis=1) & (pixels > 0))
+    among, bands = np.nonzero(is_wanted[wanted])
+    lines = wanted[among]
     tile, valid = (tile, valid) if axis == ROWS else (tile.mT, valid.T)
-    at_low = np.zeros(low.shape, np.int32)
+    at_low = np.zeros_like(low, np.int32)  # In one memory order, the arrays merge much quicker.
     at_low[lines, bands] = ((tile[bands, lines] == low[lines, bands, None]) & valid[lines]).sum(1)
     return Lines(pixels, low, high, at_low)
 

@@ -1,7 +1,7 @@
 """What every method starts from: the usable bands of all scenes, their statistics and scaling."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
@@ -56,6 +56,7 @@ DESCRIPTIONS = {
 
 # Of the variance of the median band. With few bands or pixels, one band may rightly do as much.
 _ALL_REBUILT, _LEAST_BANDS, _LEAST_PIXELS = 0.9995, 8, 30
+_VALUES_AT_A_TIME = 2**16
 
 
 class ScaledTile(NamedTuple):
@@ -87,15 +88,24 @@ class Normaliser:
         if not valid.all():
             stored = np.where(valid, stored, 0)
         scaled = np.empty(stored.shape, dtype)
-        # Band by band and in float64, so that a large offset costs no precision and no memory.
-        for band, (scale, offset) in enumerate(zip(self.scale, self.offset, strict=True)):
-            np.add(stored[band] * scale, offset, out=scaled[band], casting="same_kind")
+        for some, scale, offset in self._few_bands_at_a_time(stored):
+            np.add(stored[some] * scale, offset, out=scaled[some], casting="same_kind")
         return ScaledTile(scaled, valid, tile.corner)
 
     def to_stored(self, scaled: NDArray, *, is_difference: bool = False) -> NDArray:
         """Undo the scaling; a difference of two values takes no offset."""
-        offset = 0 if is_difference else self.offset[:, None, None]
-        return ((scaled - offset) / self.scale[:, None, None]).astype(scaled.dtype)
+        stored = np.empty_like(scaled)
+        for some, scale, offset in self._few_bands_at_a_time(scaled):
+            shifted = scaled[some] if is_difference else scaled[some] - offset
+            np.divide(shifted, scale, out=stored[some], casting="same_kind")
+        return stored
+
+    def _few_bands_at_a_time(self, tile: NDArray) -> Iterator[tuple[slice, NDArray, NDArray]]:
+        """So that working in float64, which a large offset needs, takes little memory."""
+        count = max(1, _VALUES_AT_A_TIME // max(1, tile[0].size))
+        for start in range(0, len(tile), count):
+            some = slice(start, start + count)
+            yield some, self.scale[some, None, None], self.offset[some, None, None]
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dtrtri
 
 # Added to the correlation matrix, so that exact dependence gives tiny noise and no failure.
 _NOISE_RIDGE = 1e-10
+_ROUNDING = _NOISE_RIDGE / 100
 # With fewer pixels per regressor than this, a regression fits the noise as well.
 _PIXELS_PER_REGRESSOR = 4
 _MOST_LOCAL_REGRESSORS = 64
@@ -30,26 +32,40 @@ _LEAST_CLEAR_SHARE, _MOST_NOISE = 0.7, 0.04
 
 def estimate_noise(covariance: NDArray, pixels: int) -> NDArray:
     """νⱼ = 1/(T⁻¹)ⱼⱼ; with few pixels, from as many of the nearest bands as they support."""
-    count, variance = len(covariance), np.diag(covariance)
-    correlation = correlation_of(covariance)
-    # Rounding can leave the matrix slightly indefinite.
-    ridge = _NOISE_RIDGE + 2 * max(0.0, -float(np.linalg.eigvalsh(correlation)[0]))
-    correlation += ridge * np.eye(count)
+    return _noise_among(covariance, pixels, np.arange(len(covariance)))
+
+
+def _noise_among(covariance: NDArray, pixels: int, bands: NDArray) -> NDArray:
+    """As if there were only these bands."""
+    count, variance = len(bands), np.diag(covariance)[bands]
     supported = max(1, pixels // _PIXELS_PER_REGRESSOR)
     if supported >= count - 1:
-        return variance / np.diag(np.linalg.inv(correlation))
+        return variance / _diagonal_of_inverse(correlation_of(covariance[np.ix_(bands, bands)]))
     size = min(supported, _MOST_LOCAL_REGRESSORS) + 1
-    precision = np.empty(count)
-    for band in range(count):
-        start = min(max(0, band - size // 2), count - size)
-        window = correlation[start : start + size, start : start + size]
-        precision[band] = np.linalg.inv(window)[band - start, band - start]
-    return variance / precision
+    starts = np.clip(np.arange(count) - size // 2, 0, count - size)
+    windows = sliding_window_view(bands, size)[starts]
+    correlations = correlation_of(covariance[windows[:, :, None], windows[:, None]])
+    return (
+        variance / _diagonal_of_inverse(correlations)[np.arange(count), np.arange(count) - starts]
+    )
+
+
+def _diagonal_of_inverse(correlation: NDArray) -> NDArray:
+    """Of one matrix or a stack, with a ridge."""
+    identity = np.eye(correlation.shape[-1])
+    try:
+        np.linalg.cholesky(correlation + _ROUNDING * identity)
+        ridge = _NOISE_RIDGE
+    except np.linalg.LinAlgError:  # Rounding has left it slightly indefinite.
+        ridge = _NOISE_RIDGE - 2 * min(0.0, np.linalg.eigvalsh(correlation).min())
+    lower = np.linalg.cholesky(correlation + ridge * identity)
+    inverses = [dtrtri(each.T)[0] for each in lower.reshape(-1, *identity.shape)]
+    return np.square(inverses).sum(axis=2).reshape(correlation.shape[:-1])
 
 
 def correlation_of(covariance: NDArray) -> NDArray:
-    deviation = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(deviation, deviation)
+    deviation = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / (deviation[..., None] * deviation[..., None, :])
 
 
 def mean_square_differences(mean: NDArray, covariance: NDArray) -> NDArray:
@@ -69,28 +85,32 @@ def find_derived(covariance: NDArray, pixels: int, scales: NDArray) -> list[int]
     """Positions of bands that were computed from others, as by interpolation.
 
     Such a band has no noise of its own and would look infinitely informative. Its sources look
-    quiet too, and recover once it is gone; hence one band at a time.
+    quiet too, and recover once it is gone; hence one band at a time in each neighbourhood.
     """
     remaining, derived = np.arange(len(covariance)), []
     while len(remaining) > 2:
-        part = covariance[np.ix_(remaining, remaining)]
-        noise = estimate_noise(part, pixels)
+        noise = _noise_among(covariance, pixels, remaining)
         # Quiet in absolute terms alone is a dark band; in relative terms alone, a bright one.
-        is_suspect = _is_too_quiet(noise) & _is_too_quiet(noise / np.diag(part))
+        is_suspect = _is_too_quiet(noise) & _is_too_quiet(noise / np.diag(covariance)[remaining])
         # And in physical units alone, it is one of a spectrometer with a finer gain.
         is_suspect &= _is_too_quiet(noise / scales[remaining] ** 2)
         if not is_suspect.any():
             break
-        suspects = np.flatnonzero(is_suspect)
-        culprit = suspects[np.argmin([_off_its_neighbours(part, int(band)) for band in suspects])]
-        derived.append(int(remaining[culprit]))
-        remaining = np.delete(remaining, culprit)
+        misfit = np.full(len(remaining), np.inf)
+        for at in np.flatnonzero(is_suspect):
+            beside = remaining[[n for n in (at - 1, at + 1) if 0 <= n < len(remaining)]]
+            misfit[at] = _left_by(covariance, beside, remaining[at])
+        around = sliding_window_view(
+            np.pad(misfit, _NEIGHBOURHOOD, constant_values=np.inf), 2 * _NEIGHBOURHOOD + 1
+        )
+        is_culprit = is_suspect & (around.argmin(axis=1) == _NEIGHBOURHOOD)
+        derived += remaining[is_culprit].tolist()
+        remaining = remaining[~is_culprit]
     return derived
 
 
-def _off_its_neighbours(covariance: NDArray, band: int) -> float:
-    """The variance that the two adjacent bands leave: nil if interpolated, not if a source."""
-    beside = [other for other in (band - 1, band + 1) if 0 <= other < len(covariance)]
+def _left_by(covariance: NDArray, beside: NDArray, band: int) -> float:
+    """The variance that the adjacent bands leave: nil if it is interpolated, not if a source."""
     weights = np.linalg.lstsq(covariance[np.ix_(beside, beside)], covariance[beside, band])[0]
     return float(covariance[band, band] - weights @ covariance[beside, band])
 

@@ -35,7 +35,10 @@ class PixelSample(NamedTuple):
         return cls(*map(np.concatenate, zip(*samples, strict=True)))._thinned()
 
     def _thinned(self) -> "PixelSample":
-        kept = np.argsort(self.keys)[:_SAMPLED_PIXELS]
+        kept = np.arange(len(self.keys))
+        if len(kept) > _SAMPLED_PIXELS:
+            kept = np.argpartition(self.keys, _SAMPLED_PIXELS)[:_SAMPLED_PIXELS]
+        kept = kept[np.argsort(self.keys[kept])]
         return PixelSample(self.keys[kept], self.places[kept], self.spectra[kept])
 
 
@@ -49,7 +52,7 @@ def one_per_stratum(candidates: NDArray, wanted: int, seed: Any) -> NDArray:
 def on_lattice(window: Window, stride: int, seed: int) -> NDArray:
     """(y, x): every `stride`-th pixel of each row, starting at a place drawn for that row."""
     starts = (random_keys(np.array(window.rows), seed) % np.uint64(stride)).astype(np.int64)
-    return np.array(window.columns) % stride == starts[:, None]
+    return np.arange(window.columns.start, window.columns.stop) % stride == starts[:, None]
 
 
 def draw_blocks(scene: Scene, share: float | None, seed: int) -> list[Window] | None:

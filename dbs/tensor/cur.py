@@ -1,5 +1,6 @@
 """The t-CUR decomposition, C * U⁺ * R, with each face of U truncated to a rank."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, check_integer
 from dbs.tensor.algebra import adjoint, as_tensor, from_faces, reciprocal_above, to_faces
-from dbs.tensor.compiling import compiled
+from dbs.tensor.compiling import compiled, compiled_part
 
 #: Singular values below this share of U's largest face norm are dropped, not inverted.
 CUT_OFF = 1e-6
@@ -81,17 +82,21 @@ def _positions(name: str, given: Sequence[int] | NDArray, size: int) -> NDArray:
     return at
 
 
-def invert_core(faces: NDArray, rank: int, previous: CoreInverse | None = None) -> CoreInverse:
+def invert_core(faces: NDArray, rank: int, start: NDArray | None = None) -> CoreInverse:
     """The truncated pseudo-inverse of each face.
 
-    Given the inverse of a nearby core, a few sweeps of subspace iteration replace the SVD,
-    which is the largest cost of a step on a small scene. Faces that do not settle, or that
+    From a `start` for Pᴴ, such as a nearby core's, a few sweeps of subspace iteration replace the
+    SVD, which is the largest cost of a step on a small scene. Faces that do not settle, or that
     come near the cut-off, still get the SVD.
     """
-    floor = CUT_OFF * float(np.linalg.norm(faces, axis=(1, 2)).max())
-    if previous is None:
+    faces = np.ascontiguousarray(faces)
+    parts = faces.view(faces.real.dtype).reshape(len(faces), -1)
+    floor = CUT_OFF * math.sqrt(np.vecdot(parts, parts).max())
+    if start is None:
         return _invert_by_svd(faces, rank, floor)
-    inverse, settled = _invert_by_sweeps(faces, previous.of_rows, floor)
+    inverse = CoreInverse(start.copy(), np.empty((*start.shape[:2], faces.shape[2]), faces.dtype))
+    settled = np.zeros(len(faces), bool)
+    _invert_by_sweeps(faces, *inverse, settled, floor, _SETTLED[faces.dtype])
     if not settled.all():
         exact = _invert_by_svd(faces[~settled], rank, floor)
         inverse.of_rows[~settled], inverse.of_columns[~settled] = exact
@@ -99,61 +104,101 @@ def invert_core(faces: NDArray, rank: int, previous: CoreInverse | None = None) 
 
 
 def _invert_by_svd(faces: NDArray, rank: int, floor: float) -> CoreInverse:
-    p, values, qh = np.linalg.svd(faces, full_matrices=False)
-    scaled = qh[:, :rank].conj() * reciprocal_above(values[:, :rank, None], floor)
-    return CoreInverse(np.ascontiguousarray(adjoint(p[:, :, :rank])), scaled)
+    if faces.dtype == np.complex128:
+        p, values, qh = np.linalg.svd(faces, full_matrices=False)
+        ph, values, qh = adjoint(p[:, :, :rank]), values[:, :rank, None], qh[:, :rank]
+    else:
+        # U·Uᴴ in double precision loses nothing of single precision, and takes 40% less time.
+        u, rank = faces.astype(np.complex128), min(rank, *faces.shape[1:])
+        ph = adjoint(np.linalg.eigh(u @ adjoint(u))[1][:, :, : -rank - 1 : -1])
+        values = np.linalg.norm(image := ph @ u, axis=2, keepdims=True)
+        qh = image * reciprocal_above(values, floor)
+    of_columns = qh.conj() * reciprocal_above(values, floor)
+    return CoreInverse(*(np.ascontiguousarray(part, faces.dtype) for part in (ph, of_columns)))
 
 
-def _invert_by_sweeps(faces: NDArray, start: NDArray, floor: float) -> tuple[CoreInverse, NDArray]:
-    """Also returns which faces settled; the inverse of the others means nothing."""
-    count, rank = start.shape[:2]
-    ph, qh = np.zeros_like(start), np.zeros((count, rank, faces.shape[2]), faces.dtype)
-    middle = np.tile(np.eye(rank, dtype=faces.dtype), (count, 1, 1))
-    settled, moving, image = np.zeros(count, bool), np.arange(count), start @ faces
-    for _ in range(_MOST_SWEEPS):
-        right, _ = _orthonormalised(image, floor)
-        left, smallest = _orthonormalised((right.conj() @ faces.mT).conj(), floor)
-        image = left @ faces
-        inner = image @ adjoint(right)
-        leak = np.linalg.norm(image - inner @ right, axis=(1, 2))
-        is_clear = smallest > 10 * floor
-        is_done = is_clear & (leak <= _SETTLED[faces.dtype] * smallest)
-        done, goes_on = moving[is_done], is_clear & ~is_done
-        ph[done], qh[done], middle[done] = left[is_done], right[is_done], inner[is_done]
-        settled[done] = True
-        if not goes_on.any():
-            break
-        moving, faces, image = moving[goes_on], faces[goes_on], image[goes_on]
-    # For any bases of the two leading subspaces, U⁺ = Q (Pᴴ U Q)⁻¹ Pᴴ.
-    return CoreInverse(ph, np.linalg.inv(middle).mT @ qh.conj()), settled
+@compiled_part
+def _conjugate_basis(rows: NDArray, parts: NDArray, upper: NDArray, floor: float) -> float:
+    """Gram-Schmidt in place: the new rows N are orthonormal, and the old ones are upperᵀ · conj(N).
 
-
-def _orthonormalised(rows: NDArray, floor: float) -> tuple[NDArray, NDArray]:
-    """Orthonormal rows per face, and an estimate of each face's smallest singular value."""
-    real, imaginary = rows.real.copy(), rows.imag.copy()
-    norms = np.empty(rows.shape[:2], real.dtype)
-    _gram_schmidt(real, imaginary, norms, floor)
-    return real + 1j * imaginary, norms.min(axis=1)
+    Returns the least of the diagonal, which estimates the smallest singular value. `parts` is room
+    for the real and imaginary parts, as loops over complex numbers do not vectorise.
+    """
+    (rank, size), re, im, smallest = rows.shape, parts[0], parts[1], np.inf
+    for i in range(rank):
+        for x in range(size):
+            re[i, x], im[i, x] = rows[i, x].real, rows[i, x].imag
+    for i in range(rank):
+        square = zero = re[0, 0] - re[0, 0]
+        for x in range(size):
+            square += re[i, x] * re[i, x] + im[i, x] * im[i, x]
+        norm = np.sqrt(square)
+        if not norm > floor:
+            return 0.0
+        upper[i, i], smallest, scale = norm, min(smallest, norm), np.float32(1) / norm
+        for x in range(size):
+            re[i, x], im[i, x] = scale * re[i, x], scale * im[i, x]
+            rows[i, x] = complex(re[i, x], -im[i, x])
+        for j in range(i + 1, rank):
+            a = b = zero
+            for x in range(size):
+                a += re[j, x] * re[i, x] + im[j, x] * im[i, x]
+                b += im[j, x] * re[i, x] - re[j, x] * im[i, x]
+            upper[i, j] = complex(a, b)
+            for x in range(size):
+                re[j, x] -= a * re[i, x] - b * im[i, x]
+                im[j, x] -= a * im[i, x] + b * re[i, x]
+    return smallest
 
 
 @compiled(fastmath=True, error_model="numpy")
-def _gram_schmidt(real: NDArray, imaginary: NDArray, norms: NDArray, floor: float) -> None:
-    """In place. NumPy's QR would take several times longer, in double precision."""
-    for face in range(real.shape[0]):
-        re, im = real[face], imaginary[face]
-        for i in range(re.shape[0]):
-            for j in range(i + 1):
-                a = b = np.float32(0) * re[0, 0]
-                for x in range(re.shape[1]):
-                    a += re[i, x] * re[j, x] + im[i, x] * im[j, x]
-                    b += im[i, x] * re[j, x] - re[i, x] * im[j, x]
-                if j == i:
-                    norms[face, i] = np.sqrt(a)
-                    break
-                for x in range(re.shape[1]):
-                    re[i, x] -= a * re[j, x] - b * im[j, x]
-                    im[i, x] -= a * im[j, x] + b * re[j, x]
-            scale = 1 / norms[face, i] if norms[face, i] > floor else 0.0
-            for x in range(re.shape[1]):
-                re[i, x] *= scale
-                im[i, x] *= scale
+def _invert_by_sweeps(
+    faces: NDArray,
+    of_rows: NDArray,
+    of_columns: NDArray,
+    settled: NDArray,
+    floor: float,
+    tolerance: float,
+) -> None:
+    """Improve `of_rows`, and fill `of_columns`. Both mean nothing on faces that have not `settled`.
+
+    With Q from the rows of PᴴU, and then U·Q = P·T for a triangular T, U⁺ = Q·T⁻¹·Pᴴ.
+    """
+    (_, rank, height), width = of_rows.shape, faces.shape[2]
+    parts = np.empty((2, rank, max(height, width)), faces.real.dtype)
+    image, within = np.empty((rank, width), faces.dtype), np.empty((rank, width), faces.dtype)
+    t, inverse = np.zeros((rank, rank), faces.dtype), np.zeros((rank, rank), faces.dtype)
+    for face in range(len(faces)):
+        u, ph, qt = faces[face], of_rows[face], np.dot(of_rows[face], faces[face])
+        for _ in range(_MOST_SWEEPS):
+            if not _conjugate_basis(qt, parts, t, floor):
+                break
+            np.dot(qt, u.T, ph)
+            smallest = _conjugate_basis(ph, parts, t, 10 * floor)
+            if not smallest:
+                break
+            np.dot(ph, u, image)
+            np.dot(t, np.conj(qt), within)
+            leak = 0.0
+            for i in range(rank):
+                for x in range(width):
+                    step = image[i, x] - within[i, x]
+                    leak += step.real * step.real + step.imag * step.imag
+            if leak <= (tolerance * smallest) ** 2:
+                _invert_upper(t, inverse)
+                np.dot(inverse.T, qt, of_columns[face])
+                settled[face] = True
+                break
+            qt, image = image, qt
+
+
+@compiled_part
+def _invert_upper(upper: NDArray, inverse: NDArray) -> None:
+    """Of a triangular matrix with a real diagonal."""
+    for j in range(len(upper)):
+        inverse[j, j] = 1 / upper[j, j].real
+        for i in range(j - 1, -1, -1):
+            total = upper[i, j] * inverse[j, j]
+            for between in range(i + 1, j):
+                total += upper[i, between] * inverse[between, j]
+            inverse[i, j] = -total * inverse[i, i].real

@@ -5,9 +5,12 @@ only sums over the entries above a trial value, so the entries may lie on many m
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dbs.tensor.compiling import compiled
 
 #: Maps a trial θ to the sum and the number of the magnitudes above it.
 Tail = Callable[[float], tuple[float, float]]
@@ -22,12 +25,17 @@ def soft_threshold(values: NDArray, threshold: float) -> NDArray:
 
 def tail_of(magnitudes: NDArray) -> Tail:
     """The `Tail` of magnitudes that are in memory."""
+    return partial(_tail, magnitudes.ravel())
 
-    def tail(threshold: float) -> tuple[float, float]:
-        above = magnitudes > threshold
-        return float((magnitudes * above).sum(dtype=np.float64)), int(np.count_nonzero(above))
 
-    return tail
+@compiled(fastmath={"reassoc"})
+def _tail(magnitudes: NDArray, threshold: float) -> tuple[float, float]:
+    total, count = 0.0, 0
+    for i in range(len(magnitudes)):
+        is_above = magnitudes[i] > threshold
+        total += magnitudes[i] * is_above
+        count += is_above
+    return total, count
 
 
 def find_threshold(tail: Tail, weight: float, p: int, guess: float = 0.0) -> float:

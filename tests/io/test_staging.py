@@ -36,7 +36,7 @@ from dbs.io.staging.rioxarray_arrays import by_stored_blocks
 from dbs.scene import tiles
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.storage.scratch import ScratchFile
+from dbs.storage.scratch import Scratch
 from tests.storage.serving import serving
 from tests.support import make_cube, write_envi, write_geotiff
 
@@ -115,7 +115,7 @@ def leave_free(monkeypatch, size):
 def test_a_copy_gives_any_window_back(tmp_path_factory, chunks, order, bands, ends, on_disk):
     values = np.arange(343, dtype="u1" if on_disk else "f8").reshape(7, 7, 7).transpose(order)
     array = da.from_array(values, chunks).map_blocks(lambda chunk: chunk.copy("K")[::-1][::-1])
-    file = ScratchFile(str(tmp_path_factory.getbasetemp()))
+    file = Scratch(str(tmp_path_factory.getbasetemp()))
     copy = LocalCopy(array, file if on_disk else None)
     copy.fill(LocalExecutor(), array, "")
     bands, rows = np.array(sorted(bands)), range(*ends)

@@ -84,7 +84,7 @@ def test_warm_start_gives_the_inverse_of_the_svd(random, depth, noise):
     a = low_rank(random, 12, 10, depth, 3)
     faces = to_faces(a + noise * random.normal(size=a.shape))
     for rank in (3, 4):
-        warm = invert_core(faces, rank, invert_core(to_faces(a), rank))
+        warm = invert_core(faces, rank, invert_core(to_faces(a), rank).of_rows)
         cold = invert_core(faces, rank)
         assert_allclose(
             warm.of_columns.mT @ warm.of_rows, cold.of_columns.mT @ cold.of_rows, atol=1e-7

@@ -169,6 +169,8 @@ def _confirm_written(target: Location, chunk_count: int) -> None:
 
 
 def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
+    import zarr
+
     table = scene.table and scene.table.storable()
     array = replace(scene, table=table).to_dataarray().drop_encoding()
     array.attrs = json.loads(json.dumps(array.attrs, default=_plain))
@@ -184,16 +186,23 @@ def _write_metadata(scene: Scene, target: Location, zarr_format: Any) -> None:
     for name in list(array.coords):
         if array[name].dtype.kind == "O" and zarr_format == 2:
             array[name] = array[name].astype(str)  # GDAL lacks the codec for objects.
-    dataset = xr.Dataset({"data": array}, attrs={VERSION_ATTRIBUTE: FORMAT_VERSION})
+    if others := sorted(map(str, array.coords.keys() - array.dims)):
+        array.attrs["coordinates"] = " ".join(others)
+    # Written empty and then resized, as for a lazy array xarray would build a task per chunk.
+    empty = xr.Dataset({"data": (array.dims, np.empty((0, 0, 0), array.dtype), array.attrs)})
+    coordinates = array.coords.to_dataset().reset_coords()
+    coordinates.attrs = {VERSION_ATTRIBUTE: FORMAT_VERSION}
+    store = store_of(target, read_only=False)
     with WARNING_FILTERS, ignoring(Warning, "Consolidated metadata"):
-        dataset.to_zarr(
-            store_of(target, read_only=False),
+        empty.to_zarr(
+            store,
             mode="w-",
-            compute=False,
-            consolidated=True,
+            consolidated=False,
             zarr_format=zarr_format,
             encoding={"data": encoding},
         )
+        zarr.open_array(store, path="data", mode="r+", zarr_format=zarr_format).resize(array.shape)
+        coordinates.to_zarr(store, mode="a", consolidated=True, zarr_format=zarr_format)
 
 
 def _write_tile(target: Location, array: Any, tile: Tile) -> None:

@@ -20,7 +20,7 @@ from dbs.io.staging.rioxarray_arrays import by_stored_blocks
 from dbs.scene.scene import Scene
 from dbs.scene.source import Origin, given_of, lazy_array, reads_of, take_bands
 from dbs.scene.tiles import halved_to, spans, tile_pixels
-from dbs.storage.scratch import HOW_TO_MOVE, ScratchFile, free_bytes, scratch_folder
+from dbs.storage.scratch import HOW_TO_MOVE, Scratch, free_bytes, scratch_folder
 
 _STAGE = "Tiling"
 # Of all the copies that a call keeps; any more go to the scratch file.
@@ -72,7 +72,7 @@ class _Copies:
     def __init__(self, stack: ExitStack) -> None:
         self._stack, self._lock = stack, threading.Lock()
         self._made: list[tuple[da.Array, da.Array]] = []  #: each original, and its copy
-        self._scratch: ScratchFile | None = None
+        self._scratch: Scratch | None = None
         self._room: int | None = None  #: as it was before the first copy
         self._in_memory = self._on_disk = 0
 
@@ -125,7 +125,7 @@ class _Copies:
                 return None
             with self._lock:
                 if self._scratch is None:
-                    self._scratch = self._stack.enter_context(closing(ScratchFile(folder)))
+                    self._scratch = self._stack.enter_context(closing(Scratch(folder)))
             scratch = self._scratch
         _announce(scene, plan, "memory" if scratch is None else f"a scratch file in {folder}")
         copy = LocalCopy(plan.chunks, scratch)

@@ -13,7 +13,7 @@ from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.scene.tiles import Window, cells_meeting, spans_of
-from dbs.storage.scratch import ScratchFile
+from dbs.storage.scratch import Scratch
 
 _in_this_process: "weakref.WeakValueDictionary[str, LocalCopy]" = weakref.WeakValueDictionary()
 
@@ -21,8 +21,8 @@ _in_this_process: "weakref.WeakValueDictionary[str, LocalCopy]" = weakref.WeakVa
 class LocalCopy:
     chunk = None
 
-    def __init__(self, chunks: da.Array, scratch: ScratchFile | None) -> None:
-        """Empty until `fill`. Without a `scratch` file, it is held in memory."""
+    def __init__(self, chunks: da.Array, scratch: Scratch | None) -> None:
+        """Empty until `fill`. Without `scratch`, it is held in memory."""
         self.name, self._scratch = uuid.uuid4().hex, scratch
         self.shape, self.dtype = chunks.shape, chunks.dtype
         self.block = max(chunks.chunks[1]), max(chunks.chunks[2])
@@ -62,7 +62,7 @@ class LocalCopy:
         return values
 
     def _chunk(self, cell: tuple[int, ...]) -> NDArray:
-        return self._held[cell] if self._scratch is None else self._scratch.view(self._held[cell])
+        return self._held[cell] if self._scratch is None else self._held[cell].view()
 
     def _keep(self, cell: tuple[int, ...], chunk: Any) -> None:
         expected = tuple(

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.features import rasterize
 from rasterio.warp import transform
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
@@ -156,5 +155,5 @@ def _joined_groups(drawn: Drawn) -> NDArray:
     """Samples that share a feature or a pixel share a group."""
     pixels = np.unique(drawn.pixels, return_inverse=True)[1]
     features = np.unique(drawn.groups, return_inverse=True)[1] + len(pixels)
-    links = coo_array((np.ones(len(pixels)), (pixels, features)), shape=(2 * len(pixels),) * 2)
-    return connected_components(links, directed=False)[1][pixels]
+    links = sparse.coo_array((np.ones(len(pixels)), (pixels, features)), (2 * len(pixels),) * 2)
+    return sparse.csgraph.connected_components(links, directed=False)[1][pixels]

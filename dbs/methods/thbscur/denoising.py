@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from dbs.methods.thbscur.history import Step, is_last
@@ -56,7 +57,9 @@ def split_patch(
     Invalid pixels have no influence, and get the patch's mean spectrum.
     """
     mean, noise, basis = (part.astype(values.dtype) for part in (axes.mean, axes.noise, axes.basis))
-    spectra = (np.ascontiguousarray(values[:, valid].T) - mean) / noise
+    spectra = values.transpose(1, 2, 0)[valid]
+    spectra -= mean
+    spectra /= noise
     spectra = repair(spectra, axes.basis, axes.variances)
     centre = spectra.sum(axis=0) / max(len(spectra), 1)
     spectra -= centre
@@ -67,7 +70,8 @@ def split_patch(
     to_bands = basis * noise[:, None]
     faces, history = _smooth_faces(faces, valid, to_bands, parameters)
 
-    low_rank = np.tensordot(to_bands, faces, 1) + (mean + noise * centre)[:, None, None]
+    low_rank = np.tensordot(to_bands, faces, 1)
+    low_rank += (mean + noise * centre)[:, None, None]
     rest = spectra - scores @ basis.T
     share = _signal_share(rest, len(mean) - len(faces))
     rare = np.flatnonzero(share)
@@ -94,7 +98,7 @@ def _local_basis(spectra: NDArray, basis: NDArray) -> NDArray:
 
 def _signal_share(rest: NDArray, dimensions: int) -> NDArray:
     """For each pixel, the share of what the axes miss that is not noise: nil unless it is rare."""
-    energy, expected = np.square(rest).sum(axis=1), max(dimensions, 1)
+    energy, expected = np.vecdot(rest, rest), max(dimensions, 1)
     is_rare = energy > expected + _RARE_LIMIT * math.sqrt(2 * expected)
     return np.where(is_rare, 1 - expected / np.maximum(energy, expected), 0)
 
@@ -150,11 +154,12 @@ def strong_axes(
     covariance: NDArray, pixels: int, margin: float = _MARGIN
 ) -> tuple[NDArray, NDArray]:
     """The eigenvectors and eigenvalues that `pixels` samples of unit noise cannot explain."""
-    variances, vectors = np.linalg.eigh(covariance)
+
     # The largest eigenvalue of pure noise, by the Marchenko-Pastur law.
     strongest_noise = (1 + math.sqrt(len(covariance) / pixels)) ** 2
-    strong = np.flatnonzero(variances > margin * strongest_noise)[::-1]
-    return vectors[:, strong], variances[strong]
+    strong = margin * strongest_noise, np.inf
+    variances, vectors = scipy.linalg.eigh(covariance, subset_by_value=strong, driver="evx")
+    return vectors[:, ::-1].copy(), variances[::-1]
 
 
 def _repair_roughly(

@@ -108,7 +108,8 @@ def fft_of_gradient_step(
 
 def cut_lines(faces: NDArray, block: LineBlock) -> NDArray:
     """The faces on a block's lines, from those of a whole patch."""
-    return (faces.mT if block.axis == COLUMNS else faces)[:, block.lines]
+    lines = faces.take(block.lines, axis=1 + block.axis)
+    return lines.mT if block.axis == COLUMNS else lines
 
 
 def take_positions(faces: NDArray, positions: NDArray) -> NDArray:
@@ -116,15 +117,15 @@ def take_positions(faces: NDArray, positions: NDArray) -> NDArray:
 
 
 def join_positions(parts: list[NDArray]) -> NDArray:
-    return np.concatenate(parts, axis=2)
+    return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
 
 
 def invert_u(parts: list[NDArray], rank: int, previous: CoreInverse | None) -> CoreInverse:
     """U†, from the faces of R at the sampled columns."""
     core = join_positions(parts)
-    if not np.abs(core).max() < _OVERFLOWING:
+    if not np.abs(core.view(core.real.dtype)).max() < _OVERFLOWING:
         raise OverflowError("the solver's core is no longer finite")
-    return invert_core(core, rank, previous)
+    return invert_core(core, rank, previous.of_rows if previous else None)
 
 
 def factor_of_b(faces: NDArray, inverse: CoreInverse, block: LineBlock) -> NDArray:
@@ -266,16 +267,10 @@ def _batches(lines: int, values_per_line: int) -> Iterator[slice]:
 
 def _sample_of_v(slots: NDArray, observed: NDArray, block: LineBlock, stride: int) -> NDArray:
     """|V| at every `stride`-th value of the lines, counted so that no cut into blocks shows."""
-    lines, bands, width = observed.shape
-    skipped = block.span.start * lines * bands
-    counted = np.arange(-skipped % stride, len(block.span) * lines * bands, stride)
-    position, line, band = np.unravel_index(counted, (len(block.span), lines, bands))
-    # The place of each in the first slot, past the margin; a further slot is bands * width on.
-    flat = (line * kernels.SLOTS * bands + band) * width + position + 1
-    flat = flat[_valid(observed)[line, position + 1]]
-    return np.abs(
-        slots.take(flat + bands * width * np.arange(kernels.ACROSS, kernels.SLOTS)[:, None])
-    )
+    lines, bands, _ = observed.shape
+    first = -block.span.start * lines * bands % stride
+    sample = np.empty((3, len(block.span) * lines * bands // stride + 1), slots.dtype)
+    return sample[:, : kernels.sample_v(slots, observed, first, stride, sample)]
 
 
 def _swap_spatial_axes(per_axis: NDArray, block: LineBlock) -> NDArray:

@@ -151,3 +151,22 @@ def gradient_step(
     for line in range(len(state)):
         partial, rate = state[line, PARTIAL], -(tau_beta + tau_beta)
         _add_adjoints(result[line], partial, state[line], thresholds, width, rate)
+
+
+@_kernel
+def sample_v(state: NDArray, observed: NDArray, first: int, stride: int, sample: NDArray) -> int:
+    """Fill `sample`, (axis, n), with |V| at the valid ones of every `stride`-th value; returns n.
+
+    Values are counted by position, line and band. Here a line is (band, position), not one run.
+    """
+    lines, bands, width = observed.shape
+    count = 0
+    for line in range(lines):
+        for position in range(1, width - 1):
+            if observed[line, 0, position] > UNOBSERVED:
+                passed = ((position - 1) * lines + line) * bands
+                for band in range((first - passed) % stride, bands, stride):
+                    for axis in range(3):
+                        sample[axis, count] = abs(state[line, ACROSS + axis, band, position])
+                    count += 1
+    return count

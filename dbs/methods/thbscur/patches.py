@@ -174,6 +174,10 @@ def _group_spectra(spectra: NDArray, most: int) -> NDArray:
     if len(spectra) <= most:
         return np.arange(len(spectra))
     centred = spectra - spectra.mean(axis=0)
+    if centred.shape[1] > len(centred):
+        centred = np.transpose(
+            np.linalg.qr(centred.T, "r")
+        )  # The same distances, in fewer dimensions.
     leading = np.linalg.eigh(centred.T @ centred)[1][:, -_LEADING_AXES:]
     return fcluster(linkage(centred @ leading, "ward"), most, "maxclust")
 

@@ -119,10 +119,12 @@ def find_suspect_pixels(
         suspect_pixels[kind] = SuspectPixel(float(strength), top + int(row), left + int(column))
 
     for kind, sign, ends in zip(("lowest", "highest"), (-1, 1), column_ranges, strict=True):
-        scores = sign * ends[:, bands].astype(np.float64)
-        column, at = np.unravel_index(scores.argmax(), scores.shape)
-        is_there = (tile[bands[at], :, column] == ends[column, bands[at]]) & valid[:, column]
-        note(kind, scores[column, at], is_there.argmax(), column)
+        ends = ends[:, bands]
+        per_column = ends.max(axis=1) if sign > 0 else ends.min(axis=1)
+        column = (sign * per_column.astype(np.float64)).argmax()
+        band = bands[(ends[column] == per_column[column]).argmax()]
+        is_there = (tile[band, :, column] == per_column[column]) & valid[:, column]
+        note(kind, sign * float(per_column[column]), is_there.argmax(), column)
     _, counts, places = find_repeats(tile, valid, probes_among(bands))
     if len(counts) and counts[0] >= LEAST_REPEATS:
         note("repeated", counts[0], *places[0])
