@@ -15,6 +15,7 @@ from rasterio.crs import CRS
 from dbs.errors import require
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
+from dbs.scene.place import Place
 from dbs.scene.scene import Scene
 
 __all__ = ["indian_pines", "indian_pines_labels"]
@@ -45,9 +46,8 @@ def indian_pines() -> xr.DataArray:
     dataset = _load()
     values = np.ascontiguousarray(np.moveaxis(dataset.tensor, 2, 0), np.uint16)
     bands = BandTable.numbered(len(values), wavelength=dataset.ticks[1])
-    return (
-        Scene(da.from_array(values, -1, name=False), bands, _NOMINAL_GRID).to_dataarray().compute()
-    )
+    scene = Scene(da.from_array(values, -1, name=False), bands, Place(_NOMINAL_GRID))
+    return scene.to_dataarray().compute()
 
 
 def indian_pines_labels() -> NDArray:

@@ -120,8 +120,9 @@ def warn(message: str) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(message)
         return
-    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    ours = str(Path(__file__).parent), inspect.getfile(contextmanager)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DbsWarning, stacklevel=level)
 

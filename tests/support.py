@@ -14,6 +14,7 @@ from affine import Affine
 from distributed import Client, LocalCluster
 
 from dbs.execution.clusters import KEEP_LOST_WORKERS
+from dbs.scene.find_place import find_place
 
 TRANSFORM = Affine(30, 0, 380_952.37, 0, -30, 5_820_372.35)
 ROTATED = Affine(3.9, 3.5, 581_226.7, 3.5, -3.9, 7_916_192.6)
@@ -69,6 +70,10 @@ def write_geotiff(path, cube, *, nm=None, scales=None, offsets=None, **profile):
 def pixels(scene):
     """A DataArray's values as (y, x, band)."""
     return scene.transpose("y", "x", "band").values
+
+
+def grid_of(scene):
+    return find_place(scene).grid
 
 
 def shared_data(relative):

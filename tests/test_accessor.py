@@ -51,8 +51,7 @@ def test_what_rioxarray_opens_gives_the_same_bands(tmp_path, options):
 def test_rioxarrays_envi_wavelengths_come_out_in_nm(tmp_path, cube):
     extra = f"wavelength units = Micrometers\nwavelength = {braced(wavelengths(24) / 1000)}\n"
     scene = rioxarray.open_rasterio(write_envi(tmp_path / "a.bsq", cube, extra=extra))
-    with pytest.warns(dbs.DbsWarning, match="micrometres"):
-        selection = scene.dbs.select(3)
+    selection = scene.dbs.select(3)
     assert selection.wavelengths_nm == pytest.approx(wavelengths(24)[selection.indices])
 
 

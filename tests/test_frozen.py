@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import dbs
-from dbs.scene.grid import Grid
-from tests.support import CRS, TRANSFORM, pixels
+from dbs.scene.find_place import find_place
+from tests.support import CRS, TRANSFORM, grid_of, pixels
 
 FROZEN = Path(__file__).parent / "frozen"
 FROZEN_PARAMETERS = {"rank": 2, "rows": 4, "columns": 4, "max_iter": 3, "tol": 0}
@@ -40,7 +40,22 @@ def test_reduced_zarr(name):
         -9999,
         1e-4,
     )
-    assert (reduced.rio.crs, Grid.of(reduced).transform) == (CRS, TRANSFORM)
+    assert (reduced.rio.crs, grid_of(reduced).transform) == (CRS, TRANSFORM)
+
+
+def test_reduced_zarr_with_a_mask_and_no_grid():
+    reduced = dbs.open_scene(FROZEN / "reduced-1-swath.zarr")
+    rows, columns = np.mgrid[:6, :7]
+    assert np.array_equal(reduced, dbs.open_scene(FROZEN / "scene.tif").sel(band=[2, 5]))
+    assert np.array_equal(reduced["valid"], rows != columns)
+    assert np.array_equal([reduced["latitude"], reduced["longitude"]], [50 - rows, 10 + columns])
+    sensor = find_place(reduced).sensor
+    assert [(p.row, p.col, p.x, p.y) for p in sensor.points] == [
+        (0, 0, 9.5, 50.5),
+        (0, 7, 16.5, 50.5),
+        (6, 0, 9.5, 44.5),
+    ]
+    assert (sensor.crs, sensor.rpcs.line_off) == ("EPSG:4326", 2.5)
 
 
 @pytest.mark.parametrize(("version", "patch"), [(1, "scene"), (2, None)])

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from dbs.cli.parser import build_parser
-from dbs.cli.text import printable
+from dbs.cli.text import printable, with_flags
 from dbs.errors import DbsError, DbsWarning, InputError
 
 
@@ -23,9 +23,10 @@ def main(
 
     `prepare` is given the arguments before any library is imported.
     """
+    arguments = None
     try:
         arguments = build_parser().parse_args(argv)
-        with _stopping_cleanly(), _plain_warnings(), _logging(arguments.verbose):
+        with _stopping_cleanly(), _plain_warnings(arguments), _logging(arguments.verbose):
             if prepare is not None:
                 prepare(arguments)
             name = arguments.command
@@ -34,7 +35,7 @@ def main(
             sys.stdout.flush()
             return status
     except DbsError as error:
-        _say("error", error)
+        _say("error", with_flags(str(error), arguments))
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         _say("stopped", "interrupted before the work was done.")
@@ -84,7 +85,7 @@ def _logging(is_verbose: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
+def _plain_warnings(arguments: Namespace) -> Iterator[None]:
     """Show each of dbs's own warnings once, as one line."""
     seen: set[str] = set()
     with warnings.catch_warnings():
@@ -95,7 +96,7 @@ def _plain_warnings() -> Iterator[None]:
                 default(message, category, *rest, **named)
             elif str(message) not in seen:
                 seen.add(str(message))
-                _say("warning", message)
+                _say("warning", with_flags(str(message), arguments))
 
         warnings.simplefilter("always", DbsWarning)
         warnings.showwarning = show

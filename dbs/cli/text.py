@@ -1,7 +1,11 @@
 """Plain-text layout."""
 
+import re
 import sys
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
+
+_QUOTES = "'\""
 
 
 def printable(text: object) -> str:
@@ -31,3 +35,16 @@ def fields(values: dict[str, object]) -> str:
         f"{label:<{width}}  {'none' if value is None else printable(value)}"
         for label, value in values.items()
     )
+
+
+def with_flags(message: str, arguments: Namespace | None) -> str:
+    """Messages name keywords, as in `overwrite=True`. Here they become the command's flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if not hasattr(arguments, name):
+            return match[0]
+        stem = ("no-" if value == "False" else "") + name.replace("_", "-")
+        return f"--{stem} {'' if value in ('True', 'False') else value.strip(_QUOTES)}".rstrip()
+
+    return re.sub(r"`([a-z_]+)=([^`\s]*)`", flag, message)

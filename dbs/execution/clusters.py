@@ -245,7 +245,7 @@ def _join(stack: ExitStack, address: str, options: ClusterOptions) -> None:
     ) as error:
         raise InputError(
             f"No dask scheduler answers at {address} ({error.__cause__ or error}); check the "
-            "address and any TLS settings, or raise --wait."
+            "address and any TLS settings, or raise `wait=`."
         ) from error
     stack.callback(client.close)
     stack.enter_context(client.as_current())
@@ -280,7 +280,7 @@ def _plain_failures() -> Iterator[None]:
     except KilledWorker as error:
         raise DbsError(
             "The same task killed several workers, most likely for lack of memory; "
-            "raise their memory limit or lower --tile."
+            "raise their memory limit or lower `tile=`."
         ) from error
     except (CancelledError, ClosedClientError, CommClosedError) as error:
         raise DbsError(f"The connection to the scheduler was lost ({error}).") from error
@@ -316,7 +316,7 @@ def wait_for_a_worker(client: Any, seconds: float) -> None:
             if time.monotonic() > deadline:
                 raise InputError(
                     f"The scheduler at {address} has no workers after {seconds:g} s; "
-                    f"start some, or raise --wait (in Python, dask's setting {WAIT_KEY})."
+                    f"start some, or raise `wait=` or dask's setting {WAIT_KEY}."
                 )
             time.sleep(SECONDS_BETWEEN_LOOKS)
     finally:

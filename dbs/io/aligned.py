@@ -1,81 +1,57 @@
 """Layers on a scene's grid: a mask or labels, whose nodata reads as zero, and measurements."""
 
 import os
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from rasterio.vrt import WarpedVRT
-from rasterio.warp import Resampling
 
-from dbs.errors import InputError
-from dbs.io.envi_header import find_data
-from dbs.io.formats import arrays, envi
-from dbs.io.formats.base import Hints, opening_errors
-from dbs.io.formats.tiff import check_tiff_is_whole
+from dbs.errors import InputError, warn
+from dbs.io.formats import archive, arrays, gdal
+from dbs.io.formats.base import Hints, StoredScene, opening_errors
+from dbs.io.formats.netcdf import is_hdf5
+from dbs.io.formats.stacks import PhysicalSource
+from dbs.io.resampling import ResampledSource
+from dbs.scene.find_place import find_place
 from dbs.scene.from_xarray import masked_as_nan, standardise
 from dbs.scene.grid import Grid, same_transform
 from dbs.scene.nodata import measured, storable_nodata
-from dbs.scene.source import Origin, lazy_array
-from dbs.storage.gdal import open_dataset, window_of
+from dbs.scene.source import Origin, Source, lazy_array
 from dbs.storage.location import Location
 
 Tiles = tuple[list[range], list[range]]
 
 
 @dataclass(frozen=True)
-class AlignedSource:
-    location: Location
-    shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
-    layer_crs: Any
-    onto: Grid | None  #: None if the layer already matches pixel for pixel
+class LayerSource:
+    """A stored raster, with `missing` for its nodata and wherever its own mask says so."""
+
+    raster: Source
+    mask: Source | None
+    nodata: Any
+    missing: float
     block: tuple[int, int] = (1, 1)
     chunk = None
 
-    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
-        with open_dataset(self.location) as dataset:
-            if self.onto is None:
-                values = dataset.read([1], window=window_of(rows, columns), masked=True).filled(0)
-            else:
-                with self.warped(dataset, rows, columns) as warped:
-                    values = warped.read([1])
-            return np.where(measured(values, dataset.nodata), values, values.dtype.type(0))
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.raster.shape
 
-    def warped(self, dataset: Any, rows: range, columns: range, **options: Any) -> WarpedVRT:
-        assert self.onto is not None
-        part = self.onto.shifted(rows.start, columns.start)
-        return WarpedVRT(
-            dataset,
-            src_crs=self.layer_crs,
-            crs=part.crs,
-            transform=part.transform,
-            height=len(rows),
-            width=len(columns),
-            resampling=Resampling.nearest,
-            tolerance=1e-6,
-            **options,
-        )
-
-
-class AlignedMeasurements(AlignedSource):
-    """Every band, in physical units, with NaN for nodata and beyond the raster's edge."""
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.raster.dtype
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
-        with open_dataset(self.location) as dataset:
-            indexes = (bands + 1).tolist()
-            if self.onto is None:
-                stored = dataset.read(indexes, window=window_of(rows, columns), masked=True)
-                values = stored.astype(np.float64).filled(np.nan)
-            else:
-                with self.warped(dataset, rows, columns, dtype="float64", nodata=np.nan) as warped:
-                    values = warped.read(indexes)
-            nodata = storable_nodata(dataset.nodata, np.dtype(dataset.dtypes[0]))
-            scales, offsets = np.array([dataset.scales, dataset.offsets])[:, bands, None, None]
-        return np.where(measured(values, nodata), values * scales + offsets, np.nan)
+        values = self.raster.read(bands, rows, columns)
+        is_known = measured(values, self.nodata)
+        if self.mask is not None:
+            is_known &= self.mask.read(np.arange(1), rows, columns) != 0
+        return np.where(is_known, values, self.dtype.type(self.missing))
 
 
 def open_layer(
@@ -89,18 +65,13 @@ def open_layer(
     """A path or an array, as a lazy (y, x) array on these tiles of the scene."""
     if isinstance(layer, str | os.PathLike):
         location = Location.of(layer, storage_options)
-        with opening_errors(location):
-            if not holds_array(location):
-                source = _open_raster(location, role, grid, shape)
-                if (count := source.shape[0]) != 1:
-                    raise InputError(
-                        f"The {role} {source.location} has {count} bands; it must have one."
-                    )
-                origin = Origin(
-                    (str(source.location),), repr((source.location.fingerprint(), grid))
-                )
-                return lazy_array(source, origin, np.arange(1), *tiles)[0]
-            layer = _load_array(location, role, shape)
+        if stored := read_layer(location):
+            if (count := len(stored.bands)) != 1:
+                raise InputError(f"The {role} {location} has {count} bands; it must have one.")
+            nodata = storable_nodata(stored.nodata, stored.source.dtype)
+            source = LayerSource(stored.source, stored.mask, nodata, 0)
+            return _aligned(source, stored, role, grid, shape, tiles)[0]
+        layer = _load_array(location, role, shape)
     layer = _unwrap(layer, role, grid) if isinstance(layer, xr.DataArray) else _plain(layer, role)
     part = _on_tiles(layer, role, shape, tiles)
     return da.where(da.isfinite(part), part, 0) if part.dtype.kind == "f" else part
@@ -111,16 +82,14 @@ def open_measurements(
 ) -> da.Array:
     """A path or an array, as lazy (value, y, x) floats that are not finite where unmeasured."""
     if isinstance(layer, str | os.PathLike):
-        location = Location.of(layer)
-        with opening_errors(location):
-            if not holds_array(location):
-                stored = replace(_open_raster(location, role, grid, shape), dtype=np.dtype(float))
-                source = AlignedMeasurements(**vars(stored))
-                origin = Origin(
-                    (str(source.location),), repr((source.location.fingerprint(), grid, role))
-                )
-                return lazy_array(source, origin, np.arange(source.shape[0]), *tiles)
-            layer = _load_array(location, role, shape)
+        if stored := read_layer(location := Location.of(layer)):
+            nodata, bands = storable_nodata(stored.nodata, stored.source.dtype), stored.bands
+            physical = PhysicalSource(
+                stored.source, nodata, tuple(bands.scale_or_one), tuple(bands.offset_or_zero)
+            )
+            source = LayerSource(physical, stored.mask, None, np.nan)
+            return _aligned(source, stored, role, grid, shape, tiles)
+        layer = _load_array(location, role, shape)
     if isinstance(layer, xr.DataArray):
         layer = standardise(layer) if layer.ndim == 3 else [layer]
         planes = [_unwrap(plane, role, grid, np.nan) for plane in layer]
@@ -132,9 +101,20 @@ def open_measurements(
     return stacked.astype(float).rechunk({0: -1})
 
 
-def holds_array(location: Location) -> bool:
-    """Whether the file is NumPy's or MATLAB's, and so no raster for GDAL."""
-    return location.head(6).startswith((arrays.NPY_SIGNATURE, arrays.MATLAB_SIGNATURE))
+def read_layer(location: Location) -> StoredScene | None:
+    """By the readers of scenes, so that it lies as they do. None for NumPy's and MATLAB's files."""
+    hints = Hints(is_layer=True)
+    with opening_errors(location):
+        if (head := location.head(1024)).startswith(
+            (arrays.NPY_SIGNATURE, arrays.MATLAB_SIGNATURE)
+        ):
+            return None
+        # Without h5py, GDAL still serves where the file states which way its rows run.
+        if is_hdf5(head) and not find_spec("h5py"):
+            stored = gdal.read(location, hints)
+            if stored.grid.transform is not None:
+                return stored
+    return archive.read_anywhere(location, hints)
 
 
 def _on_tiles(layer: Any, role: str, shape: tuple[int, int], tiles: Tiles) -> da.Array:
@@ -146,36 +126,37 @@ def _on_tiles(layer: Any, role: str, shape: tuple[int, int], tiles: Tiles) -> da
     return part.rechunk(tuple(tuple(map(len, spans)) for spans in tiles))
 
 
-def _open_raster(
-    location: Location, role: str, grid: Grid, shape: tuple[int, int]
-) -> AlignedSource:
-    location = find_data(location) if location.suffix == ".hdr" else location
-    if envi.READER.accepts(location, location.head(64)):
-        envi.read(location, Hints())  # Refuses a short file, which GDAL would pad.
-    check_tiff_is_whole(location)
-    with open_dataset(location) as dataset:
-        aligned = (dataset.count, *shape)
-        layer_grid, size, dtype = (
-            Grid.of_dataset(dataset),
-            dataset.shape,
-            np.dtype(dataset.dtypes[0]),
-        )
-    if (
-        layer_grid.transform is None
-        or grid.transform is None
-        or (layer_grid == grid and size == shape)
-    ):
-        _check_shape(size, f"{role} {location}", shape)
-        return AlignedSource(location, aligned, dtype, None, None)
-    # Where either has no CRS, both are taken to share one; which one makes no difference.
-    crs = grid.crs or layer_grid.crs or "EPSG:3857"
-    return AlignedSource(location, aligned, dtype, layer_grid.crs or crs, Grid(crs, grid.transform))
+def _aligned(
+    source: LayerSource,
+    stored: StoredScene,
+    role: str,
+    grid: Grid,
+    shape: tuple[int, int],
+    tiles: Tiles,
+) -> da.Array:
+    own, location = stored.grid, stored.files[0]
+    count, *size = source.shape
+    aligned: Source = source
+    if own.transform is None or grid.transform is None or (own == grid and tuple(size) == shape):
+        _check_shape(tuple(size), f"{role} {location}", shape)
+        if grid.transform is None and own.crs and own.transform and own.transform.e > 0:
+            warn(
+                f"The {role} {location} runs from south to north, and the scene does not say how "
+                "it runs; their first rows were matched."
+            )
+    else:
+        aligned = ResampledSource(source, own, grid, (count, *shape), source.missing)
+    with opening_errors(location):
+        fingerprint = repr(([file.fingerprint() for file in stored.files], grid, role))
+    origin = Origin(tuple(map(str, stored.files)), fingerprint)
+    return lazy_array(aligned, origin, np.arange(count), *tiles)
 
 
 def _load_array(location: Location, role: str, shape: tuple[int, int]) -> NDArray:
-    if location.head(6) == arrays.NPY_SIGNATURE:
-        return arrays.load_npy(location)
-    with arrays.matlab_variables(location) as variables:
+    with opening_errors(location), ExitStack() as stack:
+        if location.head(6) == arrays.NPY_SIGNATURE:
+            return arrays.load_npy(location)
+        variables = stack.enter_context(arrays.matlab_variables(location))
         fitting = [variable for variable in variables.values() if variable.shape == shape]
         if len(fitting) != 1:
             raise InputError(
@@ -190,7 +171,7 @@ def _unwrap(layer: xr.DataArray, role: str, grid: Grid, missing: float = 0) -> A
     if layer.ndim != 2 or "band" in layer.dims:
         raise InputError(f"The {role} must have one band; its sizes are {dict(layer.sizes)}.")
     layer = standardise(layer.drop_vars("band", errors="ignore").expand_dims("band"))[0]
-    layer_grid = Grid.of(layer)
+    layer_grid = find_place(layer).grid
     if (layer_grid.crs and grid.crs and layer_grid.crs != grid.crs) or (
         layer_grid.transform
         and grid.transform

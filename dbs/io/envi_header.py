@@ -1,24 +1,15 @@
-"""ENVI headers: their syntax, their ``map info``, and how one and its data file find each other."""
+"""ENVI headers: their syntax, and how one and its data file find each other."""
 
-import math
 import posixpath
 import re
-import uuid
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from tempfile import TemporaryDirectory
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import rasterio
-from affine import Affine
-from rasterio.crs import CRS
-from rasterio.io import MemoryFile
 
 from dbs.errors import InputError, warn
-from dbs.io.band_tags import normal_key, parse_numbers, split_list
-from dbs.scene.grid import Grid, compose, same_transform
-from dbs.storage.gdal import quietly
+from dbs.io.band_tags import normal_key, parse_numbers
 from dbs.storage.location import Location
 from dbs.storage.text import decode, read_text
 
@@ -39,14 +30,6 @@ NEVER_DATA = (
     *(".gain", ".spc", ".msk", ".aux", ".rrd", ".tfw", ".wld", ".pdf"),
     *(".hdr", ".xml", ".json", ".txt", ".csv", ".sta", ".stx", ".ovr", ".enp", ".prj", ".qml"),
     *(".png", ".jpg", ".log", ".properties", ".zarr", ".html", ".md5", ".kml"),
-)
-
-
-_MAP_KEYS = ("map info", "projection info", "coordinate system string")
-#: dbs's own key: ``map info`` holds no shear, and rounds the rest.
-_EXACT_KEY = "geotransform"
-_ONE_PIXEL = (
-    "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\nbyte order = 0\n"
 )
 
 
@@ -197,117 +180,3 @@ def has_own_format(head: bytes) -> bool:
         *(b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51", b"EHFA_HEADER", b"\x93NUMPY", b"MATLAB", b"NITF"),
     )
     return head.startswith(signatures) or b"<VRTDataset" in head or head[6:10] == b"JFIF"
-
-
-def read_grid(fields: Mapping[str, str], name: object) -> Grid:
-    """From ``map info``, which GDAL translates by way of a one-pixel file."""
-    grid = Grid()
-    if "map info" in fields:
-        numbers = parse_numbers(",".join(split_list(fields["map info"])[1:7]))
-        if (
-            numbers is None
-            or len(numbers) != 6
-            or not np.isfinite(numbers).all()
-            or not numbers[4:].all()
-        ):
-            raise InputError(f"'map info' in {name} does not give a tie point and a pixel size.")
-        grid = _placed(fields)
-    if grid.crs is None and "coordinate system string" in fields:
-        try:
-            with rasterio.Env():
-                grid = replace(grid, crs=CRS.from_wkt(fields["coordinate system string"]))
-        except ValueError:
-            warn(f"The coordinate system in {name} cannot be read; the scene has no CRS.")
-    exact = parse_numbers(fields.get(_EXACT_KEY, ""))
-    if exact is not None and len(exact) == 6:
-        transform = Affine.from_gdal(*exact.tolist())
-        # If they disagree, another program has changed map info since. Earlier releases wrote
-        # it as GDAL reads it.
-        readings = grid.transform, _through_gdal(fields).transform
-        if any(read is None or same_transform(read, transform) for read in readings):
-            grid = replace(grid, transform=transform)
-    return grid
-
-
-def grid_fields(grid: Grid) -> dict[str, str]:
-    """Header fields, without their braces, from which `read_grid` gives `grid` back."""
-    fields: dict[str, str] = {}
-    if grid.transform is not None:
-        fields = _written_by_gdal(grid)
-        if not _states(_placed(fields), grid):
-            fields = _with_oblong_pixels(grid)
-            if _states(_placed(fields), grid):
-                warn(
-                    "GDAL misplaces an ENVI grid that is rotated and has oblong pixels. dbs and "
-                    "ENVI will find it; other programs need a GeoTIFF."
-                )
-            else:
-                warn(
-                    "ENVI cannot state this grid. dbs will find it; other programs need a GeoTIFF."
-                )
-                fields.pop("map info", None)
-        fields[_EXACT_KEY] = ", ".join(repr(float(term)) for term in grid.transform.to_gdal())
-    if grid.crs is not None and "coordinate system string" not in fields:
-        fields["coordinate system string"] = grid.crs.to_wkt()
-    return fields
-
-
-def _states(stated: Grid, grid: Grid) -> bool:
-    return bool(
-        stated.transform and grid.transform and same_transform(stated.transform, grid.transform)
-    )
-
-
-def _written_by_gdal(grid: Grid) -> dict[str, str]:
-    with TemporaryDirectory() as folder, quietly():
-        rasterio.open(
-            f"{folder}/a.img", "w", "ENVI", 1, 1, 1, grid.crs, grid.transform, "uint8"
-        ).close()
-        header = read_header(Location.of(f"{folder}/a.hdr"))
-    return {key: header[key] for key in _MAP_KEYS if key in header}
-
-
-def _with_oblong_pixels(grid: Grid) -> dict[str, str]:
-    """GDAL finds the rotation only for square pixels, so the height is put in afterwards."""
-    t = grid.transform
-    assert t is not None
-    width, height = math.hypot(t.a, t.d), math.hypot(t.b, t.e)
-    square = compose(t, Affine.scale(1, width / height if height else 1))
-    fields = _written_by_gdal(Grid(grid.crs, square))
-    if items := split_list(fields.get("map info", "")):
-        fields["map info"] = ", ".join([*items[:6], repr(height), *items[7:]])
-    return fields
-
-
-def _placed(fields: Mapping[str, str]) -> Grid:
-    """The grid that turns about the tie pixel, and keeps its pixels' corners right angles.
-
-    GDAL steps from the tie pixel to the corner as if the grid were not rotated, and scales the
-    map's axes where it should scale the image's.
-    """
-    items = split_list(fields.get("map info", ""))
-    numbers = parse_numbers(",".join(items[1:7]))
-    if numbers is None or len(numbers) != 6:
-        return _through_gdal(fields)
-    column, row, _, _, width, height = numbers.tolist()
-    grid = _through_gdal({**fields, "map info": ", ".join([items[0], "1", "1", *items[3:]])})
-    if (t := grid.transform) is None:
-        return _through_gdal(fields)
-    at_tie = Affine(t.a, t.b * (height / width), t.c, t.d * (width / height), t.e, t.f)
-    return Grid(grid.crs, compose(at_tie, Affine.translation(1 - column, 1 - row)))
-
-
-def _through_gdal(fields: Mapping[str, str]) -> Grid:
-    lines = [f"{key} = {{{' '.join(fields[key].split())}}}\n" for key in _MAP_KEYS if key in fields]
-    header, folder = _ONE_PIXEL + "".join(lines), uuid.uuid4().hex
-    with (
-        MemoryFile(header.encode(errors="replace"), dirname=folder, filename="a.hdr"),
-        MemoryFile(b"\0\0", dirname=folder, filename="a.img") as data,
-        quietly(),
-        data.open() as dataset,
-    ):
-        grid = Grid.of_dataset(dataset)
-    # GDAL invents a local CRS for the projection "Arbitrary", which means that there is none.
-    return (
-        grid if grid.crs is None or '"Arbitrary"' not in grid.crs.wkt else replace(grid, crs=None)
-    )

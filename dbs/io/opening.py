@@ -18,14 +18,14 @@ from dbs.errors import InputError
 from dbs.execution.executors import current_memory_per_thread
 from dbs.io.aligned import open_layer
 from dbs.io.formats import archive
-from dbs.io.formats.base import Hints, StoredScene, opening_errors, read_stored
-from dbs.io.formats.containers import as_stored
+from dbs.io.formats.base import Hints, StoredScene, opening_errors
 from dbs.io.formats.envi import SPECTRA_NAMES
 from dbs.io.wavelength_lists import read_wavelengths
 from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.nodata import storable_nodata
+from dbs.scene.place import GEOLOCATION
 from dbs.scene.scene import PROVENANCE_ENCODING, Scene
-from dbs.scene.source import GivenBands, Origin, lazy_array
+from dbs.scene.source import GivenBands, Origin, Source, lazy_array, with_nodata
 from dbs.scene.tiles import find_extent, spans, tile_shape
 from dbs.storage.location import Location
 
@@ -62,7 +62,8 @@ def open_scene(
     nodata : float, optional
         Replaces the file's own. NaN and infinity are always invalid.
     mask : path or array, optional
-        A one-band raster, or a (y, x) array: only pixels where it is not zero count.
+        A one-band raster, or a (y, x) array: only pixels where it is not zero count. It becomes
+        the coordinate ``valid``, which outputs keep.
     window, bbox : four numbers, optional
         Only this part: (column, row, width, height) in pixels, or (least x, least y, greatest x,
         greatest y) in the scene's CRS.
@@ -93,14 +94,14 @@ def open_scene(
     ((3, 20, 30), [450.0, 550.0, 650.0])
     """
     location = Location.of(path, storage_options)
-    read = archive.read if location.in_archive else read_stored
-    stored = read(location, Hints(variable, band_axis))
+    stored = archive.read_anywhere(location, Hints(variable, band_axis))
     with opening_errors(stored.files[-1] if location.in_archive else location):
         if wavelengths is not None:
             stored = _with_wavelengths(stored, wavelengths, storage_options)
         fingerprints = [file.fingerprint() for file in stored.files]
     fingerprint = repr((fingerprints, variable, band_axis))
-    if nodata is not None and (plain := as_stored(stored.source)) != stored.source:
+    fill = _nodata(stored, nodata)
+    if nodata is not None and (plain := with_nodata(stored.source, fill)) != stored.source:
         stored, fingerprint = replace(stored, source=plain), f"{fingerprint} as stored"
     origin = Origin(tuple(map(str, stored.files)), fingerprint)
 
@@ -117,16 +118,16 @@ def open_scene(
     )
     tiles = spans(rows, size[0]), spans(columns, size[1])
 
-    masks = []
-    if stored.mask is not None:
-        masks.append(
-            lazy_array(
-                stored.mask,
-                origin._replace(fingerprint=f"mask {origin.fingerprint}"),
-                np.arange(1),
-                *tiles,
-            )[0]
-        )
+    def beside(part: Source, name: str) -> da.Array:
+        own = origin._replace(fingerprint=f"{name} {origin.fingerprint}")
+        return lazy_array(part, own, np.arange(part.shape[0]), *tiles)
+
+    place = stored.place.cut(rows, columns)
+    if stored.geolocation is not None:
+        images = zip(GEOLOCATION, beside(stored.geolocation, "geolocation"), strict=True)
+        swath = {name: xr.Variable(("y", "x"), image) for name, image in images}
+        place = replace(place, coordinates={**place.coordinates, **swath})
+    masks = [] if stored.mask is None else [beside(stored.mask, "mask")[0]]
     if mask is not None:
         masks.append(open_layer(mask, "mask", stored.grid, shape, tiles, storage_options))
     attributes = dict(stored.attributes)
@@ -135,8 +136,8 @@ def open_scene(
     scene = Scene(
         values=_values(stored, origin, tiles),
         bands=stored.bands,
-        grid=stored.grid.shifted(rows.start, columns.start),
-        nodata=_nodata(stored, nodata),
+        place=place,
+        nodata=fill,
         mask=(masks[0] != 0) & (masks[-1] != 0) if masks else None,
         attributes=attributes,
         files=origin.files,

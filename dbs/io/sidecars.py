@@ -42,6 +42,7 @@ _NOT_RADIANCE = r"rfl|refl|corr|glt|igm|obs|h2o"
 _AVIRIS_FILL = -50
 _CRISM_NAME = r"(frt|frs|hrl|hrs|ato|atu|ffc|msp|msw|msv|hsp|hsv)[0-9a-f]{8}_"
 _CRISM_FILL = 65535
+_HYPERION_VNIR_BANDS = 70
 
 
 class Sidecar(NamedTuple):
@@ -92,6 +93,7 @@ def products_beside(
     yield from dlr_beside(image, count, dtype)
     yield from stac_beside(image, count, item)
     yield from gains_beside(image, count, dtype)
+    yield from hyperion_beside(image, count, dtype)
 
 
 def first_fill(
@@ -163,11 +165,11 @@ def dlr_beside(image: Location, count: int, dtype: np.dtype[Any]) -> Iterator[Si
     metadata = DlrMetadata.parse(read_text(file), file)
     bands = metadata.bands_of(image.name, count)
     if len(bands) != count or dtype.name not in metadata.dtypes:
-        listing = f"--wavelengths {file}" if count == metadata.count else "--wavelengths FILE"
+        listing = file if count == metadata.count else "FILE"
         warn(
             f"{file.name} describes {len(bands)} bands of {' or '.join(metadata.dtypes)} and "
             f"{image.name} has {count} of {dtype.name}, so it was ignored. To state the "
-            f"wavelengths, give {listing}."
+            f"wavelengths, give `wavelengths=` {listing}."
         )
         return
     columns: dict[str, Any] = {
@@ -200,7 +202,7 @@ def band_lists(*holders: StacFields) -> list[list[StacFields]]:
 def stac_field(name: str, *holders: StacFields) -> Any:
     """A field, with or without its extension's prefix, from the first holder that has it."""
     values = (holder.get(prefix + name) for holder in holders for prefix in ("", "eo:", "raster:"))
-    return next((value for value in values if value is not None), None)
+    return next((value for value in values if value is not None and value != "null"), None)
 
 
 def stac_beside(image: Location, count: int, given: Location | None) -> Iterator[Sidecar]:
@@ -313,3 +315,16 @@ def _divisors(file: Location) -> list[float]:
             )
         rows.append((values[1] if len(values) == 2 else number, float(values[0])))
     return [divisor for _, divisor in sorted(rows)]
+
+
+def hyperion_beside(image: Location, count: int, dtype: np.dtype[Any]) -> Iterator[Sidecar]:
+    """The divisor to radiance of one band's file, which the MTL file states per spectrometer."""
+    match = re.fullmatch(r"(EO1H\w+)_B(\d{3})(_L1\w*)\.TIF", image.name, re.IGNORECASE)
+    if not (match and count == 1 and dtype.name == "int16"):
+        return
+    files = (image.sibling(f"{match[1]}_MTL{match[3]}.{ending}") for ending in ("TXT", "txt"))
+    if file := next(filter(Location.is_file, files), None):
+        spectrometer = "VNIR" if int(match[2]) <= _HYPERION_VNIR_BANDS else "SWIR"
+        stated = re.search(rf"SCALING_FACTOR_{spectrometer}\s*=\s*({NUMBER})", read_text(file))
+        if stated and float(stated[1]) > 0:
+            yield Sidecar(file, BandMetadata(scale=[1 / float(stated[1])], origin=file.name))

@@ -14,7 +14,7 @@ from dbs.execution.executors import Executor
 from dbs.execution.map_tiles import visit_chunks
 from dbs.execution.progress import bar, showing
 from dbs.execution.streaming import Chunk
-from dbs.io.formats.base import Sink, Writer, find_writer
+from dbs.io.formats.base import Sink, Writer, find_writer, fitted_to
 from dbs.io.staging.copies import keeping_copies, prepare_reading
 from dbs.io.staging.plan import ONE_PASS
 from dbs.scene.scene import Scene
@@ -43,9 +43,9 @@ def write_scene(
     progress: bool | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> None:
-    """Write a scene's stored values, with its grid and band metadata, tile by tile.
+    """Write a scene's stored values, with its place, mask and band metadata, tile by tile.
 
-    The output appears only when it is whole.
+    The output appears only when it is whole. What its format cannot hold gets a warning.
 
     Parameters
     ----------
@@ -98,6 +98,9 @@ def write_scenes(
     scenes = [Scene.of(scene) for scene in scenes]
     inputs = [file for scene in scenes for file in scene.files]
     writers = check_scene_outputs(targets, format, overwrite=overwrite, inputs=inputs)
+    for writer, scene, target in zip(writers, scenes, targets, strict=True):
+        writer.check(scene, target)
+    scenes = list(map(fitted_to, writers, scenes))
     with ExitStack() as stack:
         drafts = [
             stack.enter_context(_draft_of(target, writer, inputs))
@@ -107,8 +110,9 @@ def write_scenes(
         stack.enter_context(keeping_copies())
         scenes = [_in_own_tiles(prepare_reading(executor, scene, ONE_PASS)) for scene in scenes]
         sinks = [
-            stack.enter_context(writer.create(scene, draft))
+            sink
             for writer, scene, draft in zip(writers, scenes, drafts, strict=True)
+            for sink in stack.enter_context(writer.create(scene, draft))
         ]
         _fill(executor, sinks)
 

@@ -17,6 +17,7 @@ from dbs.jobs.index import check_pages, write_page, write_pages
 from dbs.jobs.job import Job
 from dbs.jobs.plan import SHARED_NAME, JobScene, Manifest, Outcome, document_of, fingerprint, plan
 from dbs.scene.bands import check_same_bands
+from dbs.scene.scene import Scene
 from dbs.selection.options import Options
 from dbs.selection.pipeline import select_from_scenes
 from dbs.selection.resume import digest
@@ -147,6 +148,8 @@ class _Run:
         if not self.needs_work(item, collection):
             return
         started = time.perf_counter()
+        for file in item.scene_files[:1]:
+            find_writer(file, self.job.format).check(Scene.of(item.scene), file)
         # Claimed before they are written, so that a killed run may replace them next time.
         owned = sorted(
             {*item.previous.outputs, *(f.name for f in (*item.scene_files, *item.documents))}

@@ -1,7 +1,7 @@
 """Which axes of an array are its bands, rows and columns: by their names, else by their lengths."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,11 @@ _WORDS = {
     "band": r"n?bands?|n?channels?|wavelengths?|wavenumbers?|wl|wvl|spectral|spectrum",
     "x": r"n?x|xdim|n?cols?|columns?|pixels|n?samples?|width",
     "y": r"n?y|ydim|n?rows?|n?lines?|scans?|scanlines?|height",
+}
+# PRISMA's level 1 has a pair for each detector.
+_GEOLOCATION = {
+    "latitude": r"(nav_|x)?lat(itude)?s?(_vnir)?",
+    "longitude": r"(nav_|x)?lon(g|gitude)?s?(_vnir)?",
 }
 # Imaging spectrometers have about this many bands; a longer axis is more likely a line of pixels.
 _USUAL_BANDS = range(100, 500)
@@ -52,6 +57,19 @@ def identify_axes(names: Sequence[Any]) -> Axes | None:
         return None
     positions |= dict(zip(missing, rest, strict=True))
     return positions["band"], positions["y"], positions["x"]
+
+
+def is_time(name: Any, dtype: Any) -> bool:
+    """Whether a dimension of this name, with labels of this type, counts dates."""
+    return getattr(dtype, "kind", "") in ("M", "m") or str(name).lower() in ("time", "date", "t")
+
+
+def geolocation_role(name: str, attributes: Mapping[Any, Any]) -> str | None:
+    """Whether a variable is a "latitude", a "longitude", or neither."""
+    for role, pattern in _GEOLOCATION.items():
+        if str(attributes.get("standard_name")) == role or re.fullmatch(pattern, name.lower()):
+            return role
+    return None
 
 
 def main_axes(shape: Sequence[int], names: Sequence[Any] | None, count: int = 3) -> list[int]:

@@ -131,9 +131,7 @@ def check_same_bands(expected: BandTable, actual: BandTable, subject: str) -> No
         raise InputError(f"The scene's band numbers differ from those of {subject}.")
     if expected.wavelength is None or actual.wavelength is None:
         return
-    # Calibrations of one sensor drift a little between dates; half a band is another band.
-    known = np.unique(expected.wavelength[np.isfinite(expected.wavelength)])
-    tolerance = np.median(np.diff(known)) / 2 if len(known) > 1 else 1.0
+    tolerance = same_band_within(expected.wavelength)
     apart = np.flatnonzero(np.abs(actual.wavelength - expected.wavelength) > tolerance)
     if len(apart):
         first = apart[0]
@@ -141,6 +139,22 @@ def check_same_bands(expected: BandTable, actual: BandTable, subject: str) -> No
             f"Band {actual.numbers[first]} of the scene is at {actual.wavelength[first]:g} nm, "
             f"but at {expected.wavelength[first]:g} nm in {subject}."
         )
+
+
+def same_band_within(wavelengths: NDArray) -> float:
+    """Calibrations of one sensor drift a little between dates; half a band is another band."""
+    known = np.unique(wavelengths[np.isfinite(wavelengths)])
+    return float(np.median(np.diff(known))) / 2 if len(known) > 1 else 1.0
+
+
+def positions_in(actual: BandTable, expected: BandTable, subject: str) -> NDArray:
+    """Where each of the `expected` bands is among the same bands, which may be in another order."""
+    positions = np.arange(len(actual))
+    if sorted(actual.numbers) == sorted(expected.numbers):
+        order = np.argsort(actual.numbers)
+        positions = order[np.searchsorted(actual.numbers[order], expected.numbers)]
+    check_same_bands(expected, actual.take(positions), subject)
+    return positions
 
 
 def parse_bands(listed: BandList, table: BandTable, option: str) -> set[int]:
@@ -203,7 +217,7 @@ def _by_wavelength(
     centres = table.wavelength
     if centres is None:
         raise InputError(
-            f"{subject} needs wavelengths, and the scene has none; give --wavelengths."
+            f"{subject} needs wavelengths, and the scene has none; give `wavelengths=`."
         )
     if not is_single:
         # It may be empty: one list of water windows should serve every sensor.

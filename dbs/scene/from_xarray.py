@@ -1,5 +1,7 @@
 """Whatever array or Dataset a user brings, as a (band, y, x) DataArray."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -10,18 +12,26 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, warn
 from dbs.scene.axes import (
     WAVELENGTH_NAMES,
-    Axes,
+    geolocation_role,
     identify_axes,
     looks_band_last,
     main_axes,
+    named_axes,
     varies_most_along_last,
 )
-from dbs.scene.band_metadata import band_coordinates
+from dbs.scene.band_attributes import LISTED_BANDS, is_listed, of_bands, places_in_file
+from dbs.scene.band_metadata import (
+    NEUTRAL,
+    BandMetadata,
+    band_coordinates,
+    first_with,
+    metadata_of_names,
+)
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.nodata import common_nodata, decode_lazily, finish_decoding
 from dbs.scene.scene_search import SceneVariables, find_scene
 from dbs.scene.tiles import tile_shape
-from dbs.scene.variables import Variable
+from dbs.scene.variables import Variable, metadata_beside
 from dbs.scene.wavelengths import to_nanometres
 
 # No longer than this along any axis, an array is a toy whose shape says nothing.
@@ -45,22 +55,25 @@ def standardise(scene: Any) -> xr.DataArray:
             "A scene is an xarray DataArray or Dataset, a DataFrame, or a (y, x, band) array, "
             f"not {type(scene).__name__}; open a file with dbs.open_scene."
         )
-    if scene.ndim > 3:
-        kept = [scene.dims[axis] for axis in main_axes(scene.shape, scene.dims)]
-        spare = [d for d in scene.dims if scene.sizes[d] == 1 and d not in kept]
-        scene = scene.squeeze(spare, drop=True)
-    axes = _axes_of(scene) if scene.ndim == 3 else None
-    if axes is None:
-        raise InputError(
-            f"A scene has the three dimensions band, y and x, not {scene.dims}; "
-            "rename or select to get them."
-        )
+    names = cube_dimensions(scene)
+    spare = [name for name in scene.dims if name not in names]
+    if any(scene.sizes[name] != 1 for name in spare):
+        raise InputError(_three_dimensions(scene))
+    scene = scene.squeeze(spare, drop=True)
     if 0 in scene.shape:
         raise InputError(f"The scene is empty: its sizes are {dict(scene.sizes)}.")
-    names = [scene.dims[axis] for axis in axes]
+
     scene = _with_band_coordinates(scene.transpose(*names), names[0])
     renamed = {old: new for old, new in zip(names[1:], "yx", strict=True) if old != new}
-    return scene.drop_vars(list(renamed.values()), errors="ignore").rename(renamed)
+    # HyperCoast names a swath's dimensions after its latitudes and longitudes.
+    per_pixel = {n: scene[n].variable for n in names[1:] if scene[n].dims == tuple(names[1:])}
+    scene = scene.drop_vars([*renamed.values(), *per_pixel], errors="ignore").rename(renamed)
+    return scene.assign_coords(
+        {
+            f"{name}c" if name in ("x", "y") else name: (("y", "x"), each.data, each.attrs)
+            for name, each in per_pixel.items()
+        }
+    )
 
 
 def masked_as_nan(array: Any) -> Any:
@@ -72,11 +85,23 @@ def masked_as_nan(array: Any) -> Any:
     return filled(array.astype(np.promote_types(array.dtype, np.float32)), np.nan)
 
 
-def _axes_of(scene: xr.DataArray) -> Axes | None:
-    """By the dimensions' names, else by the one along which the wavelengths lie."""
+def cube_dimensions(scene: xr.DataArray) -> list[Any]:
+    """Those of (band, y, x): by their names, else by the one along which the wavelengths lie."""
     spectral = [c.dims for name, c in scene.coords.items() if str(name).lower() in WAVELENGTH_NAMES]
-    by_wavelengths = ["band" if (name,) in spectral else name for name in scene.dims]
-    return identify_axes(scene.dims) or identify_axes(by_wavelengths)
+    for names in (scene.dims, ["band" if (name,) in spectral else name for name in scene.dims]):
+        kept = sorted(named_axes(names).values())
+        if len(kept) < 3 or sum(size > 1 for size in scene.shape) <= 3:
+            kept = main_axes(scene.shape, names)
+        if len(kept) == 3 and (axes := identify_axes([names[at] for at in kept])):
+            return [scene.dims[kept[axis]] for axis in axes]
+    raise InputError(_three_dimensions(scene))
+
+
+def _three_dimensions(scene: xr.DataArray) -> str:
+    return (
+        f"A scene has the three dimensions band, y and x, not {scene.dims}; "
+        "rename or select to get them."
+    )
 
 
 def _from_bare_array(array: Any) -> xr.DataArray:
@@ -104,53 +129,85 @@ def _is_band_axis_in_doubt(array: Any) -> bool:
     return not (is_at_hand and varies_most_along_last(array))
 
 
+def band_numbers(scene: xr.DataArray | xr.Dataset, dimension: Any) -> NDArray | None:
+    """The labels along this dimension, if they are band numbers."""
+    if dimension not in scene.coords or str(dimension).lower() in WAVELENGTH_NAMES:
+        return None
+    labels = scene[dimension]
+    is_numbering = _are_whole(labels) and labels.min() >= 1 and labels.to_index().is_unique
+    return labels.values.astype(np.int64) if is_numbering else None
+
+
+def _are_whole(labels: xr.DataArray) -> bool:
+    if labels.dtype.kind not in "iuf" or "units" in labels.attrs:
+        return False
+    return np.array_equal(labels.values, np.round(labels.values))
+
+
 def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
-    along = {str(n): c for n, c in scene.coords.items() if c.dims == (dimension,)}
-    labels = along.get(str(dimension))
-    numbers = np.arange(1, scene.sizes[dimension] + 1)
-    wavelength = next((c for n, c in along.items() if n.lower() in WAVELENGTH_NAMES), None)
-    if labels is not None and labels is not wavelength and labels.dtype.kind in "iuf":
-        values = labels.values
-        whole = np.array_equal(values, np.round(values)) and "units" not in labels.attrs
-        if whole and values.min() >= 1 and len(set(values)) == len(values):
-            numbers = values.astype(np.int64)
-            scene = scene.assign_attrs(_calibration_of(numbers, scene.attrs))
-        elif not whole and wavelength is None:
-            wavelength = labels
-    replaced = [str(dimension), "band"] + ([] if wavelength is None else [wavelength.name])
-    scene = scene.drop_vars(replaced, errors="ignore")
+    count, numbers = scene.sizes[dimension], band_numbers(scene, dimension)
+    in_file = places_in_file(numbers, scene.encoding)
+    scene = scene.copy(deep=False)
+    scene.attrs = of_bands(scene.attrs, np.arange(count), count, in_file)
+    scene.encoding = {name: v for name, v in scene.encoding.items() if name != LISTED_BANDS}
+    along = [name for name, each in scene.coords.items() if each.dims == (dimension,)]
+    vectors = [_variable(name, scene[name].variable) for name in along]
+    beside = metadata_beside(_variable("", scene.variable), vectors, count)
+    metadata = [*filter(_is_usable, beside), *_metadata_in_labels(scene, dimension)]
+    coordinates = band_coordinates(metadata)
+    if listed := first_with("wavelength", metadata):
+        del coordinates["wavelength"]
+        widths = coordinates.pop("fwhm", (None, None))[1]
+        in_nm = to_nanometres(listed.wavelength, widths, listed.unit)
+        for name, values in zip(("wavelength", "fwhm"), in_nm, strict=True):
+            coordinates |= {} if values is None else {name: ("band", values, {"units": "nm"})}
+    else:
+        _warn_of_stale_wavelengths(scene.attrs, count)
+    scene = scene.drop_vars([*along, "band"], errors="ignore")
     scene = scene if dimension == "band" else scene.rename({dimension: "band"})
-    coordinates: dict[str, Any] = {"band": numbers}
-    if wavelength is not None and wavelength.dtype.kind in "iuf":
-        fwhm = along["fwhm"].values if "fwhm" in along else None
-        centres, widths = to_nanometres(wavelength.values, fwhm, wavelength.attrs.get("units"))
-        for name, values in (("wavelength", centres), ("fwhm", widths)):
-            if values is not None:
-                coordinates[name] = ("band", values, {"units": "nm"})
-    return scene.assign_coords(coordinates)
+    numbers = np.arange(1, count + 1) if numbers is None else numbers
+    return scene.assign_coords({"band": numbers} | coordinates)
 
 
-def _calibration_of(numbers: NDArray, attributes: dict[Any, Any]) -> dict[str, NDArray]:
-    """rioxarray lists the file's bands, however the array has been sliced or sorted since."""
-    return {
-        name: np.asarray(attributes[name])[numbers - 1]
-        for name in ("scales", "offsets")
-        if np.ndim(attributes.get(name, 0)) == 1 and len(attributes[name]) >= numbers.max()
-    }
+def _is_usable(metadata: BandMetadata) -> bool:
+    columns = (getattr(metadata, name) for name in NEUTRAL)
+    return all(column is None or column.dtype.kind in "biuf" for column in columns)
+
+
+def _metadata_in_labels(scene: xr.DataArray, dimension: Any) -> Iterator[BandMetadata]:
+    """The band dimension's own labels, and rioxarray's descriptions of the bands."""
+    labels, described = scene[dimension], scene.attrs.get("long_name")
+    if labels.dtype.kind in "iuf" and not _are_whole(labels):
+        yield BandMetadata(wavelength=labels.values, unit=labels.attrs.get("units"))
+    for names in (described, labels.values if labels.dtype.kind in "OUT" else None):
+        if names is not None and is_listed(names) and len(names) == len(labels):
+            texts = ["" if name is None else str(name) for name in names]
+            yield replace(metadata_of_names(texts), band_name=np.array(texts, object))
+
+
+def _warn_of_stale_wavelengths(attributes: Mapping[Any, Any], count: int) -> None:
+    for name, value in attributes.items():
+        if str(name).lower() in WAVELENGTH_NAMES and is_listed(value) and len(value) != count:
+            warn(
+                f"The attribute {name} lists {len(value)} values for {count} bands, as after a "
+                "slice, and was ignored. As a coordinate it would follow the bands."
+            )
 
 
 def scene_in(dataset: xr.Dataset) -> xr.DataArray:
-    """With the variables that describe its bands and grid as coordinates."""
+    """With the variables that describe its bands and place as coordinates."""
     dataset = dataset.rename({name: str(name) for name in dataset if not isinstance(name, str)})
-    arrays, coordinates = (
-        [_variable(dataset, n) for n in names] for names in (dataset, dataset.coords)
-    )
-    variables = find_scene("the Dataset", arrays, advice=_ADVICE, coordinates=coordinates)
+    variables = variables_in(dataset)
     scene = _cube(dataset, variables) if variables.is_cube else _stacked(dataset, variables)
+    scene.attrs = variables.place_attributes() | scene.attrs
     if grid := variables.grid_coordinates():
         scene = scene.assign_coords(grid)
         scene.attrs = {name: v for name, v in scene.attrs.items() if name != "grid_mapping"}
         scene.encoding = scene.encoding | {"grid_mapping": GRID_MAPPING}
+    for name, each in dataset.data_vars.items():
+        is_per_pixel = each.ndim == 2 and set(each.dims) <= set(scene.dims)
+        if is_per_pixel and geolocation_role(str(name), each.attrs):
+            scene = scene.assign_coords({name: each.variable})
     if source := dataset[variables.first.name].encoding.get(
         "source", dataset.encoding.get("source")
     ):
@@ -158,8 +215,17 @@ def scene_in(dataset: xr.Dataset) -> xr.DataArray:
     return scene
 
 
-def _variable(dataset: xr.Dataset, name: Any) -> Variable:
-    array = dataset.variables[name]
+def variables_in(dataset: xr.Dataset) -> SceneVariables:
+    arrays, coordinates = (
+        [_variable(name, dataset.variables[name], dataset.attrs) for name in names]
+        for names in (dataset, dataset.coords)
+    )
+    return find_scene("the Dataset", arrays, advice=_ADVICE, coordinates=coordinates)
+
+
+def _variable(
+    name: Any, array: xr.Variable, inherited: Mapping[Any, Any] | None = None
+) -> Variable:
     # xarray may have moved this attribute to the encoding.
     decoded = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
     return Variable(
@@ -169,7 +235,7 @@ def _variable(dataset: xr.Dataset, name: Any) -> Variable:
         load=array.to_numpy,
         dimensions=tuple(map(str, array.dims)),
         attributes=decoded | array.attrs,
-        inherited=dataset.attrs,
+        inherited=inherited or {},
     )
 
 

@@ -19,7 +19,7 @@ from dbs.errors import warn
 LEAST_PRESENCE = 0.5
 
 
-_NODATA_NAMES = ("_fillvalue", "missing_value", "data_ignore_value", "nodata")
+_NODATA_NAMES = ("_fillvalue", "missing_value", "data_ignore_value", "nodata", "no_data_value")
 _RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
 #: In lower case. They no longer hold once the values are decoded.
 NODATA_ATTRIBUTES = (*_NODATA_NAMES, *_RANGE_NAMES, "_unsigned")
@@ -122,6 +122,10 @@ class NodataRule:
         return decoded
 
 
+def states_nodata(attributes: Mapping[Any, Any]) -> bool:
+    return any(str(n).lower() in _NODATA_NAMES and v is not None for n, v in attributes.items())
+
+
 def default_fill(dtype: np.dtype[Any], attributes: Mapping[Any, Any]) -> Any:
     """netCDF's, for a variable that states no other."""
     return None if "_FillValue" in attributes else _DEFAULT_FILLS.get(dtype.str[1:])
@@ -173,7 +177,7 @@ def finish_decoding(
         return values, NodataRule.of(values.dtype, attributes, fill)
     packed = NodataRule.of(stored, _without(both, _NODATA_NAMES), fill)
     if packed.missing or packed.has_range:
-        packing = _packing(encoding)
+        packing = packing_of(encoding)
         values = values.map_blocks(partial(_mask_unpacked, packed, *packing), meta=values._meta)
     return values, NodataRule.of(values.dtype, _without(attributes, _RANGE_NAMES))
 
@@ -200,7 +204,7 @@ def _without(attributes: Mapping[Any, Any], names: Sequence[str]) -> dict[Any, A
     return {name: value for name, value in attributes.items() if str(name).lower() not in names}
 
 
-def _packing(attributes: Mapping[Any, Any]) -> tuple[float, float]:
+def packing_of(attributes: Mapping[Any, Any]) -> tuple[float, float]:
     scale, offset = (_numbers(attributes.get(name)) for name in ("scale_factor", "add_offset"))
     return scale[0] if scale and scale[0] else 1, offset[0] if offset else 0
 
@@ -221,6 +225,7 @@ def _numbers(value: Any) -> list[Any]:
 def _meant_dtype(stored: np.dtype[Any], unsigned: Any) -> np.dtype[Any]:
     text = unsigned.decode() if isinstance(unsigned, bytes) else str(unsigned)
     kind = {"true": "u", "false": "i"}.get(text.lower()) if stored.kind in "iu" else None
+    kind = "u" if stored.kind == "b" else kind
     return np.dtype(f"{kind or stored.kind}{stored.itemsize}")
 
 
@@ -244,7 +249,7 @@ def _limits(
         return storable_nodata(low, dtype), storable_nodata(high, dtype)
     least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
     # Real limits on packed integers are in physical units, if they can be.
-    scale, offset = _packing(attributes)
+    scale, offset = packing_of(attributes)
     packed = [np.round((n - offset) / scale) if isinstance(n, float) else n for n in (low, high)]
     is_real = isinstance(low, float) or isinstance(high, float)
     if is_real and all(n is None or 2 * least - most <= n <= 2 * most for n in packed):

@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError
 from dbs.scene.axes import DIMENSIONS
+from dbs.scene.band_attributes import describes_one_band, is_band_column, of_bands
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
+from dbs.scene.find_place import GRID_ATTRIBUTES, find_place
 from dbs.scene.from_xarray import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
-from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding
+from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding, states_nodata
+from dbs.scene.place import Place
 from dbs.scene.source import GivenBands, files_behind, take_bands
 from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
 from dbs.scene.tiles import Window, spans_of, tile_shape, whole_chunks
@@ -30,7 +33,8 @@ MASK_COORDINATE = "valid"
 _NOT_CARRIED = {
     *CALIBRATION_ATTRIBUTES,
     TABLE_ATTRIBUTE,
-    *("grid_mapping", "coordinates", "_CRS", "long_name", "wavelength", "fwhm", "bbl"),
+    *GRID_ATTRIBUTES,
+    *("grid_mapping", "coordinates", "_CRS"),
 }
 
 
@@ -42,13 +46,14 @@ PROVENANCE_ENCODING = "dbs_provenance"
 class Scene:
     values: da.Array  #: stored values, (band, y, x), all bands in each chunk
     bands: BandTable
-    grid: Grid = field(default_factory=Grid)
+    place: Place = field(default_factory=Place)
     nodata: Any = None  #: a scalar of the values' dtype, or None
     mask: da.Array | None = None  #: (y, x), True where a pixel counts; chunked like `values`
     attributes: dict[str, Any] = field(default_factory=dict)
     files: tuple[str, ...] = ()  #: what it is read from, which no output may replace
     table: Table | None = None  #: for a table of spectra, which is one pixel wide
     is_in_memory: bool = False  #: whether `values` only wraps a NumPy array
+    is_masked: bool = False  #: whether xarray has turned its nodata into NaN
     #: What `values` was, if it has been replaced by the same values from a quicker source.
     unstaged: da.Array | None = None
 
@@ -68,32 +73,36 @@ class Scene:
         mask = None
         if MASK_COORDINATE in scene.coords and scene[MASK_COORDINATE].dims == DIMENSIONS[1:]:
             mask = da.asarray(scene[MASK_COORDINATE].data).astype(bool).rechunk(values.chunks[1:])
-        attributes = {
-            name: value
-            for name, value in scene.attrs.items()
-            if name not in _NOT_CARRIED
-            and str(name).lower() not in NODATA_ATTRIBUTES
-            and not str(name).startswith("STATISTICS_")
-        }
         files = files_behind(values) | (set() if mask is None else files_behind(mask))
         if isinstance(scene.encoding.get("source"), str):
             files.add(scene.encoding["source"])
         return cls(
             values=values,
             bands=bands,
-            grid=Grid.of(scene),
+            place=find_place(scene),
             nodata=nodata,
             mask=mask,
-            attributes=attributes,
+            attributes=_carried(scene.attrs),
             files=tuple(sorted(files)),
             table=_table_of(scene),
             is_in_memory=scene.variable._in_memory,
+            is_masked=values.dtype.kind == "f" and states_nodata(scene.encoding),
         )
 
     @classmethod
     def each_of(cls, given: Any) -> list[Self]:
         """From one scene or a list of them."""
         return list(map(cls.of, given if isinstance(given, list | tuple) and given else [given]))
+
+    @property
+    def grid(self) -> Grid:
+        return self.place.grid
+
+    @property
+    def declared_nodata(self) -> Any:
+        """What an output states, as other programs do not take NaN for missing unless told."""
+        is_nan = self.nodata is None and self.is_masked
+        return self.values.dtype.type(np.nan) if is_nan else self.nodata
 
     @property
     def is_table(self) -> bool:
@@ -149,6 +158,7 @@ class Scene:
             values=take_bands(self.values, positions),
             unstaged=None if self.unstaged is None else take_bands(self.unstaged, positions),
             bands=self.bands.take(positions),
+            attributes=of_bands(self.attributes, positions, len(self.bands)),
         )
 
     def with_values(self, values: da.Array) -> Self:
@@ -159,11 +169,11 @@ class Scene:
 
     def to_dataarray(self) -> xr.DataArray:
         coordinates, attributes = self.bands.coordinates_and_attributes()
-        coordinates |= self.grid.coordinates(*self.shape)
+        coordinates |= self.place.to_coordinates(*self.shape)
         if self.mask is not None:
             coordinates[MASK_COORDINATE] = (DIMENSIONS[1:], self.mask)
-        if self.nodata is not None:
-            attributes["_FillValue"] = self.nodata
+        if self.declared_nodata is not None:
+            attributes["_FillValue"] = self.declared_nodata
         if self.table is not None:
             coordinates |= self.table.coordinates()
             attributes[TABLE_ATTRIBUTE] = self.table.description()
@@ -175,6 +185,16 @@ class Scene:
         if self.files:
             scene.encoding["source"] = self.files[0]
         return scene
+
+
+def _carried(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in attributes.items()
+        if name not in _NOT_CARRIED
+        and str(name).lower() not in NODATA_ATTRIBUTES
+        and not (is_band_column(name) or describes_one_band(name, value))
+    }
 
 
 def _table_of(scene: xr.DataArray) -> Table | None:
@@ -222,6 +242,8 @@ def describe(scene: Scene, provenance: Mapping[str, str]) -> dict[str, Any]:
         "dtype": str(scene.values.dtype),
         "crs": None if grid.crs is None else grid.crs.to_string(),
         "transform": None if grid.transform is None else list(grid.transform)[:6],
+        "placed_by": ["a grid"] * (grid.transform is not None) + scene.place.parts,
+        "has_mask": scene.mask is not None,
         # JSON has no NaN or infinity.
         "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
         "wavelengths_nm": _listed(bands.wavelength),

@@ -1,5 +1,6 @@
 """The one search for the scene among the variables of a file or a Dataset, and for its metadata."""
 
+import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Iterable
@@ -7,7 +8,9 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from dbs.errors import InputError
+from dbs.scene.axes import NO_AXIS, Axes, geolocation_role
 from dbs.scene.band_metadata import BandMetadata
+from dbs.scene.find_place import GRID_ATTRIBUTES, PLACE_ATTRIBUTES
 from dbs.scene.grid import GRID_MAPPING
 from dbs.scene.variables import (
     Variable,
@@ -26,6 +29,7 @@ _DOMINANCE = 4
 class SceneVariables(NamedTuple):
     members: list[Variable]  #: one cube, or a layer per band
     others: list[Variable]  #: those in the scene's own group come first
+    is_layer: bool = False  #: whether its one member is an image
 
     @classmethod
     def among(cls, members: list[Variable], variables: Iterable[Variable]) -> "SceneVariables":
@@ -38,7 +42,7 @@ class SceneVariables(NamedTuple):
 
     @property
     def is_cube(self) -> bool:
-        return len(self.members) == 1
+        return len(self.members) == 1 and not self.is_layer
 
     def band_metadata(self, count: int, dimension: str | None = None) -> list[BandMetadata]:
         """In order of trust, for `count` bands that lie along `dimension`, if that is known."""
@@ -52,6 +56,38 @@ class SceneVariables(NamedTuple):
                 if name in (v.short_name, v.name, f"/{v.name}"):
                     return {GRID_MAPPING: ((), 0, dict(v.attributes))}
         return {}
+
+    def place_attributes(self) -> dict[str, Any]:
+        """Its own, or else its group's. A CRS is taken whole from one of the two."""
+        own, inherited = self.first.attributes, self.first.inherited
+        has_system = any(name in own for name in PLACE_ATTRIBUTES if name not in GRID_ATTRIBUTES)
+        shared = GRID_ATTRIBUTES if has_system else PLACE_ATTRIBUTES
+        return {name: inherited[name] for name in shared if name in inherited} | {
+            name: own[name] for name in PLACE_ATTRIBUTES if name in own
+        }
+
+    def per_pixel(self, axes: Axes) -> list[tuple[Variable, Axes]]:
+        """The other images on the scene's own pixels, with their axes; the nearest come first."""
+        first, (_, y, x) = self.first, axes
+        names = first.dimensions and (first.dimensions[y], first.dimensions[x])
+        found = []
+        for image in self.others:
+            if len(image.shape) != 2 or image.dtype.kind not in "biuf":
+                continue
+            is_named = names and image.dimensions and set(names) == set(image.dimensions) - {""}
+            is_turned = image.dimensions != names if is_named else y > x
+            if (
+                image.sizes(own := (NO_AXIS, 1, 0) if is_turned else (NO_AXIS, 0, 1))[1:]
+                == (first.sizes(axes)[1:])
+            ):
+                found.append((image, own))
+        return sorted(
+            found, key=lambda pair: -len(posixpath.commonpath([pair[0].name, first.name]))
+        )
+
+    def is_coordinate(self, variable: Variable) -> bool:
+        """Whether CF's attribute names it as one of the scene's."""
+        return variable.short_name in str(self.first.attributes.get("coordinates")).split()
 
 
 class Candidate(NamedTuple):
@@ -75,13 +111,34 @@ def find_scene(
     subject: object,
     variables: Iterable[Variable],
     name: str | None = None,
-    advice: str = "name one with --variable",
+    advice: str = "name one with `variable=`",
     coordinates: Iterable[Variable] = (),
 ) -> SceneVariables:
     """`subject` and `advice` are for messages. `coordinates` may describe a scene, but be none."""
     variables = list(variables)
     members = _pick(subject, variables, name, advice).members
     return SceneVariables.among(members, [*coordinates, *variables])
+
+
+def find_layer(subject: object, variables: Iterable[Variable]) -> SceneVariables:
+    """For a mask, labels or values: the one image that is no coordinate, or else a scene."""
+    variables = list(variables)
+    coordinates = {n for v in variables for n in str(v.attributes.get("coordinates")).split()}
+    arrays = [
+        v
+        for v in variables
+        if v.dtype.kind in "biuf"
+        and len(v.shape) > 1
+        and v.short_name not in coordinates
+        and not v.short_name.endswith(("_bnds", "_bounds"))
+        and not geolocation_role(v.short_name, v.attributes)
+    ]
+    if len(arrays) == 1 and is_layer(arrays[0]):
+        return SceneVariables.among(arrays, variables)._replace(is_layer=True)
+    if not arrays or (arrays[1:] and all(map(is_layer, arrays)) and not find_series(arrays)):
+        names = ", ".join(v.name for v in arrays) or "none"
+        raise InputError(f"{subject} must hold one image, and has {names}; give that as an array.")
+    return find_scene(subject, variables, advice="give it as an array")
 
 
 def _pick(subject: object, variables: list[Variable], name: str | None, advice: str) -> Candidate:

@@ -110,6 +110,15 @@ class _TileLayer(MaterializedLayer):
     given: GivenBands
 
 
+def with_nodata(source: Source, nodata: Any) -> Source:
+    """For when a user replaces the file's nodata: no missing value is then turned into that.
+
+    A source that would do so has a method of this name.
+    """
+    replace_nodata = getattr(source, "with_nodata", None)
+    return source if replace_nodata is None else replace_nodata(nodata)
+
+
 def lazy_array(
     source: Source, origin: Origin, bands: NDArray, rows: list[range], columns: list[range]
 ) -> da.Array:

@@ -113,7 +113,7 @@ def pixel_window(shape: tuple[int, int], window: Any) -> tuple[range, range]:
 def _of_box(shape: tuple[int, int], grid: Grid, bbox: Any) -> tuple[range, range]:
     if grid.transform is None:
         raise InputError(
-            "The scene is not georeferenced, so it has no bounding box; give a window."
+            "The scene is not georeferenced by a grid, so it has no bounding box; give a window."
         )
     box = np.asarray(bbox)
     if (

@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ from numpy.typing import NDArray
 
 from dbs.scene.axes import NO_AXIS, Axes, main_axes, named_axes
 from dbs.scene.band_metadata import NEUTRAL, SYNONYMS, BandMetadata
-from dbs.scene.wavelengths import guessed_nanometres, wavelengths_in_names
+from dbs.scene.wavelengths import MICROMETRES, guess_unit, guessed_nanometres, wavelengths_in_names
 
+_NAMES = ("band_name", "band_names")
 # The names of each column: of a vector beside a cube, and of an attribute of one band's variable.
-_VECTORS = SYNONYMS | {"scale": ("scale",), "offset": ("offset",), "band_name": ("band_name",)}
+_VECTORS = SYNONYMS | {"scale": ("scale",), "offset": ("offset",), "band_name": _NAMES}
 _ATTRIBUTES = SYNONYMS | {"scale": ("scale_factor",), "offset": ("add_offset",)}
 
 
@@ -94,14 +96,14 @@ class _Attribute(NamedTuple):
 
 def find_vector(others: list[Variable], column: str, length: int) -> Variable | None:
     """The variable that holds this column of the band table, among `others` in order of trust."""
+
+    def key(variable: Variable) -> str:
+        return variable.short_name.lower().removeprefix("eo:")
+
     names = _VECTORS[column]
-    vectors = [
-        v
-        for v in others
-        if v.size == length == max(v.shape, default=0) and v.short_name.lower() in names
-    ]
+    vectors = [v for v in others if v.size == length == max(v.shape, default=0) and key(v) in names]
     nearest = [v for v in vectors if v.group == vectors[0].group]
-    return min(nearest, key=lambda v: names.index(v.short_name.lower()), default=None)
+    return min(nearest, key=lambda v: names.index(key(v)), default=None)
 
 
 def stated_column(
@@ -110,7 +112,15 @@ def stated_column(
     """From a vector of this length, unless it lies along another `dimension`; or an attribute."""
 
     def metadata(name: str, values: NDArray, unit: Any, kind: str) -> BandMetadata:
+        if column != "band_name" and values.dtype.kind == "O":
+            with suppress(TypeError, ValueError):
+                values = values.astype(float)  # stackstac has None for a band that lacks one.
         unit = unit or ("nm" if name.lower().endswith("_nm") else None)
+        if column == "wavelength" and values.dtype.kind in "iuf" and np.isfinite(values).any():
+            unit = unit or {**scene.inherited, **scene.attributes}.get("wavelength_units")
+            # STAC has these in micrometres.
+            if name.endswith("center_wavelength") and guess_unit(values) == MICROMETRES:
+                unit = unit or "um"
         return BandMetadata(**{column: values}, unit=unit, origin=f"the {kind} {name}")
 
     if vector := find_vector(others, column, length):

@@ -13,7 +13,7 @@ from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
 from dbs.io.staging.copies import keeping_copies
-from dbs.scene.bands import BandTable, check_same_bands, format_bands
+from dbs.scene.bands import BandTable, format_bands, positions_in
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.table import is_bare_table, take_columns
 from dbs.selection.options import Options
@@ -104,19 +104,20 @@ class BandCheck:
             np.array([entry["band"] for entry in self.bands]),
             np.array([entry["wavelength_nm"] for entry in self.bands], float),
         )
-        check_same_bands(checked, scene.bands, "the scene that was checked")
-        if not len(good := np.flatnonzero(self.bbl)):
+        positions = positions_in(scene.bands, checked, "the scene that was checked")
+        if not len(good := positions[np.flatnonzero(self.bbl)]):
             raise InputError(
                 "Every band is bad, so none is left to keep. 'dbs select' still chooses among "
                 "the least faulty."
             )
         if scene.table is not None and is_bare_table(given):
             return take_columns(given, scene.table, good)
+        scene = scene.take(good)
         attributes = dict(scene.attributes)
         if len(good) < len(checked):
             # It would name bands that the result lacks.
             attributes.pop(SELECTION_ATTRIBUTE, None)
-        return replace(scene.take(good), attributes=attributes).to_dataarray()
+        return replace(scene, attributes=attributes).to_dataarray()
 
     def to_dict(self) -> dict[str, Any]:
         """Give what ``dbs check --json`` prints.

@@ -2,18 +2,21 @@
 
 import json
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
 from dbs.io.opening import open_scene
 from dbs.pages import render
-from dbs.scene.bands import BandTable, check_same_bands
+from dbs.scene.bands import BandTable, check_same_bands, positions_in
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
-from dbs.scene.table import is_bare_table, take_columns
+from dbs.scene.subset import subset
+from dbs.scene.table import is_bare_table
 from dbs.selection import summary
 from dbs.statistics.overview import Overview
 from dbs.storage.location import Location
@@ -21,6 +24,9 @@ from dbs.storage.text import decode, parse_json, read_text, write_text
 
 FORMAT_VERSION = 1
 
+Cuttable = TypeVar("Cuttable", bound=SceneLike)
+
+_SOURCE = "the scene that the selection was made from"
 # A file written by hand need not have these.
 _OPTIONAL_COLUMNS = ("name", "mean", "deviation", "noise", "rebuilt", "group", "fault")
 
@@ -138,12 +144,44 @@ class Selection:
         >>> selection.apply(cube).shape
         (3, 20, 20)
         """
+        if is_bare_table(scene):
+            return self.subset(scene)
         source = Scene.of(scene)
-        check_source(self, source)
-        if source.table is not None and is_bare_table(scene):
-            return take_columns(scene, source.table, np.array(self.indices))
-        attributes = source.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
-        return replace(source.take(np.array(self.indices)), attributes=attributes).to_dataarray()
+        reduced = source.take(find_chosen(self, source))
+        attributes = reduced.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
+        return replace(reduced, attributes=attributes).to_dataarray()
+
+    def subset(self, obj: Cuttable) -> Cuttable:
+        """Your own object, with only its bands cut. It stays lazy if it is.
+
+        Parameters
+        ----------
+        obj : DataArray, Dataset, array or DataFrame
+            With the same bands as the scene that the selection was made from. It may have other
+            dimensions, such as a time.
+
+        Returns
+        -------
+        DataArray, Dataset, array or DataFrame
+            Of the same kind, with its name, order of dimensions, coordinates, encoding and other
+            variables or columns. Attributes that list a value per band are cut to match, and those
+            that describe only the first band are dropped.
+
+        Raises
+        ------
+        InputError
+            If it has other bands.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> selection = dbs.select_bands(cube, 3, method="uniform")
+        >>> selection.subset(cube).shape
+        (20, 20, 3)
+        """
+        return subset(obj, partial(find_chosen, self))
 
     def to_dict(self) -> dict[str, Any]:
         """The saved form, as plain JSON values.
@@ -253,12 +291,20 @@ class Selection:
         )
 
 
+def find_chosen(selection: Selection, scene: Scene) -> NDArray:
+    """Their positions, among the bands that they were chosen from in any order."""
+    return positions_in(scene.bands, _source_of(selection), _SOURCE)[selection.indices]
+
+
 def check_source(selection: Selection, scene: Scene) -> None:
-    """Refuse a scene whose bands are not those that the selection was made from."""
+    """Refuse a scene in which the selection's `indices` would not hold."""
+    check_same_bands(_source_of(selection), scene.bands, _SOURCE)
+
+
+def _source_of(selection: Selection) -> BandTable:
     check_type("selection", selection, Selection)
     wavelengths = np.array(selection.spectrum["wavelength_nm"], float)
-    expected = BandTable(np.array(selection.spectrum["band"]), wavelengths)
-    check_same_bands(expected, scene.bands, "the scene that the selection was made from")
+    return BandTable(np.array(selection.spectrum["band"]), wavelengths)
 
 
 def _saved_text(path: str | PathLike[str]) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
+from dbs.scene.band_attributes import looks_scaled
 from dbs.scene.bands import BandTable
 from dbs.scene.nodata import measured
 from dbs.scene.tiles import Tile
@@ -304,18 +305,23 @@ def issue_data_warnings(statistics: Statistics, *, is_screened: bool) -> None:
         told.append(INCOMPLETE)
     if told:
         listed = ", ".join(f"{left_out[why]:,} {DESCRIPTIONS[why]}" for why in told)
-        mends = ["--no-screen (screen=False) counts them"] * (told != [INCOMPLETE])
+        mends = ["`screen=False` counts them"] * (told != [INCOMPLETE])
         mends += ["excluding the bands with gaps keeps more pixels"] * loses_most
         warn(
             f"Left out of the statistics, of {used + sum(left_out.values()):,} pixels: {listed}. "
             f"Outputs keep the source's values; {', and '.join(mends)}."
         )
     if symptom := _absurdity(statistics):
-        cure = "" if is_screened else ", drop --no-screen"
+        cure = "" if is_screened else ", drop `screen=False`"
         warn(
             f"{symptom}, which no real spectrum does. The likely cause is fill or a few extreme "
             "pixels that outweigh the rest, a wrong band axis, or bands that were resampled from "
-            f"fewer. Give --nodata or --mask{cure}, or check the axes with 'dbs info'."
+            f"fewer. Give `nodata=` or `mask=`{cure}, or check the axes with 'dbs info'."
+        )
+    if any(looks_scaled(s.pixel_sample.spectra, s.scene.bands) for s in statistics.per_scene):
+        warn(
+            "The scene's values look as if its scale had been applied already, as by arithmetic "
+            "that keeps attributes. If so, drop scale_factor and add_offset, or they apply twice."
         )
 
 

@@ -55,7 +55,7 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = (
     if not target.is_file() and not is_store(target):
         raise InputError(f"{target} is a folder and not a zarr store, so dbs will not replace it.")
     if not overwrite:
-        raise InputError(f"{target} exists; give --overwrite (overwrite=True) to replace it.")
+        raise InputError(f"{target} exists; give `overwrite=True` to replace it.")
 
 
 def overlaps(target: Location, source: Location) -> bool:

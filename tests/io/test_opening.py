@@ -9,8 +9,7 @@ from rasterio.enums import Resampling
 
 import dbs
 from dbs.io.wavelength_lists import parse_wavelengths
-from dbs.scene.grid import Grid
-from tests.support import TRANSFORM, make_cube, pixels, write_geotiff
+from tests.support import TRANSFORM, grid_of, make_cube, pixels, write_geotiff
 
 
 @pytest.mark.parametrize(
@@ -71,7 +70,7 @@ def test_window_and_box_name_the_same_pixels(geotiff, cube):
     for part in ({"window": (3, 5, 10, 7)}, {"bbox": (left, top - 7 * 30, left + 9.2 * 30, top)}):
         scene = dbs.open_scene(geotiff, tile=4, **part)
         assert np.array_equal(pixels(scene), cube[5:12, 3:13])
-        assert Grid.of(scene).transform.almost_equals(Affine(30, 0, left, 0, -30, top))
+        assert grid_of(scene).transform.almost_equals(Affine(30, 0, left, 0, -30, top))
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from rasterio.crs import CRS
 import dbs
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
+from dbs.scene.place import Place
 from dbs.scene.scene import Scene, describe
 from tests.support import ROTATED, TRANSFORM, pixels
 
@@ -51,7 +52,7 @@ def cubes(draw):
     return Scene(
         da.from_array(values, chunks),
         BandTable.numbered(shape[0], **columns),
-        draw(st.sampled_from(GRIDS)),
+        Place(draw(st.sampled_from(GRIDS))),
         None if nodata is None else dtype.type(nodata),
     )
 
@@ -77,7 +78,9 @@ def test_what_is_written_reads_back_whole(kind, cube):
 def test_gdal_reads_the_same(tmp_path, cube, kind, transform):
     bands = BandTable.numbered(24, wavelength=np.arange(24) + 500.25, scale=np.arange(1, 25) / 7)
     values = da.from_array(np.moveaxis(cube, 2, 0), (-1, 16, 7))
-    scene = Scene(values, bands, Grid(CRS.from_epsg(32633), transform), np.int16(-5)).to_dataarray()
+    scene = Scene(
+        values, bands, Place(Grid(CRS.from_epsg(32633), transform)), np.int16(-5)
+    ).to_dataarray()
     dbs.write_scene(scene, tmp_path / FORMATS[kind], format=kind)
     with rasterio.open(tmp_path / FORMATS[kind]) as dataset:
         assert np.array_equal(dataset.read(), np.moveaxis(cube, 2, 0))
@@ -93,7 +96,9 @@ def test_a_rotated_zarr_keeps_its_grid_and_says_what_gdal_needs(tmp_path, cube, 
     values, grid = da.from_array(np.moveaxis(cube, 2, 0)), Grid(CRS.from_epsg(32633), ROTATED)
     with pytest.warns(dbs.DbsWarning, match="GDAL.*GeoTIFF"):
         dbs.write_scene(
-            Scene(values, BandTable.numbered(24), grid).to_dataarray(), tmp_path / "a", format=kind
+            Scene(values, BandTable.numbered(24), Place(grid)).to_dataarray(),
+            tmp_path / "a",
+            format=kind,
         )
     plain = xr.open_zarr(tmp_path / "a")["data"]
     assert (plain.rio.crs, plain.rio.transform()) == (grid.crs, ROTATED)
@@ -102,7 +107,7 @@ def test_a_rotated_zarr_keeps_its_grid_and_says_what_gdal_needs(tmp_path, cube, 
 
 def test_text_and_flag_coordinates_do_not_trouble_gdal(tmp_path, cube):
     bands = BandTable.numbered(24, band_name=["a"] * 24, good=[True] * 24, scale=np.arange(1, 25))
-    scene = Scene(da.from_array(np.moveaxis(cube, 2, 0)), bands, GRIDS[3]).to_dataarray()
+    scene = Scene(da.from_array(np.moveaxis(cube, 2, 0)), bands, Place(GRIDS[3])).to_dataarray()
     dbs.write_scene(scene, tmp_path / "a.zarr")
     with rasterio.open(tmp_path / "a.zarr") as dataset:
         assert np.array_equal(np.moveaxis(dataset.read(), 0, 2), cube)

@@ -8,10 +8,9 @@ import rasterio.shutil
 import xarray as xr
 
 import dbs
-from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
 from tests.io.saving import SAVERS
-from tests.support import CRS, TRANSFORM, make_cube, no_computing, pixels, write_geotiff
+from tests.support import CRS, TRANSFORM, grid_of, make_cube, no_computing, pixels, write_geotiff
 
 CUBE = make_cube(7, 9, 4)
 YX = ("y", "x")
@@ -42,7 +41,7 @@ def test_bands_go_by_number_and_other_layers_stay_out(opened):
     assert np.array_equal(pixels(scene), CUBE)
     assert scene["wavelength"].values.tolist() == [443, 865, 1610, 2200]
     assert scene.rio.crs == CRS
-    assert Grid.of(scene).transform.almost_equals(TRANSFORM)
+    assert grid_of(scene).transform.almost_equals(TRANSFORM)
 
 
 def test_each_band_has_its_own_wavelength_scale_and_fill(opened):
@@ -81,7 +80,7 @@ def test_names(names, nm):
 )
 def test_every_hint_works(tmp_path, names, shapes):
     SAVERS["netcdf4"](xr.Dataset(layers(names.split())), tmp_path / "a")
-    with pytest.raises(dbs.InputError, match="--variable") as refusal:
+    with pytest.raises(dbs.InputError, match="`variable=`") as refusal:
         dbs.open_scene(tmp_path / "a")
     hints = re.findall(r"(\S+) \(", str(refusal.value))
     assert [dbs.open_scene(tmp_path / "a", variable=hint).shape for hint in hints] == shapes
@@ -90,7 +89,7 @@ def test_every_hint_works(tmp_path, names, shapes):
 def test_bands_of_another_size_are_not_dropped_in_silence(tmp_path):
     coarse = {"B3": (("row", "col"), CUBE[::2, ::2, 0])}
     SAVERS["netcdf4"](xr.Dataset(layers(["B1", "B2"]) | coarse), tmp_path / "a")
-    with pytest.raises(dbs.InputError, match=r"differ in size.*--variable: B1,B2"):
+    with pytest.raises(dbs.InputError, match=r"differ in size.*`variable=`: B1,B2"):
         dbs.open_scene(tmp_path / "a")
     assert dbs.open_scene(tmp_path / "a", variable="B1,B2").shape == (2, 7, 9)
 
@@ -101,7 +100,7 @@ def test_the_netcdf_that_gdal_writes(tmp_path, cube):
     scene = dbs.open_scene(tmp_path / "a.nc").sortby("y", ascending=False)
     assert np.array_equal(pixels(scene), cube)
     assert (scene.rio.crs, scene.rio.nodata) == (CRS, -9999)
-    assert Grid.of(scene).transform.almost_equals(TRANSFORM)
+    assert grid_of(scene).transform.almost_equals(TRANSFORM)
 
 
 def test_a_dataset_with_one_cube_is_selected_from_applied_to_and_written(tmp_path):

@@ -38,7 +38,7 @@ def test_an_output_is_replaced_only_on_request_and_only_by_a_whole_one(geotiff, 
 
     dbs.write_scene(scene, out)
     before = snapshot(out.parent)
-    with pytest.raises(dbs.InputError, match="--overwrite"):
+    with pytest.raises(dbs.InputError, match="overwrite=True"):
         dbs.write_scene(scene[:2], out)
     with pytest.raises(RuntimeError, match="lost"):
         dbs.write_scene(failing(scene), out, overwrite=True)

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,8 +23,9 @@ def decompose(arguments: Namespace) -> None:
     targets, overwrite = [Location.of(path) for path in paths], arguments.overwrite
     inputs = [*scene.files, *given(arguments, "wavelengths").values()]
     writers = check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
+    floats = replace(scene, values=scene.values.astype(np.float32))  # As B and S are.
     for writer, target in zip(writers, targets, strict=True):
-        writer.check(scene, target)
+        writer.check(floats, target)
     with on_cluster(scene, arguments) as scene:
         request = given(arguments, "seed", "exclude", "sample", "screen", "checkpoint")
         parts = decomposition.decompose(scene, **request, **parameters)

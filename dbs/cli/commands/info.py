@@ -37,6 +37,8 @@ def _summary(info: dict[str, Any]) -> str:
                 "scale", "per band" if isinstance(info["scale"], list) else info["scale"]
             ),
             "offset": "per band" if isinstance(info["offset"], list) else info["offset"],
+            "mask": "yes" if info["has_mask"] else None,
+            "placed by": ", ".join(info["placed_by"]) or None,
             "crs": info["crs"],
             "transform": transform and ", ".join(f"{term:.12g}" for term in transform),
         }

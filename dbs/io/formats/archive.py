@@ -17,7 +17,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, collecting_warnings, warn
 from dbs.io.formats.base import Hints, Reader, StoredScene, opening_errors, read_stored
-from dbs.scene.source import Source
+from dbs.scene.source import Source, with_nodata
 from dbs.storage.location import Location, UnpackedFrom
 
 #: EnMAP is delivered as a zip in a tar.gz.
@@ -82,7 +82,9 @@ class ArchivedSource:
     unpacked: Unpacked
     location: Location
     hints: Hints
-    is_mask: bool
+    part: str  #: the field of `StoredScene` that it is
+    #: What `with_nodata` was given, if it changed anything.
+    given_nodata: tuple[Any, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -108,9 +110,18 @@ class ArchivedSource:
         with _COPYING, collecting_warnings([]):
             if key not in _own_copies:
                 _own_copies[key] = read(self.location, self.hints, _scratch_folder())
-        source = _own_copies[key].mask if self.is_mask else _own_copies[key].source
+        source = getattr(_own_copies[key], self.part)
         assert isinstance(source, ArchivedSource)
-        return source.inner.read(bands, rows, columns)
+        return reduce(with_nodata, self.given_nodata, source.inner).read(bands, rows, columns)
+
+    def with_nodata(self, nodata: Any) -> "ArchivedSource":
+        inner = with_nodata(self.inner, nodata)
+        return self if inner == self.inner else replace(self, inner=inner, given_nodata=(nodata,))
+
+
+def read_anywhere(location: Location, hints: Hints) -> StoredScene:
+    """As `read_stored`, which knows no chained URL of something in an archive."""
+    return (read if location.in_archive else read_stored)(location, hints)
 
 
 def read(location: Location, hints: Hints, parent: str | None = None) -> StoredScene:
@@ -141,12 +152,12 @@ def _read_members(
         stored = _read_members(inside, inside, members[1:], within, parent)
     else:
         stored = read_stored(inside, within)
-    return replace(
-        stored,
-        source=ArchivedSource(stored.source, unpacked, location, hints, False),
-        mask=stored.mask and ArchivedSource(stored.mask, unpacked, location, hints, True),
-        files=(location, archive) if members else (archive,),
-    )
+    sources: dict[str, Any] = {
+        part: ArchivedSource(source, unpacked, location, hints, part)
+        for part in ("source", "mask", "geolocation")
+        if (source := getattr(stored, part))
+    }
+    return replace(stored, **sources, files=(location, archive) if members else (archive,))
 
 
 def _member(folder: Location, name: str) -> Location:

@@ -64,7 +64,7 @@ def read_npy(location: Location, hints: Hints) -> StoredScene:
         raise InputError(f"{location} holds pickles, which dbs never loads.")
     cube = Variable("", shape, dtype, lambda: load_npy(location))
     find_scene(location, [cube], hints.variable)  # Refuses what is no cube.
-    axes = find_axes(location, cube, [], hints.band_axis)
+    axes = find_axes(location, cube, [], hints)
     order = ranks_of(reversed_axes(axes, len(shape)) if is_fortran else axes)
     source = RawSource(location, cube.sizes(axes), dtype, order, offset)
     source.check_size(location.size())

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from dbs.errors import DbsError, InputError, check_choice, without_secrets
+from dbs.errors import DbsError, InputError, check_choice, warn, without_secrets
 from dbs.io.envi_header import find_data
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
+from dbs.scene.place import SWATH, Place
 from dbs.scene.scene import Scene
 from dbs.scene.source import Source
 from dbs.scene.table import Table
@@ -43,6 +44,8 @@ READERS = [
 ]
 
 
+MASK = "a mask"
+
 #: Likewise for each format's `Writer`s.
 WRITERS = ["csv:WRITERS", "envi:WRITERS", "gdal:WRITERS", "zarr:WRITERS"]
 
@@ -54,7 +57,8 @@ class StoredScene:
     source: Source
     bands: BandTable
     files: tuple[Location, ...]  #: everything that it is read from, the pixels first
-    grid: Grid = field(default_factory=Grid)
+    place: Place = field(default_factory=Place)
+    geolocation: Source | None = None  #: a swath's latitude and longitude, as two bands
     nodata: Any = None
     mask: Source | None = None  #: one band, zero where the file marks a pixel as invalid
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -63,6 +67,10 @@ class StoredScene:
     provenance: dict[str, str] = field(default_factory=dict)
     alpha: tuple[int, ...] = ()  #: the positions of bands that only say which pixels count
     table: Table | None = None  #: if its rows are separate spectra
+
+    @property
+    def grid(self) -> Grid:
+        return self.place.grid
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,8 @@ class Hints:
     header: Location | None = None  #: if the scene was named by its header
     item: Location | None = None  #: the STAC item that led to it
     archives: tuple[Location, ...] = ()  #: those that it was unpacked from, the outermost first
+    mosaics: tuple[str, ...] = ()  #: the VRTs that led to it, which may refer to each other
+    is_layer: bool = False  #: whether it is a mask, labels or values, and so may be one image
 
 
 @dataclass(frozen=True)
@@ -83,9 +93,9 @@ class Reader:
 
 
 class Sink(NamedTuple):
-    """An open output. It takes its tiles either here or on the workers."""
+    """An array of an open output. It takes its tiles either here or on the workers."""
 
-    values: da.Array  #: the scene's, cut into the tiles that suit the format
+    values: da.Array  #: (band, y, x), cut into the tiles that suit the format
     write: Callable[[Tile], None]
     on_workers: bool = False
 
@@ -95,7 +105,9 @@ class Writer:
     name: str
     suffix: str  #: the usual ending
     default_for: tuple[str, ...]  #: endings that imply it
-    create: Callable[[Scene, Location], AbstractContextManager[Sink]]
+    create: Callable[[Scene, Location], AbstractContextManager[list[Sink]]]
+    #: Which of `MASK` and the `Place.parts` it keeps.
+    holds: tuple[str, ...] = ()
     #: The files of an output; the one that readers start from comes last.
     files: Callable[[Location], list[Location]] = lambda target: [target]
     #: Endings of sidecars that would describe the output which this one replaces.
@@ -158,6 +170,23 @@ def writer_names() -> list[str]:
     return sorted(_writers())
 
 
+def fitted_to(writer: Writer, scene: Scene) -> Scene:
+    """The scene as this format is to state it, with a warning for each part that it loses."""
+    parts = scene.place.parts + [MASK] * (scene.mask is not None)
+    for part in parts:
+        if part not in writer.holds:
+            able = next(name for name, other in _writers().items() if part in other.holds)
+            warn(f"The {writer.name} output cannot hold {part}; `format={able!r}` can.")
+    place = scene.place
+    is_placed = place.grid.transform is not None or (place.coordinates and SWATH in writer.holds)
+    if place.grid.crs is not None and not is_placed:
+        # Other programs would put the first pixel at the origin of the map.
+        if not place.coordinates:
+            warn("The scene has a CRS but no place in it, so the output has neither.")
+        place = replace(place, grid=Grid())
+    return replace(scene, place=place, nodata=scene.declared_nodata)
+
+
 def find_writer(target: Location, name: str | None) -> Writer:
     writers = _writers()
     if name is not None:
@@ -167,7 +196,7 @@ def find_writer(target: Location, name: str | None) -> Writer:
     if target.suffix not in by_suffix:
         raise InputError(
             f"The format of {target} is not plain from its name; end it in one of "
-            f"{', '.join(sorted(by_suffix))}, or give --format."
+            f"{', '.join(sorted(by_suffix))}, or give `format=`."
         )
     return by_suffix[target.suffix]
 

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from affine import Affine
 from numpy.typing import NDArray
-from rasterio.crs import CRS
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.io.formats.base import Hints, StoredScene
+from dbs.io.formats.stacks import PhysicalSource
 from dbs.scene.axes import (
     DIMENSIONS,
     NO_AXIS,
     WAVELENGTH_NAMES,
     Axes,
+    geolocation_role,
     identify_axes,
     looks_band_last,
     main_axes,
@@ -25,11 +25,13 @@ from dbs.scene.axes import (
 )
 from dbs.scene.band_metadata import SYNONYMS, BandMetadata, band_coordinates, first_with
 from dbs.scene.bands import BandTable, check_band_count
+from dbs.scene.find_place import find_place
 from dbs.scene.from_xarray import standardise
-from dbs.scene.grid import Grid, compose
-from dbs.scene.nodata import NodataRule, common_nodata
-from dbs.scene.scene import SELECTION_ATTRIBUTE
-from dbs.scene.scene_search import SceneVariables, find_scene
+from dbs.scene.grid import Grid
+from dbs.scene.nodata import NodataRule, common_nodata, packing_of
+from dbs.scene.place import GEOLOCATION, Place
+from dbs.scene.scene import MASK_COORDINATE, SELECTION_ATTRIBUTE
+from dbs.scene.scene_search import SceneVariables, find_layer, find_scene
 from dbs.scene.source import Source
 from dbs.scene.table import TABLE_ATTRIBUTE, Table
 from dbs.scene.variables import Variable, find_vector, stated_column, unit_of
@@ -91,6 +93,10 @@ class ContainerSource:
                     windows.append(rule.decode(stored, self.dtype, self.nodata))
         return windows[0] if len(windows) == 1 else np.concatenate(windows)
 
+    def with_nodata(self, nodata: Any) -> Self:
+        parts = (part._replace(rule=NodataRule(part.rule.dtype)) for part in self.parts)
+        return replace(self, parts=tuple(parts))
+
 
 def loading_whole(stored: StoredScene) -> StoredScene:
     """For a container of which any part costs as much to read as all."""
@@ -103,22 +109,28 @@ def interpret(
     location: Location, variables: Mapping[str, Variable], hints: Hints, opener: Opener
 ) -> StoredScene:
     """The scene in a file that follows CF's conventions, or none."""
-    scene = find_scene(location, variables.values(), hints.variable)
+    if hints.is_layer:
+        scene = find_layer(location, variables.values())
+    else:
+        scene = find_scene(location, variables.values(), hints.variable)
     first = scene.first
     if scene.is_cube:
-        members = [(first, find_axes(location, first, scene.others, hints.band_axis))]
+        members = [(first, find_axes(location, first, scene.others, hints))]
     else:
         members = [(layer, layer.layer_axes) for layer in scene.members]
     source, axes = ContainerSource.of(opener, members), members[0][1]
     check_band_count(count := source.shape[0])
     metadata = scene.band_metadata(count) + (_calibration(first, count) if scene.is_cube else [])
     described = _describe(scene, axes, count, metadata)
-    bands = BandTable.of(described)
+    bands, place = BandTable.of(described), find_place(described)
+    is_mapped = place.grid.crs is not None and place.grid.transform is not None
     return StoredScene(
         source=source,
         bands=bands,
         files=(location,),
-        grid=_grid(described, first),
+        place=place,
+        geolocation=None if is_mapped else geolocation_of(scene, axes, opener),
+        mask=_mask_of(scene, axes, opener),
         nodata=source.nodata,
         attributes={
             n: first.attributes[n] for n in ("units", SELECTION_ATTRIBUTE) if n in first.attributes
@@ -126,6 +138,29 @@ def interpret(
         provenance=_provenance(bands, metadata) | source.provenance,
         table=_table(first, variables, source.shape),
     )
+
+
+def on_grid(stored: StoredScene, grid: Grid) -> StoredScene:
+    """For a product that states its grid in a way of its own."""
+    return replace(stored, place=Place(grid), geolocation=None)
+
+
+def geolocation_of(scene: SceneVariables, axes: Axes, opener: Opener) -> Source | None:
+    images = sorted(scene.per_pixel(axes), key=lambda pair: not scene.is_coordinate(pair[0]))
+    found = {geolocation_role(v.short_name, v.attributes): (v, own) for v, own in images[::-1]}
+    if not found.keys() >= GEOLOCATION.keys():
+        return None
+    members = [found[role] for role in GEOLOCATION]
+    source = ContainerSource.of(opener, members)
+    scale, offset = zip(*(packing_of(variable.attributes) for variable, _ in members), strict=True)
+    return PhysicalSource(source, source.nodata, scale, offset, np.result_type(source.dtype, "f4"))
+
+
+def _mask_of(scene: SceneVariables, axes: Axes, opener: Opener) -> Source | None:
+    for image, own in scene.per_pixel(axes):
+        if image.short_name == MASK_COORDINATE and scene.is_coordinate(image):
+            return ContainerSource.of(opener, [(image, own)])
+    return None
 
 
 def _table(
@@ -139,7 +174,7 @@ def _table(
 
 def grid_of(layer: Variable, variables: Iterable[Variable]) -> Grid:
     scene = SceneVariables.among([layer], variables)
-    return _grid(_describe(scene, layer.layer_axes, 1, []), layer)
+    return find_place(_describe(scene, layer.layer_axes, 1, [])).grid
 
 
 def _calibration(cube: Variable, count: int) -> list[BandMetadata]:
@@ -178,34 +213,14 @@ def _describe(
             unit = unit_of(labels.attributes)
             coordinates[role] = (role, labels.load(), {"units": unit} if unit else {})
     pixels = np.broadcast_to(np.zeros((), first.dtype), shape)
-    return standardise(xr.DataArray(pixels, coordinates, DIMENSIONS))
+    return standardise(
+        xr.DataArray(pixels, coordinates, DIMENSIONS, attrs=scene.place_attributes())
+    )
 
 
-def _grid(described: xr.DataArray, scene: Variable) -> Grid:
-    """By CF's conventions, with the gaps filled from GDAL's and GeoZarr's attributes."""
-    grid, attributes = Grid.of(described), {**scene.inherited, **scene.attributes}
-    if grid.crs is None:
-        grid = replace(grid, crs=_crs_in(scene.attributes) or _crs_in(scene.inherited))
-    if grid.transform is None and "spatial:transform" in attributes:
-        transform = Affine(*attributes["spatial:transform"][:6])
-        if attributes.get("spatial:registration") == "node":
-            transform = compose(transform, Affine.translation(-0.5, -0.5))
-        grid = replace(grid, transform=transform)
-    return grid
-
-
-def _crs_in(attributes: Mapping[str, Any]) -> CRS | None:
-    gdal = attributes.get("_CRS")
-    stated = [gdal.get("wkt") if isinstance(gdal, dict) else None]
-    stated += [attributes.get(f"proj:{form}") for form in ("wkt2", "code", "projjson")]
-    return next(map(CRS.from_user_input, filter(None, stated)), None)
-
-
-def find_axes(
-    location: Location, cube: Variable, others: list[Variable], band_axis: int | None
-) -> Axes:
-    """The axes of a stored cube. Where the file leaves a doubt, it is refused."""
-    kept = main_axes(cube.shape, cube.axis_names)
+def find_axes(location: Location, cube: Variable, others: list[Variable], hints: Hints) -> Axes:
+    """The axes of a stored cube. Where the file leaves a doubt, it is refused or warned of."""
+    kept, band_axis = main_axes(cube.shape, cube.axis_names), hints.band_axis
     names = [cube.axis_names[axis] if cube.axis_names else "" for axis in kept]
     choices = "{}, {} or {}".format(*kept)
     if band_axis is not None:
@@ -218,22 +233,25 @@ def find_axes(
     else:
         spatial = named_axes(names).values()
         free = [axis for at, axis in enumerate(kept) if at not in spatial]
-        band_axis = _by_length(cube, others, kept, free)
-    if band_axis is None:
-        raise InputError(
-            f"{location} does not say which axis of its {cube.shape} array holds the bands; "
-            f"give --band-axis {choices}."
-        )
+        fitting = _as_long_as_the_band_table(cube, others, free)
+        first, second, last = sizes = [cube.shape[axis] for axis in kept]
+        doubt = f"{location} does not say which axis of its {cube.shape} array holds the bands"
+        if hints.is_layer or len(fitting) == 1:
+            band_axis = (free if hints.is_layer else fitting)[0]
+        elif (band_axis := kept[-1]) not in (fitting or free) or first != second == last != 1:
+            raise InputError(f"{doubt}; give `band_axis=` {choices}.")
+        elif fitting or not looks_band_last(sizes):
+            warn(f"{doubt}, and the last was taken. To be sure, give `band_axis=` {choices}.")
     y, x = (axis for axis in kept if axis != band_axis)
     roles = {role: kept[at] for role, at in named_axes(names).items()}
     is_turned = roles.get("x") == y or roles.get("y") == x
     return (band_axis, x, y) if is_turned else (band_axis, y, x)
 
 
-def _by_length(
-    cube: Variable, others: list[Variable], kept: list[int], free: list[int]
-) -> int | None:
-    """The one free axis as long as the wavelengths; without them, the last, if it looks right."""
+def _as_long_as_the_band_table(
+    cube: Variable, others: list[Variable], free: list[int]
+) -> list[int]:
+    """Of the `free` axes; just the one along which a column of it lies, if that is named."""
     for column in SYNONYMS:
         fitting = [a for a in free if stated_column(cube, others, column, cube.shape[a])]
         along = [
@@ -243,18 +261,9 @@ def _by_length(
             and cube.dimensions
             and vector.longest_dimension == cube.dimensions[axis]
         ]
-        if axes := along or fitting:
-            return axes[0] if len(axes) == 1 else None
-    is_plain = kept[-1] in free and looks_band_last([cube.shape[axis] for axis in kept])
-    return kept[-1] if is_plain else None
-
-
-def as_stored(source: Source) -> Source:
-    """Without turning missing values into the file's nodata, for when a user replaces that."""
-    if not isinstance(source, ContainerSource):
-        return source
-    parts = (part._replace(rule=NodataRule(part.rule.dtype)) for part in source.parts)
-    return replace(source, parts=tuple(parts))
+        if fitting:
+            return along or fitting
+    return []
 
 
 def reversed_axes(axes: Axes, count: int) -> Axes:

@@ -87,8 +87,7 @@ def _check_is_table(scene: Scene, target: Location) -> None:
 
 
 @contextmanager
-def create_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[Sink]:
-    _check_is_table(scene, target)
+def create_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterator[list[Sink]]:
     table = scene.table
     assert table is not None
     spectra = np.empty(scene.values.shape[1::-1], scene.values.dtype)
@@ -97,7 +96,7 @@ def create_spreadsheet(scene: Scene, target: Location, *, tabs: bool) -> Iterato
         rows = tile.window.rows
         spectra[rows.start : rows.stop] = tile.values[:, :, 0].T
 
-    yield Sink(scene.values, write)
+    yield [Sink(scene.values, write)]
 
     # Each other column goes back between the bands that it stood between.
     order = np.argsort([*(p + 0.5 for p in table.places), *scene.bands.numbers], kind="stable")

@@ -23,13 +23,12 @@ from dbs.io.envi_header import (
     DATA_TYPES,
     Layout,
     find_header,
-    grid_fields,
     has_own_format,
     is_envi,
     is_library,
-    read_grid,
     read_header,
 )
+from dbs.io.envi_place import grid_fields, read_place, sensor_fields
 from dbs.io.formats.base import (
     Hints,
     Reader,
@@ -44,7 +43,8 @@ from dbs.io.formats.stacks import alpha_positions, with_alpha
 from dbs.io.sidecars import first_fill, ignore_value, known_fill, products_beside
 from dbs.scene.axes import Axes
 from dbs.scene.band_metadata import BandMetadata, band_table, metadata_of_names
-from dbs.scene.bands import check_band_count
+from dbs.scene.bands import BandTable, check_band_count
+from dbs.scene.place import POINTS_IN_DEGREES, RPCS, Place
 from dbs.scene.scene import Scene
 from dbs.scene.table import Table
 from dbs.scene.tiles import Tile
@@ -182,7 +182,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
         source=source,
         bands=bands,
         files=(location, header, *(sidecar.file for sidecar in sidecars)),
-        grid=read_grid({} if is_library(fields) else fields, header),
+        place=Place() if is_library(fields) else read_place(fields, header),
         nodata=nodata,
         attributes={SPECTRA_NAMES: spectra} if is_named else {},
         loads_whole=is_gzipped,
@@ -214,10 +214,10 @@ def files(target: Location) -> list[Location]:
 
 
 @contextmanager
-def create_envi(scene: Scene, target: Location) -> Iterator[Sink]:
+def create_envi(scene: Scene, target: Location) -> Iterator[list[Sink]]:
     scene = without_half_floats(scene)
     dtype, (height, width) = scene.values.dtype.newbyteorder("<"), scene.shape
-    header = _header(scene, dtype)
+    header = _header(scene)
 
     def write(tile: Tile) -> None:
         top, left = tile.corner
@@ -228,14 +228,32 @@ def create_envi(scene: Scene, target: Location) -> Iterator[Sink]:
 
     # Plain writes: through a memory map, a full disk would kill the process.
     with Path(target.url).open("wb") as file:
-        yield Sink(scene.values, write)
+        yield [Sink(scene.values, write)]
     Path(files(target)[1].url).write_text(header, encoding="utf-8")
 
 
-def _header(scene: Scene, dtype: Any) -> str:
+def _type_code(scene: Scene) -> int:
+    dtype = without_half_floats(scene).values.dtype
     code = next((code for code, name in DATA_TYPES.items() if name == dtype.str[1:]), None)
     if code is None:
         raise InputError(f"ENVI cannot hold {dtype.name}; write zarr instead.")
+    return code
+
+
+def _check(scene: Scene, target: Location) -> None:
+    _type_code(scene)
+
+
+def _reflectance_scale_factor(bands: BandTable) -> float | None:
+    """The divisor, if that is all there is to the calibration and it is a power of ten."""
+    scales = set(bands.scale_or_one.tolist())
+    if len(scales) > 1 or bands.offset_or_zero.any() or not 0 < (scale := scales.pop()) < 1:
+        return None
+    factor = 10 ** round(-math.log10(scale))
+    return factor if math.isclose(scale * factor, 1, rel_tol=1e-6) else None
+
+
+def _header(scene: Scene) -> str:
     bands = scene.bands
     names = [f"Band {n}" for n in bands.numbers] if bands.band_name is None else bands.band_name
     scalars = {
@@ -244,10 +262,12 @@ def _header(scene: Scene, dtype: Any) -> str:
         "bands": len(bands),
         "header offset": 0,
         "file type": "ENVI Standard",
-        "data type": code,
+        "data type": _type_code(scene),
         "interleave": "bsq",
         "byte order": 0,
         "data ignore value": None if scene.nodata is None else repr(scene.nodata.item()),
+        # GDAL applies only the gains, and most other programs only this.
+        "reflectance scale factor": _reflectance_scale_factor(bands),
         "wavelength units": None if bands.wavelength is None else "Nanometers",
     }
     lists = {
@@ -261,7 +281,7 @@ def _header(scene: Scene, dtype: Any) -> str:
         "bbl": None if bands.good is None else bands.good.astype(int),
         "data gain values": bands.scale,
         "data offset values": bands.offset,
-    }
+    } | sensor_fields(scene.place)
     lines = ["ENVI", *(f"{key} = {value}" for key, value in scalars.items() if value is not None)]
     lines += [f"{key} = {{{value}}}" for key, value in grid_fields(scene.grid).items()]
     lines += [
@@ -282,6 +302,8 @@ WRITERS = (
         suffix=".bsq",
         default_for=(".bsq", ".img", ".dat", ".hdr"),
         create=create_envi,
+        holds=(POINTS_IN_DEGREES, RPCS),
+        check=_check,
         files=files,
         sidecars=(".aux.xml", ".ovr", ".hdr"),
     ),

@@ -12,6 +12,7 @@ import numpy as np
 import rasterio
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
+from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import RasterioIOError
 
@@ -19,6 +20,7 @@ from dbs.errors import InputError
 from dbs.io.band_tags import metadata_of_dataset
 from dbs.io.formats import envi
 from dbs.io.formats.base import (
+    MASK,
     Hints,
     Reader,
     Sink,
@@ -30,10 +32,19 @@ from dbs.io.formats.base import (
 from dbs.io.formats.stacks import alpha_positions, with_alpha
 from dbs.io.formats.tiff import check_tiff_is_whole, find_pages
 from dbs.io.formats.tiff_blocks import PixelBlocks
+from dbs.io.formats.vrt import metadata_of_sources
 from dbs.io.sidecars import first_fill, header_beside, known_fill, products_beside
-from dbs.scene.band_metadata import band_table
+from dbs.scene.band_metadata import band_table, first_with, metadata_of_names
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.grid import Grid
+from dbs.scene.nodata import measured
+from dbs.scene.place import (
+    POINTS_IN_DEGREES,
+    POINTS_ON_A_MAP,
+    RPCS,
+    Place,
+    SensorModel,
+)
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.source import Source
 from dbs.scene.tiles import Tile, Window
@@ -44,8 +55,9 @@ from dbs.storage.location import Location
 _PDS_DEFAULT_FILL = -3e38
 
 
-_OPTIONS = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
+_OPTIONS = {"compress": "deflate", "bigtiff": "if_safer"}
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
+_HOLDS = (MASK, POINTS_IN_DEGREES, POINTS_ON_A_MAP, RPCS)
 _BLOCK_SIDE, _LEAST_BLOCK_SIDE = 256, 16
 _MOST_GATHERED_BYTES = 64 * 2**20
 
@@ -119,6 +131,11 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
         *products_beside(location, count, dtype, hints.item),
     ]
     metadata = metadata_of_dataset(layers, location) + [sidecar.metadata for sidecar in sidecars]
+    if dataset.driver == "VRT" and not first_with("wavelength", metadata):
+        metadata += [
+            metadata_of_names(layers.descriptions),
+            *metadata_of_sources(location, dataset, hints),
+        ]
     bands, origins = band_table(count, metadata, layers.descriptions)
     own_fill, known = layers.nodata, known_fill(location, dtype, dataset.tags())
     if known[0] is not None and own_fill is not None and own_fill < _PDS_DEFAULT_FILL:
@@ -131,7 +148,7 @@ def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:
         source=source,
         bands=bands,
         files=(location, *parts, *(sidecar.file for sidecar in sidecars)),
-        grid=grid,
+        place=Place(grid, SensorModel.of_dataset(dataset)),
         nodata=nodata,
         mask=GdalMask(location, (1, *source.shape[1:]), source.block) if has_mask else None,
         attributes={
@@ -202,7 +219,7 @@ def _check_part(mosaic: Location, part: Location) -> None:
 
 
 @contextmanager
-def create_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
+def create_geotiff(scene: Scene, target: Location) -> Iterator[list[Sink]]:
     scene = without_half_floats(scene)
     block = _block_shape(scene.values)
     profile = {
@@ -219,28 +236,44 @@ def create_geotiff(scene: Scene, target: Location) -> Iterator[Sink]:
     layout |= {"photometric": "minisblack"}
     layout |= {"blockysize": block[0], "blockxsize": block[1]}
     with quietly():
-        opened = rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_OPTIONS)
+        opened = rasterio.open(target.url, "w", "GTiff", **profile, **layout, **_options(scene))
     with opened as dataset:
+        if (sensor := scene.place.sensor).points:
+            dataset.gcps = sensor.points, sensor.crs or CRS()
+        if sensor.rpcs:
+            dataset.rpcs = sensor.rpcs
         dataset.update_tags(**{k: v for k, v in scene.attributes.items() if isinstance(v, str)})
         _describe_bands(dataset, scene.bands)
-        yield Sink(_in_whole_blocks(scene.values, block), partial(_write_tile, dataset))
+        values = _in_whole_blocks(scene.values, block)
+        sinks = [Sink(values, partial(_write_tile, dataset))]
+        if scene.mask is not None:
+            # Where there is a mask, GDAL no longer looks for nodata.
+            mask = scene.mask[None].rechunk((1, *values.chunks[1:]))
+            mask &= values.map_blocks(_has_values, scene.nodata, chunks=mask.chunks, dtype=bool)
+            sinks.append(Sink(mask, partial(_write_mask, dataset)))
+        yield sinks
     _confirm_written(target)
 
 
 @contextmanager
-def create_cog(scene: Scene, target: Location) -> Iterator[Sink]:
+def create_cog(scene: Scene, target: Location) -> Iterator[list[Sink]]:
     from rasterio.shutil import copy  # Which reading has no use for.
 
     # GDAL builds a COG only by copying a finished file.
     plain = target.sibling(f"plain-{target.name}")
-    with create_geotiff(scene, plain) as sink:
-        yield sink
+    with create_geotiff(scene, plain) as sinks:
+        yield sinks
     try:
         with open_dataset(plain) as dataset:
-            copy(dataset, target.url, "COG", resampling="nearest", **_OPTIONS)
+            copy(dataset, target.url, "COG", resampling="nearest", **_options(scene))
     except (CPLE_BaseError, SystemError) as error:
         raise OSError(f"GDAL could not finish the file ({error})") from error
     _confirm_written(target)
+
+
+def _options(scene: Scene) -> dict[str, str]:
+    # GDAL's threads compress a mask with the settings of the bands, and print errors.
+    return _OPTIONS | ({"num_threads": "all_cpus"} if scene.mask is None else {})
 
 
 def _block_shape(values: da.Array) -> tuple[int, int]:
@@ -264,6 +297,15 @@ def _in_whole_blocks(values: da.Array, block: tuple[int, int]) -> da.Array:
 
 def _write_tile(dataset: Any, tile: Tile) -> None:
     dataset.write(tile.values, window=window_of(*tile.window))
+
+
+def _has_values(values: NDArray, nodata: Any) -> NDArray:
+    return np.any(measured(values, nodata), axis=0)[None]
+
+
+def _write_mask(dataset: Any, tile: Tile) -> None:
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
+        dataset.write_mask(tile.values[0], window=window_of(*tile.window))
 
 
 def _confirm_written(target: Location) -> None:
@@ -295,6 +337,6 @@ def _describe_bands(dataset: Any, bands: BandTable) -> None:
 
 READER = Reader(lambda location, head: True, read)
 WRITERS = (
-    Writer("geotiff", ".tif", (".tif", ".tiff"), create_geotiff, sidecars=_SIDECARS),
-    Writer("cog", ".tif", (), create_cog, sidecars=_SIDECARS),
+    Writer("geotiff", ".tif", (".tif", ".tiff"), create_geotiff, _HOLDS, sidecars=_SIDECARS),
+    Writer("cog", ".tif", (), create_cog, _HOLDS, sidecars=_SIDECARS),
 )

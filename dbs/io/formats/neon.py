@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 
-from dbs.io.envi_header import read_grid
+from dbs.io.envi_place import read_grid
 from dbs.io.formats import netcdf
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import ContainerSource
 from dbs.io.formats.netcdf import attributes_of, is_hdf5, open_hdf5, opener_of, plain_attribute
 from dbs.scene.band_metadata import BandMetadata, band_table
+from dbs.scene.place import Place
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
@@ -68,7 +69,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
         source=source,
         bands=bands,
         files=(location,),
-        grid=grid,
+        place=Place(grid),
         nodata=source.nodata,
         provenance=provenance,
     )

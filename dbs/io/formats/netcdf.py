@@ -110,10 +110,14 @@ def _hdf5_windows(location: Location) -> Iterator[ReadWindow]:
 def _fill(dataset: Any, attributes: dict[str, Any]) -> Any:
     if dataset.dtype.kind not in "iuf" or "_FillValue" in attributes:
         return None
-    if "DIMENSION_LIST" in dataset.attrs and not dataset.fillvalue:
+    from h5py.h5d import FILL_VALUE_UNDEFINED
+
+    is_defined = dataset.id.get_create_plist().fill_value_defined() != FILL_VALUE_UNDEFINED
+    fill = dataset.fillvalue if is_defined else 0
+    if "DIMENSION_LIST" in dataset.attrs and not fill:
         return default_fill(dataset.dtype, attributes)
     # Zero is only HDF5's default, and netCDF's own for bytes is a common measurement.
-    return dataset.fillvalue if dataset.fillvalue and dataset.dtype.itemsize > 1 else None
+    return fill if fill and dataset.dtype.itemsize > 1 else None
 
 
 def _dimensions(dataset: Any) -> tuple[str, ...] | None:

@@ -1,14 +1,14 @@
-"""PACE OCI level 1B: the blue, red and SWIR arms, one after another. Swaths have no affine grid."""
+"""PACE OCI level 1B: the blue, red and SWIR arms, one after another."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
 from dbs.io.formats.base import Hints, Reader, StoredScene
-from dbs.io.formats.containers import ContainerSource, interpret
+from dbs.io.formats.containers import ContainerSource, geolocation_of, interpret
 from dbs.io.formats.netcdf import hdf5_holds, list_variables, open_hdf5, opener_of
 from dbs.scene.band_metadata import BandMetadata, band_table
-from dbs.scene.scene_search import find_scene
+from dbs.scene.scene_search import SceneVariables, find_scene
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
@@ -26,7 +26,7 @@ def read(location: Location, hints: Hints) -> StoredScene:
                 return interpret(location, variables, hints, opener_of(location))
         if len({cube.shape[1:] for cube in cubes}) > 1:
             raise InputError(
-                f"The arms of {location} differ in size; name one with --variable: "
+                f"The arms of {location} differ in size; name one with `variable=`: "
                 f"{', '.join(cube.short_name for cube in cubes)}."
             )
         centres, widths = (_column(cubes, variables, n) for n in ("wavelength", "bandpass"))
@@ -42,7 +42,15 @@ def read(location: Location, hints: Hints) -> StoredScene:
         provenance["wavelengths"] = f"the group {_PARAMETERS}"
     if bands.scale is not None:
         provenance["scale"] = "the attribute scale_factor"
-    return StoredScene(source, bands, (location,), nodata=source.nodata, provenance=provenance)
+    scene = SceneVariables.among(cubes, variables.values())
+    return StoredScene(
+        source=source,
+        bands=bands,
+        files=(location,),
+        geolocation=geolocation_of(scene, (0, 1, 2), opener_of(location)),
+        nodata=source.nodata,
+        provenance=provenance,
+    )
 
 
 def _column(cubes: list[Variable], variables: dict[str, Variable], name: str) -> NDArray | None:

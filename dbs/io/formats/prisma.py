@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 
 from dbs.io.formats.base import Hints, Reader, StoredScene
-from dbs.io.formats.containers import ContainerSource, interpret
+from dbs.io.formats.containers import ContainerSource, geolocation_of, interpret
 from dbs.io.formats.netcdf import attributes_of, hdf5_holds, list_variables, open_hdf5, opener_of
 from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.grid import Grid
-from dbs.scene.scene_search import find_scene
+from dbs.scene.place import Place
+from dbs.scene.scene_search import SceneVariables, find_scene
 from dbs.storage.location import Location
 
 _SWATHS = ("L2D_HCO", "L2C_HCO", "L2B_HCO", "L1_HCO", "L1_HRC")
@@ -68,11 +69,13 @@ def read(location: Location, hints: Hints) -> StoredScene:
     bands, _ = band_table(len(centres), [metadata])
     members = [(replace(cube, attributes={}, fill=None), _AXES) for cube in cubes]
     source = ContainerSource.of(opener_of(location), members)
+    is_mapped, scene = "L2D" in group, SceneVariables.among(cubes, variables.values())
     return StoredScene(
         source=source,
         bands=bands,
         files=(location,),
-        grid=_grid(attributes, *source.shape[1:]) if "L2D" in group else Grid(),
+        place=Place(_grid(attributes, *source.shape[1:])) if is_mapped else Place(),
+        geolocation=None if is_mapped else geolocation_of(scene, _AXES, opener_of(location)),
         nodata=None if is_level_1 else 0,
         provenance=provenance,
     )

@@ -21,7 +21,7 @@ from dbs.io.sidecars import (
 from dbs.storage.location import Location
 from dbs.storage.text import decode
 
-_IMAGE_ENDING = r"(_VNIR|_SWIR)?(_COG)?\.(TIFF?|BSQ|BIL|BIP|JP2)"
+_IMAGE_ENDING = r"(_VNIR|_SWIR)?(_COG)?\.((?:GEO)?TIFF?|BSQ|BIL|BIP|JP2)"
 _SIDE_ROLES = {"thumbnail", "overview", "visual", "metadata", "quality", "cloud", "data-mask"}
 
 
@@ -63,7 +63,7 @@ def _read_dlr(metadata: Location, hints: Hints) -> StoredScene:
         "Level 1B's VNIR and SWIR images were joined pixel by pixel, though only later levels "
         "align them; give either image to read it alone."
     )
-    return stack_scenes([vnir, replace(swir, grid=vnir.grid)])
+    return stack_scenes([vnir, replace(swir, place=vnir.place)])
 
 
 def _read_stac(file: Location, hints: Hints) -> StoredScene:
@@ -84,7 +84,7 @@ def _read_stac(file: Location, hints: Hints) -> StoredScene:
         or len({c[0] for c in centres}) < len(keys)
     ):
         raise InputError(
-            f"It is not plain which asset of {file} is the scene; name one with --variable: "
+            f"It is not plain which asset of {file} is the scene; name one with `variable=`: "
             f"{', '.join(keys or assets)}."
         )
     ordered = [key for _, key in sorted(zip(centres, keys, strict=True))]

@@ -1,4 +1,4 @@
-"""One scene from parts that each hold some of its bands, and masks that are made of bands."""
+"""Sources that are made of others: a stack of bands, a joint mask, and physical values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,8 @@ from dbs.io.formats.base import StoredScene
 from dbs.scene.band_metadata import NEUTRAL, band_table, metadata_of_names
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid, same_transform
-from dbs.scene.source import Source
+from dbs.scene.nodata import measured
+from dbs.scene.source import Source, with_nodata
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,9 @@ class StackedSource:
             first += part.shape[0]
         return values
 
+    def with_nodata(self, nodata: Any) -> "StackedSource":
+        return StackedSource(tuple(with_nodata(part, nodata) for part in self.parts))
+
 
 @dataclass(frozen=True)
 class JointMask:
@@ -66,6 +70,32 @@ class JointMask:
         for source, positions in self.layers:
             valid &= (source.read(np.array(positions), rows, columns) > 0).all(axis=0)
         return valid.astype(self.dtype)
+
+
+@dataclass(frozen=True)
+class PhysicalSource:
+    """Values times their scale plus their offset, with NaN where there is none."""
+
+    stored: Source
+    nodata: Any
+    scale: tuple[float, ...]
+    offset: tuple[float, ...]
+    dtype: np.dtype[Any] = np.dtype(np.float64)  # noqa: RUF009 - a dtype is immutable
+    chunk = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.stored.shape
+
+    @property
+    def block(self) -> tuple[int, int]:
+        return self.stored.block
+
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        values = self.stored.read(bands, rows, columns)
+        scale, offset = np.array([self.scale, self.offset])[:, bands, None, None]
+        physical = np.where(measured(values, self.nodata), values * scale + offset, np.nan)
+        return physical.astype(self.dtype)
 
 
 def alpha_positions(names: Sequence[str | None], marked: Sequence[int] = ()) -> tuple[int, ...]:
@@ -119,7 +149,8 @@ def stack_scenes(parts: Sequence[StoredScene]) -> StoredScene:
         source=source,
         bands=BandTable.numbered(source.shape[0], **columns),
         files=tuple({file.url: file for part in parts for file in part.files}.values()),
-        grid=first.grid,
+        place=first.place,
+        geolocation=first.geolocation,
         nodata=first.nodata,
         mask=JointMask(masks) if masks else None,
         loads_whole=any(part.loads_whole for part in parts),

@@ -10,12 +10,12 @@ from rasterio.crs import CRS
 
 from dbs.errors import InputError
 from dbs.io.formats.base import Hints, Reader, StoredScene
-from dbs.io.formats.containers import grid_of, interpret
+from dbs.io.formats.containers import grid_of, interpret, on_grid
 from dbs.io.formats.netcdf import attributes_of, hdf5_holds, list_variables, open_hdf5, opener_of
 from dbs.scene.grid import Grid
 from dbs.scene.nodata import storable_nodata
 from dbs.scene.scene_search import find_scene
-from dbs.scene.source import Source
+from dbs.scene.source import Source, with_nodata
 from dbs.scene.variables import Variable
 from dbs.storage.location import Location
 
@@ -64,6 +64,10 @@ class LookedUpSource:
             placed[is_inside] = part.transpose(1, 2, 0)[y - y.min(), x - x.min()]
         return placed.transpose(2, 0, 1)
 
+    def with_nodata(self, nodata: Any) -> "LookedUpSource":
+        fill = self.fill if nodata is None else nodata
+        return replace(self, swath=with_nodata(self.swath, nodata), fill=fill)
+
 
 def with_usual_fill(variables: dict[str, Variable]) -> dict[str, Variable]:
     """JPL's and Planet's products fill with -9999, whether or not they say so."""
@@ -85,7 +89,8 @@ def place_swath(
     shape = swath.source.shape[0], lines.shape[0], lines.shape[1]
     tables = lines.name, samples.name
     source = LookedUpSource(swath.source, swath.files[0], tables, has_infill, shape, fill)
-    return replace(swath, source=source, grid=grid, nodata=fill, provenance=provenance)
+    placed = replace(swath, source=source, mask=None, nodata=fill, provenance=provenance)
+    return on_grid(placed, grid)
 
 
 def read_emit(location: Location, hints: Hints) -> StoredScene:
@@ -96,7 +101,7 @@ def read_emit(location: Location, hints: Hints) -> StoredScene:
             scenes = ", ".join(name for name, v in variables.items() if len(v.shape) == 3)
             raise InputError(
                 f"{location} is an EMIT product with no reflectance or radiance; "
-                f"to read another array, name it with --variable: {scenes}."
+                f"to read another array, name it with `variable=`: {scenes}."
             )
         hints = replace(hints, variable=name)
         swath = interpret(location, variables, hints, opener_of(location))
@@ -122,7 +127,7 @@ def read_aviris(location: Location, hints: Hints) -> StoredScene:
         )
         grid = grid_of(table, variables.values())
     if _is_mapped(first, stored.source.shape[1:], lines):
-        return replace(stored, grid=grid)
+        return on_grid(stored, grid)
     return place_swath(stored, lines, samples, grid, has_infill=True)
 
 

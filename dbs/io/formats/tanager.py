@@ -1,7 +1,6 @@
-"""Planet's Tanager, in HDF-EOS5. Swaths have no affine grid."""
+"""Planet's Tanager, in HDF-EOS5."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 from affine import Affine
@@ -10,7 +9,7 @@ from rasterio.crs import CRS
 from dbs.errors import InputError
 from dbs.io.band_tags import NUMBER
 from dbs.io.formats.base import Hints, Reader, StoredScene
-from dbs.io.formats.containers import interpret
+from dbs.io.formats.containers import interpret, on_grid
 from dbs.io.formats.netcdf import hdf5_holds, list_variables, open_hdf5, opener_of, plain_attribute
 from dbs.io.formats.swaths import with_usual_fill
 from dbs.scene.grid import Grid
@@ -29,8 +28,9 @@ def read(location: Location, hints: Hints) -> StoredScene:
         name = hints.variable or next(name for name in _SCENES if name in file)
         variables = with_usual_fill(list_variables(file))
         stored = interpret(location, variables, Hints(name, band_axis=0), opener_of(location))
-        grid = _grid(location, file, *stored.source.shape[1:]) if _GRID in file else Grid()
-    return replace(stored, grid=grid)
+        if _GRID not in file:
+            return stored
+        return on_grid(stored, _grid(location, file, *stored.source.shape[1:]))
 
 
 def _grid(location: Location, file: Any, height: int, width: int) -> Grid:

@@ -13,7 +13,7 @@ from dbs.io.truth.rasters import draw_from_images
 from dbs.io.truth.samples import Samples
 from dbs.io.truth.vectors import (
     SPREADSHEET_SUFFIXES,
-    VECTOR_SUFFIXES,
+    is_vector_file,
     read_coordinates,
     read_geo_interface,
     read_per_spectrum,
@@ -36,7 +36,7 @@ def _read_features(scene: Scene, truth: Any, kind: str, column: Any) -> Features
     """None for truth that is an image."""
     if isinstance(truth, str | os.PathLike) and not _means_columns(scene, truth):
         location = Location.of(truth)
-        if location.suffix in VECTOR_SUFFIXES:
+        if is_vector_file(location):
             return read_vector_file(location, kind, column)
         if location.suffix not in SPREADSHEET_SUFFIXES:
             return None

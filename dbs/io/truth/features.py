@@ -105,21 +105,25 @@ def _reprojected(vertices: NDArray, source: CRS, target: CRS) -> NDArray:
 def _place(geometries: list[Geometry], vertices: NDArray) -> _Placed:
     ends = np.cumsum([len(ring) for geometry in geometries for ring in geometry.rings])
     moved = iter(np.split(vertices, ends[:-1]))
-    points, polygons, boxes = [], [], []
+    points, polygons, boxes, slivers = [], [], [], {}
     for feature, map_rings in geometries:
         rings = [next(moved) for _ in map_rings]
         if not all(np.abs(ring).max() < 2**31 for ring in rings):
             continue
         low, high = np.floor(rings[0].min(axis=0)), np.ceil(rings[0].max(axis=0))
         geometry, size = Geometry(feature, rings), (high - low + 1).astype(int)
-        if len(rings[0]) < 4 or (
-            size.max() <= _SMALL + 1 and not _burn([geometry], low, size).any()
-        ):
-            # A plot that is too small to hold a pixel's centre still lies in a pixel.
-            points.append((*np.floor(rings[0].mean(axis=0)), feature))
+        middle = *np.floor(rings[0].mean(axis=0)), feature
+        if len(rings[0]) < 4:
+            points.append(middle)
+        elif size.max() <= _SMALL + 1 and not _burn([geometry], low, size).any():
+            slivers[middle] = feature
         else:
             polygons.append(geometry)
             boxes.append((*low, *high))
+    # A plot that is too small to hold a pixel's centre still lies in a pixel; a sliver of a larger
+    # feature adds nothing to it.
+    with_pixels = {polygon.feature for polygon in polygons}
+    points += [middle for middle, feature in slivers.items() if feature not in with_pixels]
     return _Placed(np.array(points, np.int64).reshape(-1, 3), polygons, np.reshape(boxes, (-1, 4)))
 
 

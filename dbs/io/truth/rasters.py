@@ -8,12 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dbs.errors import InputError
+from dbs.errors import InputError, collecting_warnings
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
-from dbs.io.aligned import holds_array, open_layer, open_measurements
-from dbs.io.envi_header import find_data
+from dbs.io.aligned import open_layer, open_measurements, read_layer
 from dbs.io.truth.samples import (
     LABELS,
     Drawn,
@@ -25,10 +24,8 @@ from dbs.io.truth.samples import (
     first_by_random_key,
     truth_misses,
 )
-from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Tile
-from dbs.storage.gdal import open_dataset
 from dbs.storage.location import Location
 
 
@@ -46,7 +43,7 @@ def draw_from_images(
     if kind != LABELS:
         layer, names = _open_values(images, scene, column)
     elif column is not None:
-        raise InputError("A label image has no columns; leave out `column` (--column).")
+        raise InputError("A label image has no columns; leave out `column=`.")
     else:
         layer, names = _open_labels(truth, scene)
     graph = Graph()
@@ -92,12 +89,14 @@ def _open_values(images: list[Any], scene: Scene, column: Any) -> tuple[da.Array
 def describe_image(image: Any) -> ImageDescription:
     if isinstance(image, xr.DataArray) and image.ndim == 2 and image.name:
         return ImageDescription([str(image.name)])
-    if not isinstance(image, str | os.PathLike) or holds_array(location := Location.of(image)):
+    with collecting_warnings([]):  # Opening it has issued them.
+        stored = read_layer(Location.of(image)) if isinstance(image, str | os.PathLike) else None
+    if stored is None:
         return ImageDescription([])
-    with open_dataset(find_data(location) if location.suffix == ".hdr" else location) as dataset:
-        unnamed = location.stem if dataset.count == 1 else ""
-        names = [name or unnamed for name in dataset.descriptions]
-        return ImageDescription(names, extent_of_grid(Grid.of_dataset(dataset), dataset.shape))
+    count, given = len(stored.bands), stored.bands.band_name
+    unnamed = stored.files[0].stem if count == 1 else ""
+    names = [name or unnamed for name in ([""] * count if given is None else given)]
+    return ImageDescription(names, extent_of_grid(stored.grid, stored.source.shape[1:]))
 
 
 def _draw_in_tile(kind: str, width: int, most: int, seed: int, tile: Tile) -> Drawn:

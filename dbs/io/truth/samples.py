@@ -87,7 +87,7 @@ def choose_columns(column: Any, known: Sequence[str], candidates: Sequence[str])
         if len(candidates) == 1:
             return list(candidates)
         listed = ", ".join(candidates or known) or "none"
-        raise InputError(f"Say with `column` (--column) which to use; the choices are: {listed}.")
+        raise InputError(f"Say with `column=` which to use; the choices are: {listed}.")
     if not isinstance(column, list | tuple):
         column = [column] if column in known else map(str.strip, str(column).split(","))
     names = list(dict.fromkeys(map(str, column)))

@@ -40,6 +40,7 @@ _RESPONSE = 0.5 ** (2 * _OFFSETS) ** 2
 _SAME_BAND = 0.06
 # A step this many times those beside it spans wavelengths that were cut out.
 _GAP = 5
+_MOST_OVERLAPS = 3
 
 
 class _Library(NamedTuple):
@@ -56,7 +57,7 @@ def read_targets(target: Any, bands: BandTable, column: Any) -> tuple[list[str],
     if len(chosen) > MOST_TARGETS:
         raise InputError(
             f"There are {len(chosen)} targets and dbs takes {MOST_TARGETS}; pick some with "
-            f"`column` (--column), such as {chosen[0]!r}."
+            f"`column=`, such as {chosen[0]!r}."
         )
     spectra = spectra[[names.index(name) for name in chosen]]
     spectra = np.where(np.abs(spectra) < _DELETED, spectra, np.nan)
@@ -192,8 +193,7 @@ def resample(
     distances = np.nan_to_num(np.abs(wavelengths[:, None] - centres), nan=np.inf)
     nearest = values[distances.argmin(axis=0)]
     known = np.isfinite(wavelengths)
-    wavelengths, first = np.unique(wavelengths[known], return_index=True)
-    wavelengths, values = _with_gaps(wavelengths, values[known][first])
+    wavelengths, values = _sorted_with_gaps(wavelengths[known], values[known])
     at_centres = np.interp(centres, wavelengths, values, np.nan, np.nan)
     if (distances.min(axis=1)[known] <= _SAME_BAND).all():
         # It is in the sensor's own bands, whose response must not blur it a second time.
@@ -206,8 +206,20 @@ def resample(
     return np.nan_to_num(around) @ _RESPONSE / np.where(np.isfinite(at_centres), weights, np.nan)
 
 
-def _with_gaps(wavelengths: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+def _sorted_with_gaps(listed: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+    """With NaN amid each step that is far longer than those at both its ends."""
+    wavelengths, first = np.unique(listed, return_index=True)
+    spacing = _spacing(wavelengths)
+    # Where detectors overlap, their bands interleave; each has the spacing of its own.
+    if np.count_nonzero(np.diff(np.sign(np.diff(listed)))) <= 2 * _MOST_OVERLAPS:
+        spacing = np.maximum(spacing, _spacing(listed)[first])
     steps = np.diff(wavelengths)
-    gaps = np.flatnonzero(steps[1:-1] > _GAP * np.maximum(steps[:-2], steps[2:])) + 1
+    gaps = np.flatnonzero(steps > _GAP * np.maximum(spacing[:-1], spacing[1:]))
     middles = wavelengths[gaps] + steps[gaps] / 2
-    return np.insert(wavelengths, gaps + 1, middles), np.insert(values, gaps + 1, np.nan)
+    return np.insert(wavelengths, gaps + 1, middles), np.insert(values[first], gaps + 1, np.nan)
+
+
+def _spacing(wavelengths: NDArray) -> NDArray:
+    """The shorter of the steps before and after each."""
+    steps = np.r_[np.inf, np.abs(np.diff(wavelengths)), np.inf]
+    return np.minimum(steps[:-1], steps[1:])

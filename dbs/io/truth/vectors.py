@@ -1,9 +1,11 @@
 """Features from vector files, from objects such as a GeoDataFrame, and from the rows of a table."""
 
+import re
 import struct
 from collections.abc import Iterable, Iterator, Mapping
 from io import BytesIO
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -29,6 +31,14 @@ _DEGREES = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
 _PIXELS = ("col", "column"), ("row",)
 
 
+def is_vector_file(location: Location) -> bool:
+    """A shapefile is several files, and so travels as a zip; but so may a raster."""
+    if location.suffix != ".zip" or location.in_archive:
+        return location.suffix in VECTOR_SUFFIXES
+    with opening_errors(location), location.open() as file, ZipFile(file) as archive:
+        return any(name.lower().endswith(".shp") for name in archive.namelist())
+
+
 def read_vector_file(location: Location, kind: str, column: Any) -> Features:
     pyogrio = require("pyogrio", "vector", f"Reading {location}")
     with opening_errors(location):
@@ -46,7 +56,9 @@ def read_vector_file(location: Location, kind: str, column: Any) -> Features:
         about, _, shapes, fields = pyogrio.raw.read(source, layer=layers[0], force_2d=True)
     table = pd.DataFrame(dict(zip(about["fields"], fields, strict=True)))
     geometries = (_of_wkb(BytesIO(shape)) if shape else () for shape in shapes)
-    return _features(geometries, table, about["crs"], kind, column)
+    # A GeoPackage must name a CRS, and has two that stand for none.
+    is_undefined = re.search(r'\["Undefined (geographic|Cartesian) SRS"', about["crs"] or "", re.I)
+    return _features(geometries, table, None if is_undefined else about["crs"], kind, column)
 
 
 def read_geo_interface(truth: Any, kind: str, column: Any) -> Features:

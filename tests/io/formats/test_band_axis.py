@@ -27,13 +27,17 @@ def test_an_ordinary_bare_array_passes_without_a_word(shape):
 
 
 @pytest.mark.parametrize("shape", DOUBTFUL)
-def test_a_doubtful_shape_warns_as_an_array_and_is_refused_as_a_file(tmp_path, shape):
+def test_a_doubtful_shape_keeps_its_last_axis_with_a_warning(tmp_path, shape):
     with pytest.warns(dbs.DbsWarning, match="another axis"):
         assert len(Scene.of(da.zeros(shape)).bands) == shape[2]
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("cube", shape, "u1")
-    with pytest.raises(dbs.InputError, match="--band-axis 0, 1 or 2"):
-        dbs.open_scene(tmp_path / "a.h5")
+    if shape[0] != shape[1] == shape[2]:  # A square image with its bands first, most likely.
+        with pytest.raises(dbs.InputError, match="`band_axis=` 0, 1 or 2"):
+            dbs.open_scene(tmp_path / "a.h5")
+    else:
+        with pytest.warns(dbs.DbsWarning, match="last was taken.*`band_axis=` 0, 1 or 2"):
+            assert len(dbs.open_scene(tmp_path / "a.h5")) == shape[2]
     assert dbs.open_scene(tmp_path / "a.h5", band_axis=0).shape == shape
 
 
@@ -46,8 +50,12 @@ def test_values_at_hand_can_settle_the_doubt(pines):
 def test_wavelengths_that_fit_two_axes_settle_nothing(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["cube"], file["wavelength"] = np.zeros((24, 30, 24)), wavelengths(24)
-    with pytest.raises(dbs.InputError, match="--band-axis"):
-        dbs.open_scene(tmp_path / "a.h5")
+        file["wavelength"].attrs["units"] = "nm"
+        file["other/cube"] = np.zeros((24, 24, 2))
+    with pytest.warns(dbs.DbsWarning, match="the last was taken"):
+        assert dbs.open_scene(tmp_path / "a.h5").shape == (24, 24, 30)
+    with pytest.raises(dbs.InputError, match="band_axis="):
+        dbs.open_scene(tmp_path / "a.h5", variable="other/cube")
 
 
 @pytest.mark.parametrize("kind", ["zarr3", "netcdf4", "netcdf3"])

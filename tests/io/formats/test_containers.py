@@ -15,9 +15,8 @@ from hypothesis import strategies as st
 
 import dbs
 from dbs.io import opening
-from dbs.scene.grid import Grid
 from tests.io.saving import SAVERS
-from tests.support import CRS, TRANSFORM, make_cube, pixels, wavelengths
+from tests.support import CRS, TRANSFORM, grid_of, make_cube, pixels, wavelengths
 
 
 def save_mat73(path, **variables):
@@ -59,7 +58,7 @@ def test_what_xarray_wrote(kind, order, dtype):
     assert scene["wavelength"].values.tolist() == [400, 500, 450, 2100, 2200]
     assert (scene.dtype, scene.rio.nodata, scene.attrs["scale_factor"]) == (dtype, -9999, 0.5)
     assert scene.rio.crs == CRS
-    assert Grid.of(scene).transform.almost_equals(TRANSFORM)
+    assert grid_of(scene).transform.almost_equals(TRANSFORM)
 
 
 def test_a_bare_zarr_array_with_geozarr_attributes(tmp_path, cube):
@@ -69,7 +68,7 @@ def test_a_bare_zarr_array_with_geozarr_attributes(tmp_path, cube):
     )
     scene = dbs.open_scene(tmp_path / "a")
     assert np.array_equal(pixels(scene), cube)
-    assert (scene.rio.nodata, scene.rio.crs, Grid.of(scene).transform) == (None, CRS, TRANSFORM)
+    assert (scene.rio.nodata, scene.rio.crs, grid_of(scene).transform) == (None, CRS, TRANSFORM)
 
 
 @given(st.sampled_from("CF"), st.sampled_from(["<i2", ">u2", "<f8"]), st.integers(0, 2))
@@ -166,7 +165,7 @@ def test_a_geozarr_pyramid(tmp_path, cube):
         scene, side = dbs.open_scene(tmp_path / "a", variable=name), 30 * step
         assert np.array_equal(pixels(scene), cube[:29:step, :25:step])
         assert scene.rio.crs == CRS
-        assert Grid.of(scene).transform[:6] == (side, 0, 1000 - side / 2, 0, -side, 2000 + side / 2)
+        assert grid_of(scene).transform[:6] == (side, 0, 1000 - side / 2, 0, -side, 2000 + side / 2)
 
 
 def test_a_file_that_loads_whole_has_a_limit(tmp_path, cube, monkeypatch):

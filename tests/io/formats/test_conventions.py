@@ -1,20 +1,22 @@
 """What headers, tags and products' own files say, and where `dbs info` says it came from."""
 
+import ctypes
 import json
 import math
 import re
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
 import xarray as xr
+import zarr
 from affine import Affine
 
 import dbs
-from dbs.scene.grid import Grid
-from tests.support import braced, make_cube, pixels, shared_data, write_envi, write_geotiff
+from tests.support import braced, grid_of, make_cube, pixels, shared_data, write_envi, write_geotiff
 
 CUBE = make_cube(bands=5)
 NM = [450, 550, 650, 750, 850]
@@ -188,16 +190,16 @@ def test_envi_gains(run, tmp_path, stated, expected):
 def test_a_rotated_grid_turns_about_its_tie_pixel(run, tmp_path, height):
     extra = f"map info = {{UTM, 11.5, 6, 5e5, 4e6, 4, {height}, 33, North, WGS-84, rotation=30}}"
     scene = dbs.open_scene(write_envi(tmp_path / "a.img", CUBE, extra=extra))
-    t, (cos, sin) = Grid.of(scene).transform, (math.sqrt(3) / 2, 0.5)
+    t, (cos, sin) = grid_of(scene).transform, (math.sqrt(3) / 2, 0.5)
     assert (t.a, t.d, t.b, t.e) == pytest.approx((4 * cos, 4 * sin, height * sin, -height * cos))
     assert t * (10.5, 5) == pytest.approx((5e5, 4e6), abs=1e-6)
 
     header = tmp_path / "b.hdr"
     outcome = run("select", tmp_path / "a.img", "-k", 2, "--method", "uniform", "-o", header)
     assert ("GDAL misplaces" in outcome.err) == (height != 4)
-    assert Grid.of(dbs.open_scene(header)).transform == t
+    assert grid_of(dbs.open_scene(header)).transform == t
     header.write_text(re.sub("geotransform.*\n", "", header.read_text()))
-    assert Grid.of(dbs.open_scene(header)).transform.almost_equals(t, 1e-6)
+    assert grid_of(dbs.open_scene(header)).transform.almost_equals(t, 1e-6)
 
 
 def test_an_exact_transform_beside_gdals_map_info_is_kept(tmp_path):
@@ -205,7 +207,7 @@ def test_an_exact_transform_beside_gdals_map_info_is_kept(tmp_path):
     with rasterio.open(write_envi(tmp_path / "a.img", CUBE, extra=extra)) as dataset:
         terms = dataset.transform.to_gdal()
     path = write_envi(tmp_path / "a.img", CUBE, extra=f"{extra}geotransform = {braced(terms)}")
-    assert Grid.of(dbs.open_scene(path)).transform == Affine.from_gdal(*terms)
+    assert grid_of(dbs.open_scene(path)).transform == Affine.from_gdal(*terms)
 
 
 def test_a_spectral_library(tmp_path):
@@ -246,3 +248,67 @@ def test_a_bad_wavelength_is_named_by_line_and_text(run, tmp_path, text, cause):
     (tmp_path / "nm.txt").write_text(text)
     path = write_geotiff(tmp_path / "a.tif", CUBE)
     assert cause in run("info", path, "--wavelengths", tmp_path / "nm.txt").refusal()
+
+
+@pytest.mark.parametrize("is_zipped", [False, True])
+def test_a_given_nodata_leaves_the_stored_values_as_they_are(tmp_path, is_zipped):
+    attributes = {"_FillValue": np.int16(-1), "valid_max": np.int16(4000)}
+    xr.Dataset({"a": (("y", "x", "band"), CUBE, attributes)}).to_netcdf(path := tmp_path / "a.nc")
+    if is_zipped:
+        with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+            archive.write(tmp_path / "a.nc", "a.nc")
+    assert np.array_equal(pixels(dbs.open_scene(path)), np.where(CUBE > 4000, -1, CUBE))
+    assert np.array_equal(pixels(dbs.open_scene(path, nodata=0)), CUBE)
+
+
+def test_hyperion_is_scaled_by_its_spectrometers(tmp_path):
+    name = "EO1H0380342012191110KF"
+    for at, number in enumerate(range(69, 73)):
+        write_geotiff(tmp_path / f"{name}_B{number:03}_L1T.TIF", CUBE[:, :, [at]])
+    (tmp_path / f"{name}_MTL_L1T.TXT").write_text(
+        "SCALING_FACTOR_VNIR = 40\nSCALING_FACTOR_SWIR = 80\n"
+    )
+    assert (1 / dbs.open_scene(tmp_path)["scale"].values).tolist() == [40, 40, 80, 80]
+
+
+def test_stac_null_states_no_nodata(tmp_path):
+    write_geotiff(tmp_path / "a.tif", CUBE, nodata=-7)
+    asset = {
+        "href": "a.tif",
+        "bands": [{"eo:center_wavelength": nm / 1000} for nm in NM],
+        "nodata": "null",
+    }
+    (tmp_path / "a.json").write_text(
+        json.dumps({"stac_version": "1.1.0", "assets": {"image": asset}})
+    )
+    assert dbs.open_scene(tmp_path / "a.json").rio.nodata == -7
+
+
+def test_enpt_ends_its_image_in_geotiff(tmp_path):
+    enmap(tmp_path, "L2A")
+    write_geotiff(tmp_path / "E-SPECTRAL_IMAGE.GEOTIFF", CUBE)
+    assert dbs.open_scene(tmp_path / "E-METADATA.XML")["wavelength"].values.tolist() == NM
+
+
+def test_an_hdf5_fill_may_be_undefined(tmp_path):
+    undefined = h5py.h5p.create(h5py.h5p.DATASET_CREATE)  # h5py has no call for it.
+    handles = map(ctypes.c_int64, (undefined.id, h5py.h5t.NATIVE_FLOAT.id))
+    ctypes.CDLL(h5py.h5p.__file__).H5Pset_fill_value(*handles, None)
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.create_dataset("a", data=CUBE.astype("f4"), dcpl=undefined)
+    assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.nc")), CUBE)
+
+
+@pytest.mark.parametrize("asset", ["{}", "{}/data"])
+def test_geozarr_states_a_levels_grid_in_its_layout(tmp_path, asset):
+    layout = [
+        {"asset": asset.format(n), "spatial:transform": [10 * n, 0, 5e5, 0, -10 * n, 5e6]}
+        for n in (1, 2)
+    ]
+    attributes = {"multiscales": {"layout": layout}, "proj:code": "EPSG:32633"}
+    root = zarr.open_group(tmp_path / "a.zarr", mode="w", attributes=attributes)
+    for n in (1, 2):
+        root.create_array(f"{n}/data", data=CUBE[::n, ::n], dimension_names=("y", "x", "band"))
+    for variable, side in ((None, 10), ("2/data", 20)):
+        grid = grid_of(dbs.open_scene(tmp_path / "a.zarr", variable=variable))
+        assert (grid.crs, grid.transform) == ("EPSG:32633", Affine(side, 0, 5e5, 0, -side, 5e6))

@@ -12,7 +12,16 @@ from hypothesis import strategies as st
 
 import dbs
 from dbs.scene.grid import Grid
-from tests.support import braced, make_cube, pixels, shared_data, snapshot, wavelengths, write_envi
+from tests.support import (
+    braced,
+    grid_of,
+    make_cube,
+    pixels,
+    shared_data,
+    snapshot,
+    wavelengths,
+    write_envi,
+)
 
 NM = f"wavelength units = nm\nwavelength = {braced(wavelengths(24))}\n"
 
@@ -149,7 +158,7 @@ def test_scale_factor_divides_and_flags_may_be_floats(tmp_path):
 
 def test_rotation_is_read_as_gdal_reads_it(tmp_path, cube):
     extra = "map info = {UTM, 1, 1, 581226.6, 7916192.5, 5.2, 5.2, 4, North,WGS-84, rotation=42}\n"
-    grid = Grid.of(dbs.open_scene(write_envi(tmp_path / "a.img", cube, extra=extra)))
+    grid = grid_of(dbs.open_scene(write_envi(tmp_path / "a.img", cube, extra=extra)))
     with rasterio.open(tmp_path / "a.img") as dataset:
         assert (grid.crs, grid.transform) == (dataset.crs, dataset.transform)
     assert grid.is_rotated
@@ -247,6 +256,6 @@ def test_real_headers_agree_with_gdal(tmp_path, random, name, size, first_nm):
     scene = dbs.open_scene(header, tile=8)
     with rasterio.open(tmp_path / "a.bil") as dataset:
         assert scene[:, :2, :8].values.tobytes() == dataset.read(window=((0, 2), (0, 8))).tobytes()
-        assert Grid.of(scene) == Grid.of_dataset(dataset)
+        assert grid_of(scene) == Grid.of_dataset(dataset)
     if first_nm:
         assert scene["wavelength"][0] == pytest.approx(first_nm, abs=10)

@@ -1,5 +1,7 @@
 """Vendor layouts, in files made from their descriptions."""
 
+import zipfile
+
 import h5py
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from rasterio.crs import CRS
 
 import dbs
 from dbs.scene.grid import Grid
-from tests.support import pixels, wavelengths
+from tests.support import grid_of, pixels, wavelengths
 
 NM = wavelengths(24).astype("float32")
 UTM = Grid(CRS.from_epsg(32611), Affine(30, 0, 257_000, 0, -30, 4_112_000))
@@ -45,7 +47,7 @@ def test_emit_is_placed_through_its_lookup_table(path, cube, random):
     write_groups(path, groups)
     scene = dbs.open_scene(path, tile=16)
     assert np.array_equal(pixels(scene), np.where(y[:, :, None] > 0, cube[y - 1, x - 1], -9999))
-    assert (Grid.of(scene), scene.rio.nodata, int(scene["good"].sum())) == (UTM, -9999, 12)
+    assert (grid_of(scene), scene.rio.nodata, int(scene["good"].sum())) == (UTM, -9999, 12)
     assert np.array_equal(scene["wavelength"], wavelengths(24))
 
 
@@ -67,7 +69,7 @@ def test_aviris_netcdf(path, cube):
     write_groups(path, {"/": root, "reflectance": group})
     scene = dbs.open_scene(path)
     assert np.array_equal(pixels(scene), cube)
-    assert (Grid.of(scene), scene["wavelength"][0], scene["fwhm"][0]) == (UTM, 420.5, 6)
+    assert (grid_of(scene), scene["wavelength"][0], scene["fwhm"][0]) == (UTM, 420.5, 6)
 
 
 def test_neon(path, cube):
@@ -82,7 +84,7 @@ def test_neon(path, cube):
         )
     scene = dbs.open_scene(path)
     assert np.array_equal(pixels(scene), cube)
-    assert (Grid.of(scene), scene.rio.nodata, scene.attrs["scale_factor"]) == (UTM, -9999, 1e-4)
+    assert (grid_of(scene), scene.rio.nodata, scene.attrs["scale_factor"]) == (UTM, -9999, 1e-4)
     with h5py.File(path, "r+") as file:
         ranges = {
             "Band_Window_1_Nanometers": [1340, 1445],
@@ -118,7 +120,7 @@ def test_an_aviris_swath_is_placed_through_its_lookup_table(path, cube, random):
     write_groups(path, groups)
     scene = dbs.open_scene(path, tile=16)
     assert np.array_equal(pixels(scene), np.where(sign[:, :, None], cube[y - 1, x - 1], -9999))
-    assert (Grid.of(scene), scene.rio.nodata, scene["wavelength"][0]) == (UTM, -9999, 420.5)
+    assert (grid_of(scene), scene.rio.nodata, scene["wavelength"][0]) == (UTM, -9999, 420.5)
 
 
 def test_pace_whole_and_by_arm(path, cube):
@@ -185,7 +187,7 @@ def test_prisma(path, cube, inset):
         )
     scene = dbs.open_scene(path)
     assert np.array_equal(pixels(scene), cube)
-    assert (Grid.of(scene), scene.rio.nodata) == (UTM, 0)
+    assert (grid_of(scene), scene.rio.nodata) == (UTM, 0)
     assert (scene["scale"] * 65535 + scene["offset"]).values == pytest.approx([1] * 10 + [0.6] * 14)
     selection = dbs.select_bands(scene, 2, method="uniform")
     assert (selection.bands, selection.excluded[0]["band"]) == ([7, 19], 1)
@@ -207,5 +209,48 @@ def test_tanager(path, cube, kind, grid):
         )
     scene = dbs.open_scene(path)
     assert np.array_equal(pixels(scene), cube)
-    assert (Grid.of(scene), scene.rio.nodata, scene["wavelength"][0]) == (grid, -9999, 420.5)
+    assert (grid_of(scene), scene.rio.nodata, scene["wavelength"][0]) == (grid, -9999, 420.5)
     assert scene["good"].values.tolist() == [False] + [True] * 23
+
+
+@pytest.mark.parametrize("product", ["PACE L1B", "PACE L2", "PRISMA L1", "PRISMA L2C", "Tanager"])
+def test_a_swath_has_its_latitudes_and_longitudes(path, cube, product):
+    latitude, longitude = np.random.default_rng(0).integers(-9000, 9000, (2, 30, 26), "i2")
+    prisma = f"HDFEOS/SWATHS/PRS_{product[7:]}_HCO"
+    array, order, names = {
+        "PACE L1B": ("observation_data/rhot_red", (2, 0, 1), "geolocation_data/l{}itude"),
+        "PACE L2": ("geophysical_data/Rrs", (0, 1, 2), "navigation_data/l{}itude"),
+        "PRISMA L1": (
+            f"{prisma}/Data Fields/VNIR_Cube",
+            (0, 2, 1),
+            f"{prisma}/Geolocation Fields/L{{}}itude_VNIR",
+        ),
+        "PRISMA L2C": (
+            f"{prisma}/Data Fields/VNIR_Cube",
+            (0, 2, 1),
+            f"{prisma}/Geolocation Fields/L{{}}itude",
+        ),
+        "Tanager": (
+            "HDFEOS/SWATHS/HYP/Data Fields/toa_radiance",
+            (2, 0, 1),
+            "HDFEOS/SWATHS/HYP/Geolocation Fields/L{}itude",
+        ),
+    }[product]
+    with h5py.File(path, "w") as file:
+        file[array] = cube.transpose(order)
+        if array.startswith("HDFEOS"):
+            file["HDFEOS/SWATHS/A_PANCHROMATIC/Latitude"] = 0 * latitude
+        for part, values in (("at", latitude), ("ong", longitude)):
+            file[names.format(part)] = values
+            file[names.format(part)].attrs.update(scale_factor=0.01, _FillValue=values[5, 5])
+        file.attrs.update(
+            List_Cw_Vnir=NM, List_Fwhm_Vnir=NM / 99, ScaleFactor_Vnir=1, Offset_Vnir=0
+        )
+        file.attrs.update(L2ScaleVnirMin=0, L2ScaleVnirMax=1)
+    with zipfile.ZipFile(zipped := path.with_suffix(".zip"), "w") as archive:
+        archive.write(path, "a.h5")
+    for each in (path, zipped):
+        scene = dbs.open_scene(each, window=(3, 2, 9, 8))
+        for name, values in (("latitude", latitude), ("longitude", longitude)):
+            expected = np.where(values == values[5, 5], np.nan, values / 100)[2:10, 3:12]
+            np.testing.assert_allclose(scene[name], expected, rtol=1e-6)

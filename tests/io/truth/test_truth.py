@@ -1,11 +1,14 @@
 """Ground truth in each form that people have it."""
 
 import json
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import rasterio
 from affine import Affine
@@ -18,9 +21,10 @@ from dbs.errors import InputError
 from dbs.execution.executors import LocalExecutor
 from dbs.io.truth.drawing import draw_truth
 from dbs.io.truth.samples import LABELS, VALUES, TruthMissesError
-from dbs.io.truth.targets import read_targets
+from dbs.io.truth.targets import read_targets, resample
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
+from dbs.scene.place import Place
 from dbs.scene.scene import Scene
 
 GRID = Grid(CRS.from_epsg(32633), Affine(10, 0, 500_000, 0, -10, 5_000_000))
@@ -30,7 +34,7 @@ BANDS = BandTable.numbered(4, wavelength=[500, 600, 700, 900])
 
 def scene_of(tile=5, mask=None):
     mask = None if mask is None else da.from_array(mask, tile)
-    return Scene(da.zeros((4, *SHAPE), chunks=(4, tile, tile)), BANDS, GRID, mask=mask)
+    return Scene(da.zeros((4, *SHAPE), chunks=(4, tile, tile)), BANDS, Place(GRID), mask=mask)
 
 
 def draw(truth, kind=LABELS, column=None, scene=None, most=1000):
@@ -108,7 +112,7 @@ def test_truth_elsewhere_names_both_extents(tmp_path):
     with pytest.raises(TruthMissesError, match="EPSG:4326"):
         draw(pd.DataFrame({"lon": [500_000], "lat": [5e6], "class": ["a"]}))
     with pytest.raises(TruthMissesError, match="not georeferenced"):
-        draw(collection(), column="crop", scene=replace(scene_of(), grid=Grid()))
+        draw(collection(), column="crop", scene=replace(scene_of(), place=Place()))
 
 
 @pytest.mark.parametrize("suffix", [None, "geojson", "gpkg", "shp"])
@@ -132,6 +136,39 @@ def test_polygons_cover_what_gdal_burns(tmp_path, suffix):
 def test_a_plot_smaller_than_a_pixel_counts():
     plot = polygon((3.1, 2.1), (3.3, 2.1), (3.3, 2.3))
     assert draw(collection([plot]), column="crop").places.tolist() == [[2, 3]]
+
+
+def test_a_sliver_of_a_larger_feature_adds_nothing():
+    field, sliver = (
+        polygon((0, 0), (2, 0), (2, 1), (0, 1)),
+        polygon((3.1, 2.1), (3.3, 2.1), (3.3, 2.3)),
+    )
+    both = {"type": "MultiPolygon", "coordinates": [field["coordinates"], sliver["coordinates"]]}
+    assert sorted(draw(collection([both]), column="crop").places.tolist()) == [[0, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("form", ["zipped shapefile", 0, -1])
+def test_zipped_shapefiles_and_geopackages_without_a_crs(tmp_path, form):
+    on_map = collection() | {"crs": {"type": "name", "properties": {"name": "EPSG:32633"}}}
+    for feature, shape in zip(on_map["features"], FIELDS, strict=True):
+        feature["geometry"] = shape
+    (tmp_path / "a.geojson").write_text(json.dumps(on_map))
+    about, _, shapes, columns = pyogrio.raw.read(tmp_path / "a.geojson")
+    path = tmp_path / ("b.shp.zip" if isinstance(form, str) else "b.gpkg")
+    pyogrio.raw.write(
+        str(path), shapes, columns, about["fields"], geometry_type="Polygon", crs=about["crs"]
+    )
+    if path.suffix == ".gpkg":
+        with closing(sqlite3.connect(path)) as file, file:
+            for table in ("gpkg_contents", "gpkg_geometry_columns"):
+                file.execute(f"UPDATE {table} SET srs_id = {form}")
+    found, expected = (image_of(draw(truth, column="crop")) for truth in (path, collection()))
+    assert np.array_equal(found, expected)
+
+
+def test_a_target_from_overlapping_detectors_has_no_gap():
+    listed, centres = np.r_[400:1101:10, 851:2000:10, 2300:2400:10], np.array([905.0, 1055, 2100])
+    np.testing.assert_allclose(resample(listed, 2.0 * listed, centres, None), [1810, 2110, np.nan])
 
 
 @pytest.mark.parametrize(("truth", "column"), [(collection(), "crop"), (np.ones(SHAPE), None)])

@@ -71,15 +71,15 @@ DIRT = {
 }
 
 
-@pytest.fixture(params=["whole look", "small look"])
-def _looks(request, monkeypatch):
-    """A small look sees as little of these scenes as the usual one does of a large scene."""
-    if request.param == "small look":
+@pytest.fixture(params=["whole scene", "few windows"])
+def _windows(request, monkeypatch):
+    """Few windows show as little of these scenes as the usual ones do of a large scene."""
+    if request.param == "few windows":
         monkeypatch.setattr(windows, "_MOST_PIXELS", 1200)
         monkeypatch.setattr(windows, "_SIDE", 20)
 
 
-@pytest.mark.usefixtures("_looks")
+@pytest.mark.usefixtures("_windows")
 @pytest.mark.parametrize("kind", DIRT)
 def test_dirt_counts_as_if_masked_on_any_tiles(kind):
     dirty, where = DIRT[kind]
@@ -90,7 +90,7 @@ def test_dirt_counts_as_if_masked_on_any_tiles(kind):
         assert_same_statistics(found, expected)
         assert found.bands == expected.bands
         assert sum(found.pixels["left_out"].values()) == where.sum()
-        assert "--no-screen" in warning
+        assert "screen=False" in warning
 
 
 @pytest.mark.parametrize("method", method_names())
@@ -100,7 +100,7 @@ def test_every_method_is_screened(method):
     assert select(dirty, method=method)[0].bands == select(twin, method=method)[0].bands
 
 
-@pytest.mark.usefixtures("_looks")
+@pytest.mark.usefixtures("_windows")
 @pytest.mark.parametrize(("fill", "declared"), [(-9999, True), (-9999, False), (0, True)])
 def test_nodata_blended_into_an_edge(fill, declared, pines):
     strip = put(pines[:70, :90, ::4].astype("float32"), SLANT, fill)
@@ -116,7 +116,7 @@ def test_nodata_blended_into_an_edge(fill, declared, pines):
     assert "blended" in warning
 
 
-@pytest.mark.usefixtures("_looks")
+@pytest.mark.usefixtures("_windows")
 @pytest.mark.parametrize("hole", [np.nan, -32768])
 @pytest.mark.parametrize("kind", ["scattered", "dead elements"])
 def test_holes_cost_no_pixels(kind, hole, random):
@@ -169,7 +169,7 @@ def test_random_dirt_moves_no_statistic_by_a_hundredth(seed, fill, share):
     assert_allclose(found.spectrum["deviation"], kept.std(axis=0), 0.01)
 
 
-@pytest.mark.usefixtures("_looks")
+@pytest.mark.usefixtures("_windows")
 def test_land_in_a_scene_of_sea_stays(pines, random):
     scene = random.normal(pines.min(axis=(0, 1))[::8], 8, (100, 100, 25))
     scene[60:77, 10:28] = pines[:17, :18, ::8]

@@ -1,0 +1,221 @@
+"""The place of a DataArray, wherever the library that made it keeps that.
+
+Coordinates follow slicing and attributes do not. So where both state a place the coordinates win,
+unless they are the corners of the stated grid.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import xarray as xr
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.crs import CRS
+from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioIOError
+
+from dbs.errors import ignoring, warn
+from dbs.scene.axes import geolocation_role
+from dbs.scene.grid import PIXELS, Grid, compose, is_rotated
+from dbs.scene.place import GEOLOCATION, Place, SensorModel
+
+_TRANSFORMS = ("spatial:transform", "proj:transform", "transform")
+_SHAPES = ("spatial:shape", "proj:shape")
+_SYSTEMS = ("_CRS", "proj:wkt2", "proj:code", "proj:projjson", "proj:epsg", "crs", "epsg")
+#: Those that any slice makes stale.
+GRID_ATTRIBUTES = (*_TRANSFORMS, *_SHAPES, "spatial:registration", "spatial:bbox", "proj:bbox")
+PLACE_ATTRIBUTES = (*GRID_ATTRIBUTES, *_SYSTEMS)
+
+# In pixels: how far coordinates may stray from a regular grid, as float32 ones do; and rounding.
+_STRAY, _EXACT = 0.05, 1e-6
+
+_Axis = tuple[float, float]  #: the first pixel's edge, and the step
+
+
+def find_place(scene: xr.DataArray) -> Place:
+    """Of an array with the dimensions y and x."""
+    mapping = scene.coords.get(scene.rio.grid_mapping)
+    described = {} if mapping is None else mapping.attrs
+    crs, stated = _crs_of(scene), _stated_transform(described, scene.attrs)
+    if sensor := SensorModel.of_attributes(described, crs):
+        return _with_sensor(scene, sensor, Grid(crs, stated))
+    transform = _transform_of(scene, stated)
+    if transform is not None and crs is not None:
+        return Place(Grid(crs, transform))
+    coordinates = _geolocation(scene)
+    if transform is None:
+        pairs = [pair for pair in (("x", "y"), ("xc", "yc")) if _has_map_coordinates(scene, pair)]
+        coordinates |= {name: scene[name].variable for pair in pairs[:1] for name in pair}
+    return Place(Grid(crs, transform), coordinates=coordinates)
+
+
+def _with_sensor(scene: xr.DataArray, sensor: SensorModel, stated: Grid) -> Place:
+    if sensor.points or stated.transform is None or stated.transform.is_identity:
+        grid, part = Grid(), _transform_of(scene, Affine.identity(), in_pixels=True)
+    else:
+        grid = Grid(stated.crs, transform := _transform_of(scene, stated.transform))
+        part = transform and compose(~stated.transform, transform)
+    return Place(
+        grid, SensorModel() if part is None else sensor.seen_from(part), _geolocation(scene)
+    )
+
+
+def _crs_of(scene: xr.DataArray) -> CRS | None:
+    with suppress(CRSError), rasterio.Env():
+        if crs := scene.rio.crs:
+            return crs
+    for name in _SYSTEMS:
+        stated = scene.attrs.get(name)
+        if stated is None and name in scene.coords and not scene[name].ndim:
+            stated = scene[name].item()
+        if isinstance(stated, dict) and name == "_CRS":
+            stated = stated.get("wkt")
+        if stated is not None and (isinstance(stated, np.number) or stated):
+            with suppress(CRSError, ValueError), rasterio.Env():
+                return CRS.from_user_input(int(stated) if name.endswith("epsg") else stated)
+    return None
+
+
+def _stated_transform(mapping: Mapping[Any, Any], attributes: Mapping[Any, Any]) -> Affine | None:
+    if (terms := mapping.get("GeoTransform")) is not None:
+        return Affine.from_gdal(*map(float, terms.split() if isinstance(terms, str) else terms))
+    for name in _TRANSFORMS:
+        terms = attributes.get(name)
+        terms = np.asarray(tuple(terms) if isinstance(terms, Affine) else terms)
+        if terms.shape in ((6,), (9,)) and terms.dtype.kind in "iuf":
+            transform = Affine(*terms[:6].astype(float).tolist())
+            if attributes.get("spatial:registration") == "node":
+                transform = compose(transform, Affine.translation(-0.5, -0.5))
+            return None if transform.is_degenerate else transform
+    return None
+
+
+def _transform_of(
+    scene: xr.DataArray, stated: Affine | None, *, in_pixels: bool = False
+) -> Affine | None:
+    """`in_pixels` says that any x and y count pixels, whatever their units."""
+    has_axes = all(name in scene.coords and scene[name].dtype.kind in "iuf" for name in "xy")
+    if stated is None:
+        return _along_axes(scene, None) if has_axes else None
+    if has_axes and (in_pixels or scene["x"].attrs.get("units") == PIXELS):
+        if (part := _along_axes(scene, Affine.identity())) is None:
+            warn("The array's rows or columns are unevenly spaced, so its place is not known.")
+        return part and compose(stated, part)
+    if _has_map_coordinates(scene, ("xc", "yc")):
+        return _through_centres(scene["xc"], scene["yc"], stated)
+    if has_axes and not is_rotated(stated) and not _are_positions(scene):
+        return _along_axes(scene, stated)
+    if any(shape != (scene.sizes["y"], scene.sizes["x"]) for shape in _earlier_shapes(scene)):
+        warn(
+            "The array is a slice with no coordinates to say where, so the place that its "
+            "attributes state is stale, and was dropped. Cut it with dbs.open_scene's `window=`."
+        )
+        return None
+    return stated
+
+
+def _has_map_coordinates(scene: xr.DataArray, names: tuple[str, str]) -> bool:
+    return all(
+        name in scene.coords
+        and scene[name].dtype.kind in "iuf"
+        and scene[name].dims in ((name,), ("y", "x"))
+        and scene[name].attrs.get("units") != PIXELS
+        for name in names
+    )
+
+
+def _are_positions(scene: xr.DataArray) -> bool:
+    """Whether x and y only count from zero, and so say nothing of the ground."""
+    return all(np.array_equal(scene[name], np.arange(scene.sizes[name])) for name in "xy")
+
+
+def _earlier_shapes(scene: xr.DataArray) -> Iterator[tuple[int, ...]]:
+    """What its attributes say that it had, and the shape of the file that rioxarray opened."""
+    yield from (tuple(scene.attrs[name]) for name in _SHAPES if name in scene.attrs)
+    source = scene.encoding.get("source")
+    if "rasterio_dtype" in scene.encoding and source and Path(source).is_file():
+        with (
+            suppress(RasterioIOError),
+            ignoring(NotGeoreferencedWarning),
+            rasterio.open(source) as file,
+        ):
+            yield file.shape
+
+
+def _through_centres(xc: xr.DataArray, yc: xr.DataArray, stated: Affine) -> Affine | None:
+    """rioxarray gives a rotated grid the centre of every pixel."""
+
+    def in_pixels(edge: Any) -> NDArray:
+        centres = np.array([xc[edge] - stated.c, yc[edge] - stated.f], float)
+        return np.linalg.solve([stated[:2], stated[3:5]], centres).round(6)
+
+    (columns, top), (left, rows) = in_pixels(np.s_[0, :]), in_pixels(np.s_[:, 0])
+    x, y = _axis_of(columns, (0, 1)), _axis_of(rows, (0, 1))
+    if x is None or y is None or max(np.ptp(top), np.ptp(left)) > _STRAY:
+        return None
+    return compose(stated, Affine(x[1], 0, x[0], 0, y[1], y[0]))
+
+
+def _along_axes(scene: xr.DataArray, stated: Affine | None) -> Affine | None:
+    x, y = scene["x"].values, scene["y"].values
+    if stated is None:
+        across, down = _axis_of(x, None), _axis_of(y, None)
+    else:
+        axes = (stated.c, stated.a), (stated.f, stated.e)
+        x, y = _as_centres((x, y), axes, is_doubted="transform" in scene.attrs)
+        across, down = _axis_of(x, axes[0]), _axis_of(y, axes[1])
+    return across and down and Affine(across[1], 0, across[0], 0, down[1], down[0])
+
+
+def _as_centres(
+    coordinates: tuple[NDArray, NDArray], axes: tuple[_Axis, _Axis], *, is_doubted: bool
+) -> list[NDArray]:
+    """stackstac's are each pixel's first corner; HyperCoast's may run from edge to edge."""
+    if not all(step for _, step in axes):
+        return list(coordinates)
+    pixels = [
+        (c.astype(float) - edge) / step for c, (edge, step) in zip(coordinates, axes, strict=True)
+    ]
+    if all(np.allclose(p, np.linspace(0, len(p), len(p)), 0, _EXACT) for p in pixels):
+        centres = [np.arange(len(p)) + 0.5 for p in pixels]
+    elif not all(np.allclose(p, p.round(), 0, _EXACT) for p in pixels):
+        return list(coordinates)
+    elif all((np.diff(p).round() % 2 == 0).all() for p in pixels):
+        # The centres of blocks of 2 x 2 pixels lie on corners too.
+        if is_doubted:
+            warn(
+                "The array's x and y lie on corners of the grid in its attribute transform, and "
+                "were taken as centres. If they are corners, its place is half a pixel off."
+            )
+        return list(coordinates)
+    else:
+        centres = [p.round() + 0.5 for p in pixels]
+    return [edge + step * each for each, (edge, step) in zip(centres, axes, strict=True)]
+
+
+def _axis_of(centres: NDArray, stated: _Axis | None) -> _Axis | None:
+    """Of evenly spaced centres; the stated one, to the bit, where it fits."""
+    slack = float(np.spacing(np.abs(centres).max())) if centres.dtype.kind == "f" else 0.0
+    centres = centres.astype(np.float64)
+    candidates = []
+    if stated is not None:
+        candidates += [(stated, _EXACT), ((centres[0] - stated[1] / 2, stated[1]), _EXACT)]
+    if len(centres) > 1 and (step := (centres[-1] - centres[0]) / (len(centres) - 1)):
+        candidates.append(((centres[0] - step / 2, step), _STRAY))
+    for (edge, step), stray in candidates:
+        regular = edge + step * (np.arange(len(centres)) + 0.5)
+        if np.abs(regular - centres).max() <= stray * abs(step) + slack:
+            return float(edge), float(step)
+    return None
+
+
+def _geolocation(scene: xr.DataArray) -> dict[str, xr.Variable]:
+    found = {
+        geolocation_role(str(name), each.attrs): each.variable
+        for name, each in scene.coords.items()
+        if each.dims == ("y", "x") and each.dtype.kind in "iuf"
+    }
+    return {role: found[role] for role in GEOLOCATION} if found.keys() >= GEOLOCATION.keys() else {}
