@@ -100,7 +100,6 @@ def write_scenes(
     writers = check_scene_outputs(targets, format, overwrite=overwrite, inputs=inputs)
     for writer, scene, target in zip(writers, scenes, targets, strict=True):
         writer.check(scene, target)
-    scenes = list(map(fitted_to, writers, scenes))
     with ExitStack() as stack:
         drafts = [
             stack.enter_context(_draft_of(target, writer, inputs))
@@ -112,7 +111,7 @@ def write_scenes(
         sinks = [
             sink
             for writer, scene, draft in zip(writers, scenes, drafts, strict=True)
-            for sink in stack.enter_context(writer.create(scene, draft))
+            for sink in stack.enter_context(writer.create(fitted_to(writer, scene), draft))
         ]
         _fill(executor, sinks)
 

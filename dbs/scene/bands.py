@@ -79,7 +79,7 @@ class BandTable:
         for name, (per_band, shared, _) in _CALIBRATION.items():
             stated = scene.attrs.get(per_band, scene.attrs.get(shared))
             if name not in columns and stated is not None:
-                columns[name] = np.full(count, stated) if np.ndim(stated) == 0 else stated
+                columns[name] = np.full(count, stated) if np.size(stated) == 1 else stated
         return cls(scene["band"].values, **cls.numbered(count, **columns)._columns())
 
     def __len__(self) -> int:

@@ -135,6 +135,8 @@ def _are_positions(scene: xr.DataArray) -> bool:
 def _earlier_shapes(scene: xr.DataArray) -> Iterator[tuple[int, ...]]:
     """What its attributes say that it had, and the shape of the file that rioxarray opened."""
     yield from (tuple(scene.attrs[name]) for name in _SHAPES if name in scene.attrs)
+    if shape := getattr(scene.attrs.get("spec"), "shape", None):  # stackstac's
+        yield shape
     source = scene.encoding.get("source")
     if "rasterio_dtype" in scene.encoding and source and Path(source).is_file():
         with (
@@ -179,8 +181,8 @@ def _as_centres(
     pixels = [
         (c.astype(float) - edge) / step for c, (edge, step) in zip(coordinates, axes, strict=True)
     ]
-    if all(np.allclose(p, np.linspace(0, len(p), len(p)), 0, _EXACT) for p in pixels):
-        centres = [np.arange(len(p)) + 0.5 for p in pixels]
+    if all(map(_run_from_edge_to_edge, pixels)):
+        centres = [(p / (p[1] - p[0])).round() + 0.5 for p in pixels]
     elif not all(np.allclose(p, p.round(), 0, _EXACT) for p in pixels):
         return list(coordinates)
     elif all((np.diff(p).round() % 2 == 0).all() for p in pixels):
@@ -194,6 +196,14 @@ def _as_centres(
     else:
         centres = [p.round() + 0.5 for p in pixels]
     return [edge + step * each for each, (edge, step) in zip(centres, axes, strict=True)]
+
+
+def _run_from_edge_to_edge(pixels: NDArray) -> bool:
+    """Whether these are a run of ``linspace(0, n, n)``, for some n above 2."""
+    if len(pixels) < 2 or not 1 + _EXACT < (step := np.diff(pixels).mean()) < 2 - _EXACT:
+        return False
+    whole = np.linspace(0, count := round(step / (step - 1)), count)[round(pixels[0] / step) :]
+    return len(whole) >= len(pixels) and np.allclose(pixels, whole[: len(pixels)], 0, _EXACT)
 
 
 def _axis_of(centres: NDArray, stated: _Axis | None) -> _Axis | None:

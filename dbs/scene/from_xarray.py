@@ -22,6 +22,7 @@ from dbs.scene.axes import (
 from dbs.scene.band_attributes import LISTED_BANDS, is_listed, of_bands, places_in_file
 from dbs.scene.band_metadata import (
     NEUTRAL,
+    SYNONYMS,
     BandMetadata,
     band_coordinates,
     first_with,
@@ -150,6 +151,13 @@ def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
     scene = scene.copy(deep=False)
     scene.attrs = of_bands(scene.attrs, np.arange(count), count, in_file)
     scene.encoding = {name: v for name, v in scene.encoding.items() if name != LISTED_BANDS}
+    # stackstac makes a scalar of what all bands share.
+    shared = {
+        name: (dimension, np.repeat(each.values, count), each.attrs)
+        for name, each in scene.coords.items()
+        if not each.ndim and str(name).removeprefix("eo:") in SYNONYMS["fwhm"]
+    }
+    scene = scene.assign_coords(shared)
     along = [name for name, each in scene.coords.items() if each.dims == (dimension,)]
     vectors = [_variable(name, scene[name].variable) for name in along]
     beside = metadata_beside(_variable("", scene.variable), vectors, count)

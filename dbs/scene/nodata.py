@@ -19,7 +19,7 @@ from dbs.errors import warn
 LEAST_PRESENCE = 0.5
 
 
-_NODATA_NAMES = ("_fillvalue", "missing_value", "data_ignore_value", "nodata", "no_data_value")
+_NODATA_NAMES = ("_fillvalue", "missing_value", "data_ignore_value", "nodata")
 _RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
 #: In lower case. They no longer hold once the values are decoded.
 NODATA_ATTRIBUTES = (*_NODATA_NAMES, *_RANGE_NAMES, "_unsigned")
@@ -120,10 +120,6 @@ class NodataRule:
         if nodata is not None:
             decoded[self.is_missing(values)] = nodata
         return decoded
-
-
-def states_nodata(attributes: Mapping[Any, Any]) -> bool:
-    return any(str(n).lower() in _NODATA_NAMES and v is not None for n, v in attributes.items())
 
 
 def default_fill(dtype: np.dtype[Any], attributes: Mapping[Any, Any]) -> Any:

@@ -18,7 +18,7 @@ from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
 from dbs.scene.find_place import GRID_ATTRIBUTES, find_place
 from dbs.scene.from_xarray import standardise
 from dbs.scene.grid import GRID_MAPPING, Grid
-from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding, states_nodata
+from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.place import Place
 from dbs.scene.source import GivenBands, files_behind, take_bands
 from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
@@ -40,6 +40,8 @@ _NOT_CARRIED = {
 
 #: Where `open_scene` notes the provenance: in the encoding, which no writer stores.
 PROVENANCE_ENCODING = "dbs_provenance"
+# Likewise, that the values are a file's own. Masking an array, or any arithmetic, drops the note.
+_AS_STORED = "dbs_as_stored"
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Scene:
     files: tuple[str, ...] = ()  #: what it is read from, which no output may replace
     table: Table | None = None  #: for a table of spectra, which is one pixel wide
     is_in_memory: bool = False  #: whether `values` only wraps a NumPy array
-    is_masked: bool = False  #: whether xarray has turned its nodata into NaN
+    is_masked: bool = False  #: whether NaN stands for nodata, as in xarray's arrays of floats
     #: What `values` was, if it has been replaced by the same values from a quicker source.
     unstaged: da.Array | None = None
 
@@ -86,7 +88,7 @@ class Scene:
             files=tuple(sorted(files)),
             table=_table_of(scene),
             is_in_memory=scene.variable._in_memory,
-            is_masked=values.dtype.kind == "f" and states_nodata(scene.encoding),
+            is_masked=values.dtype.kind == "f" and _AS_STORED not in scene.encoding,
         )
 
     @classmethod
@@ -182,6 +184,8 @@ class Scene:
         )
         if GRID_MAPPING in coordinates:
             scene.encoding["grid_mapping"] = GRID_MAPPING
+        if not self.is_masked:
+            scene.encoding[_AS_STORED] = True
         if self.files:
             scene.encoding["source"] = self.files[0]
         return scene

@@ -57,6 +57,7 @@ def polygon_file(tmp_path, geotiff, polygons):
     return path
 
 
+@pytest.mark.slow
 def test_shuffled_labels_score_at_chance_unless_the_selector_saw_them():
     random = np.random.default_rng(1)
     cube, options = random.normal(10, 1, (50, 150)), {"train": 0.7, "repeats": 3}

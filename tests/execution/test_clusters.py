@@ -25,6 +25,7 @@ def expected(scene_file):
     return parts.select(6).bands, pixels(parts.low_rank), pixels(whole.low_rank)
 
 
+@pytest.mark.slow
 def test_processes_agree_with_threads(expected, scene_file, tmp_path, monkeypatch, run):
     monkeypatch.setattr(sampled_lines, "BLOCK_VALUES", 20_000)
     with process_cluster() as client:

@@ -94,6 +94,7 @@ class TestUnfitWorkers:
             dbs.select_bands(cube, 3)
 
 
+@pytest.mark.slow
 def test_tls(run, geotiff, tmp_path):
     (cert, key), (stranger, its_key) = (
         make_certificate(tmp_path / name) for name in ("own", "other")

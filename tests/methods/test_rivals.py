@@ -41,6 +41,7 @@ def recorded(request, pines):
 
 
 @pytest.mark.parametrize("method", ["e-fdpc", "fngbs", "sr-ssim", "ocf", "onr"])
+@pytest.mark.slow_but_first
 def test_deterministic_rivals_choose_the_recorded_bands(recorded, method):
     cube, sets, ties = recorded
     for selection in dbs.select_bands(da.from_array(cube, (50, 61, -1)), COUNTS, method=method):

@@ -1,5 +1,7 @@
 """Arrays as rioxarray, stackstac, odc-geo and HyperCoast lay them out."""
 
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -26,7 +28,7 @@ def stacked(inset=0.0, prefix=""):
         "y": TRANSFORM.f + TRANSFORM.e * (np.arange(12) + inset),
         "x": TRANSFORM.c + TRANSFORM.a * (np.arange(14) + inset),
         f"{prefix}center_wavelength": ("band", np.array([*NM[:5] / 1000, None])),
-        f"{prefix}full_width_half_max": ("band", np.full(6, 0.01)),
+        f"{prefix}full_width_half_max": 0.01,
         "epsg": 32633,
     }
     values = da.from_array(VALUES[None], (1, 1, 8, 8))
@@ -67,13 +69,19 @@ def test_coordinates_outrank_the_attribute():
 def test_a_transform_that_is_only_an_attribute():
     assert_on(stacked().drop_vars(["x", "y"]), TRANSFORM)
     assert_on(stacked().assign_coords(x=np.arange(14), y=np.arange(12)), TRANSFORM)
+    for stated in ({"spec": SimpleNamespace(shape=(12, 14))}, {"proj:shape": [12, 14]}):
+        with pytest.warns(dbs.DbsWarning, match="stale"):
+            part = Scene.of(stacked().drop_vars(["x", "y"]).assign_attrs(stated)[..., 2:])
+        assert part.grid.transform is None
 
 
 def test_hypercoast_runs_from_edge_to_edge():
     (left, top), (right, bottom) = TRANSFORM * (0, 0), TRANSFORM * (14, 12)
     coordinates = {"y": np.linspace(top, bottom, 12), "x": np.linspace(left, right, 14)}
     dataset = xr.Dataset({"reflectance": (("y", "x", "band"), CUBE)}, coordinates)
-    assert_on(dataset.assign_attrs(crs=CRS, transform=TRANSFORM[:6]), TRANSFORM)
+    dataset = dataset.assign_attrs(crs=CRS, transform=TRANSFORM[:6])
+    assert_on(dataset, TRANSFORM)
+    assert_on(dataset.isel(x=slice(3, 9)), TRANSFORM * Affine.translation(3, 0))
 
 
 @pytest.mark.parametrize("dimensions", [("latitude", "longitude"), ("scan", "pixel")])
@@ -160,3 +168,19 @@ def test_a_masked_array_keeps_its_nodata(tmp_path):
     for name in ("b.tif", "c.tif"):
         with rasterio.open(tmp_path / name) as file:
             assert np.array_equal(file.read_masks(1) > 0, cube[:, :, 0] != -9999)
+
+
+@pytest.mark.parametrize(("dtype", "nodata"), [("f4", None), ("f4", -1), ("i2", -1)])
+def test_what_xarray_has_masked_is_masked_for_gdal(tmp_path, dtype, nodata):
+    opened = dbs.open_scene(write_geotiff(tmp_path / "a.tif", CUBE.astype(dtype), nodata=nodata))
+    for name, scene in (("same.tif", opened[:, 1:]), ("masked.tif", opened.where(opened > 3000))):
+        selection = dbs.select_bands(opened, 6, method="uniform")
+        dbs.write_scene(selection.apply(scene), tmp_path / name)
+        with rasterio.open(tmp_path / name) as file:
+            assert np.array_equal(file.read_masks() > 0, scene.notnull())
+            assert file.nodata == nodata or name == "masked.tif"
+
+
+def test_an_attribute_of_one_element_holds_for_all_bands():
+    scene = xr.DataArray(VALUES, dims=DIMENSIONS, attrs={"scale_factor": np.array([2.0])})
+    assert Scene.of(scene).bands.scale.tolist() == [2] * 6

@@ -47,6 +47,7 @@ def test_groups_of_noise_give_up_their_places(random):
     assert set(dbs.select_bands(cube, 8, pick="centroid").indices) & set(range(20, 26))
 
 
+@pytest.mark.slow
 def test_water_vapour_noise_is_not_chosen_from_a_real_scene():
     selection = dbs.select_bands(dbs.open_scene(shared_data("formats/neon_h5/ex.h5")), 15)
     assert not [nm for nm in selection.wavelengths_nm if 1355 < nm < 1415 or 1815 < nm < 1935]

@@ -66,6 +66,7 @@ def test_a_passing_failure_is_retried(server, name, caplog):
 
 
 @pytest.mark.parametrize("name", NAMES[:3])
+@pytest.mark.slow
 def test_an_outage_may_start_at_any_request(server, name):
     for first in range(0, 1000, 3):
         server.refusal = failing(range(first, 10**6))

@@ -184,6 +184,8 @@ def fitted_to(writer: Writer, scene: Scene) -> Scene:
         if not place.coordinates:
             warn("The scene has a CRS but no place in it, so the output has neither.")
         place = replace(place, grid=Grid())
+    if scene.is_masked and np.isfinite(scene.declared_nodata):
+        scene = scene.with_values(da.where(da.isnan(scene.values), scene.nodata, scene.values))
     return replace(scene, place=place, nodata=scene.declared_nodata)
 
 

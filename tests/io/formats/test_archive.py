@@ -50,6 +50,7 @@ def pack(path, members):
     "form",
     ["{1}", "{0}://line [1]/raw.bil::file://{1}", "{0}://line [1]/raw.hdr::{1}", "{0}://::{1}"],
 )
+@pytest.mark.slow_but_first
 def test_an_archive_reads_as_its_files_do(tmp_path, scratch, members, cube, name, form):
     scene = dbs.open_scene(form.format(name[2:5], pack(tmp_path / name, members)))
     assert np.array_equal(pixels(scene), cube)

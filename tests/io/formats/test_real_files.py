@@ -22,6 +22,7 @@ OTHERS = {"matlab/salton_sea_roi.mat": 365.9136593, "neon_h5/ex.h5": 383.5343017
 
 
 @pytest.mark.parametrize(("name", "first_nm"), (RASTERS | OTHERS).items())
+@pytest.mark.slow_but_first
 def test_goes_through_info_and_select(run, tmp_path, name, first_nm):
     path = shared_data(f"formats/{name}")
     assert run("info", path, "--json").json()["wavelengths_nm"][0] == first_nm

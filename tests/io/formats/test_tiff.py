@@ -60,6 +60,7 @@ def test_layouts(tmp_path, random, monkeypatch, dtype, layout):
         ("uint16", {"compress": "deflate", "nbits": 12}, False),
     ],
 )
+@pytest.mark.slow
 def test_compressed_layouts(tmp_path, random, monkeypatch, layout, dtype, codec, is_ours):
     monkeypatch.setattr(tiff_blocks, "_DECODED_BYTES", range(2**30))
     cube = random.uniform(0, 255, (41, 70, 4)).astype(dtype)

@@ -45,6 +45,7 @@ def test_resuming_gives_the_same_numbers_with_any_tiles(interrupted, steps, geot
 @pytest.mark.parametrize(
     "change", ["seed", "parameter", "pixels", "window", "mask", "exclude", "nodata"]
 )
+@pytest.mark.slow_but_first
 def test_a_foreign_checkpoint_is_reported_and_left_alone(interrupted, steps, geotiff, cube, change):
     if change == "pixels":
         write_geotiff(geotiff, cube[::-1], nodata=-9999)
