@@ -1,9 +1,8 @@
 """Layers on a scene's grid: a mask or labels, whose nodata reads as zero, and measurements."""
 
 import os
-from contextlib import ExitStack
-from dataclasses import dataclass
-from importlib.util import find_spec
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -14,8 +13,8 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, warn
 from dbs.io.formats import archive, arrays, gdal
 from dbs.io.formats.base import Hints, StoredScene, opening_errors
-from dbs.io.formats.netcdf import is_hdf5
-from dbs.io.formats.stacks import PhysicalSource
+from dbs.io.formats.netcdf import CLASSIC, is_hdf5
+from dbs.io.formats.stacks import FlippedSource, PhysicalSource
 from dbs.io.resampling import ResampledSource
 from dbs.scene.find_place import find_place
 from dbs.scene.from_xarray import masked_as_nan, standardise
@@ -50,7 +49,10 @@ class LayerSource:
         values = self.raster.read(bands, rows, columns)
         is_known = measured(values, self.nodata)
         if self.mask is not None:
-            is_known &= self.mask.read(np.arange(1), rows, columns) != 0
+            is_known &= (
+                self.mask.read(bands if self.mask.shape[0] > 1 else np.arange(1), rows, columns)
+                != 0
+            )
         return np.where(is_known, values, self.dtype.type(self.missing))
 
 
@@ -105,16 +107,19 @@ def read_layer(location: Location) -> StoredScene | None:
     """By the readers of scenes, so that it lies as they do. None for NumPy's and MATLAB's files."""
     hints = Hints(is_layer=True)
     with opening_errors(location):
-        if (head := location.head(1024)).startswith(
-            (arrays.NPY_SIGNATURE, arrays.MATLAB_SIGNATURE)
-        ):
+        head = location.head(1024)
+        if head.startswith((arrays.NPY_SIGNATURE, arrays.MATLAB_SIGNATURE)):
             return None
-        # Without h5py, GDAL still serves where the file states which way its rows run.
-        if is_hdf5(head) and not find_spec("h5py"):
-            stored = gdal.read(location, hints)
-            if stored.grid.transform is not None:
-                return stored
-    return archive.read_anywhere(location, hints)
+    try:
+        return archive.read_anywhere(location, hints)
+    except InputError:
+        # GDAL needs no h5py, and takes any dimensions as bands; but only a grid says which way
+        # the rows run.
+        if is_hdf5(head) or CLASSIC.accepts(location, head):
+            with suppress(InputError), opening_errors(location):
+                if (stored := gdal.read(location, hints)).grid.transform is not None:
+                    return stored
+        raise
 
 
 def _on_tiles(layer: Any, role: str, shape: tuple[int, int], tiles: Tiles) -> da.Array:
@@ -137,12 +142,14 @@ def _aligned(
     own, location = stored.grid, stored.files[0]
     count, *size = source.shape
     aligned: Source = source
-    if own.transform is None or grid.transform is None or (own == grid and tuple(size) == shape):
+    is_alike = tuple(size) == shape and (own == grid or _only_counts_pixels(own))
+    if own.transform is None or grid.transform is None or is_alike:
         _check_shape(tuple(size), f"{role} {location}", shape)
         if grid.transform is None and own.crs and own.transform and own.transform.e > 0:
+            aligned = FlippedSource(source)
             warn(
                 f"The {role} {location} runs from south to north, and the scene does not say how "
-                "it runs; their first rows were matched."
+                "it runs; the scene's first row was taken as its northmost."
             )
     else:
         aligned = ResampledSource(source, own, grid, (count, *shape), source.missing)
@@ -150,6 +157,13 @@ def _aligned(
         fingerprint = repr(([file.fingerprint() for file in stored.files], grid, role))
     origin = Origin(tuple(map(str, stored.files)), fingerprint)
     return lazy_array(aligned, origin, np.arange(count), *tiles)
+
+
+def _only_counts_pixels(grid: Grid) -> bool:
+    t = grid.transform
+    return (
+        grid.crs is None and t is not None and (t.a, t.b, t.d, t.e) == (1, 0, 0, 1) and abs(t.c) < 1
+    )
 
 
 def _load_array(location: Location, role: str, shape: tuple[int, int]) -> NDArray:
@@ -171,17 +185,26 @@ def _unwrap(layer: xr.DataArray, role: str, grid: Grid, missing: float = 0) -> A
     if layer.ndim != 2 or "band" in layer.dims:
         raise InputError(f"The {role} must have one band; its sizes are {dict(layer.sizes)}.")
     layer = standardise(layer.drop_vars("band", errors="ignore").expand_dims("band"))[0]
-    layer_grid = find_place(layer).grid
-    if (layer_grid.crs and grid.crs and layer_grid.crs != grid.crs) or (
-        layer_grid.transform
-        and grid.transform
-        and not same_transform(layer_grid.transform, grid.transform)
-    ):
+    # Its attributes may be what places it rightly, or may be stale.
+    own = find_place(layer).grid
+    by_coordinates = xr.DataArray(
+        layer.variable.data, {n: layer[n].values for n in layer.xindexes}, layer.dims
+    )
+    crs = layer.drop_attrs(deep=False).assign_attrs(grid_mapping=layer.rio.grid_mapping).rio.crs
+    if _is_other(own, grid) and _is_other(replace(find_place(by_coordinates).grid, crs=crs), grid):
         raise InputError(
             f"The {role} is on another grid than the scene; give its file, which dbs aligns."
         )
     fill = layer.rio.nodata
     return (layer if fill is None else layer.where(layer != fill, missing)).data
+
+
+def _is_other(own: Grid, grid: Grid) -> bool:
+    if own.crs and grid.crs and own.crs != grid.crs:
+        return True
+    return bool(
+        own.transform and grid.transform and not same_transform(own.transform, grid.transform)
+    )
 
 
 def _plain(layer: Any, role: str) -> Any:

@@ -49,6 +49,9 @@ def metadata_of_fields(fields: Mapping[str, str], count: int, origin: object) ->
             continue
         values = parse_numbers(fields[key])
         if values is not None and len(values) == count:
+            if column == "reflectance scale" and not values.all():
+                warn(f"'{key}' in {origin} holds a zero, and was ignored.")
+                continue
             columns[column] = values
             continue
         if key != keys[0] and len(split_list(fields[key])) == 1:
@@ -56,7 +59,7 @@ def metadata_of_fields(fields: Mapping[str, str], count: int, origin: object) ->
         problem = f"'{key}' in {origin} is not a list of {count} numbers, one per band"
         if (cell := first_bad_cell(fields[key])) is not None:
             problem += f" (it holds {cell[:40]!r})"
-        if column.endswith(("scale", "offset")):
+        if column in ("scale", "offset"):
             raise InputError(f"{problem}; mend or remove it.")
         warn(f"{problem}, and was ignored.")
     columns |= _calibration(columns, fields.get("reflectance scale factor", ""), count)

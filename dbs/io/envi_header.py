@@ -26,8 +26,11 @@ _LAYOUT_KEYS = (
     "byte order",
     "header offset",
 )
+# Mostly sidecars, but a header's data if it has no other.
+_SELDOM_DATA = (".gain", ".spc", ".msk")
 NEVER_DATA = (
-    *(".gain", ".spc", ".msk", ".aux", ".rrd", ".tfw", ".wld", ".pdf"),
+    *_SELDOM_DATA,
+    *(".aux", ".rrd", ".tfw", ".wld", ".pdf"),
     *(".hdr", ".xml", ".json", ".txt", ".csv", ".sta", ".stx", ".ovr", ".enp", ".prj", ".qml"),
     *(".png", ".jpg", ".log", ".properties", ".zarr", ".html", ".md5", ".kml"),
 )
@@ -155,10 +158,11 @@ def find_data(header: Location) -> Location:
         for file in map(header.sibling, sorted(map(posixpath.basename, listed)))
         if header.stem
         in (file.stem, posixpath.splitext(file.stem)[0] if file.suffix == ".gz" else None)
-        and file.suffix not in NEVER_DATA
+        and (file.suffix not in NEVER_DATA or file.suffix in _SELDOM_DATA)
         and not file.name.lower().endswith((".zip", ".tar", ".tgz", ".tar.gz", ".lbl"))
         and file.is_file()
     ]
+    candidates = [file for file in candidates if file.suffix not in _SELDOM_DATA] or candidates
     # A converted copy often lies beside the raw file under the same name.
     raw = [file for file in candidates if not has_own_format(file.head(64))]
     candidates = raw or candidates

@@ -20,7 +20,7 @@ from dbs.storage.text import read_text
 _WIDTH_HEADING = r"fwhm|width"
 _CENTRE_HEADING = r"wave|wellen|longueur|cent(er|re)|lambda|λ|\bc?wv?l\b|\b[nuµμ]m\b|nanom|microm"
 # A comment, but not a spreadsheet's error value, such as #N/A.
-_NO_ROW = r"\s*(sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]))"
+_NO_ROW = r"\s*(sep=|#(?!N/A|NV\b|[A-Z/0]+[!?](?! *\w)))"
 # One list spans less than this factor; beyond it, units or separators are mixed up.
 _WIDEST_RATIO = 200
 

@@ -37,11 +37,11 @@ _USUAL_BANDS = range(100, 500)
 _SAMPLED_SIDE = 32
 
 
-def named_axes(names: Sequence[Any]) -> dict[str, int]:
+def named_axes(names: Sequence[Any], *, by_words: bool = True) -> dict[str, int]:
     """The positions of those of band, y and x that these dimension names reveal."""
     lowered = [str(name).lower() for name in names]
     positions = {r: at for at, name in enumerate(lowered) for r in _NAMES if name in _NAMES[r]}
-    for role, words in _WORDS.items():
+    for role, words in _WORDS.items() if by_words else ():
         for at, name in enumerate(lowered):
             if at not in positions.values() and re.search(rf"(?<![a-z])({words})(?![a-z])", name):
                 positions.setdefault(role, at)

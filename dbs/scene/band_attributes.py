@@ -26,8 +26,9 @@ _NEVER_PER_BAND = re.compile(
 
 
 def is_listed(value: Any) -> bool:
-    is_sequence = isinstance(value, list | tuple) and all(np.ndim(each) == 0 for each in value)
-    return is_sequence or (isinstance(value, np.ndarray) and value.ndim == 1)
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1
+    return isinstance(value, list | tuple) and all(v is None or np.isscalar(v) for v in value)
 
 
 def of_bands(

@@ -7,7 +7,7 @@ unless they are the corners of the stated grid.
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -19,7 +19,7 @@ from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioIOError
 
 from dbs.errors import ignoring, warn
 from dbs.scene.axes import geolocation_role
-from dbs.scene.grid import PIXELS, Grid, compose, is_rotated
+from dbs.scene.grid import PIXELS, Grid, compose, is_rotated, same_transform
 from dbs.scene.place import GEOLOCATION, Place, SensorModel
 
 _TRANSFORMS = ("spatial:transform", "proj:transform", "transform")
@@ -35,13 +35,20 @@ _STRAY, _EXACT = 0.05, 1e-6
 _Axis = tuple[float, float]  #: the first pixel's edge, and the step
 
 
+class _Stated(NamedTuple):
+    transform: Affine
+    is_attribute: bool = (
+        False  #: of the array itself, and not only its grid mapping's `GeoTransform`
+    )
+
+
 def find_place(scene: xr.DataArray) -> Place:
     """Of an array with the dimensions y and x."""
     mapping = scene.coords.get(scene.rio.grid_mapping)
     described = {} if mapping is None else mapping.attrs
     crs, stated = _crs_of(scene), _stated_transform(described, scene.attrs)
     if sensor := SensorModel.of_attributes(described, crs):
-        return _with_sensor(scene, sensor, Grid(crs, stated))
+        return _with_sensor(scene, sensor, crs, stated)
     transform = _transform_of(scene, stated)
     if transform is not None and crs is not None:
         return Place(Grid(crs, transform))
@@ -52,69 +59,82 @@ def find_place(scene: xr.DataArray) -> Place:
     return Place(Grid(crs, transform), coordinates=coordinates)
 
 
-def _with_sensor(scene: xr.DataArray, sensor: SensorModel, stated: Grid) -> Place:
-    if sensor.points or stated.transform is None or stated.transform.is_identity:
-        grid, part = Grid(), _transform_of(scene, Affine.identity(), in_pixels=True)
+def _with_sensor(
+    scene: xr.DataArray, sensor: SensorModel, crs: CRS | None, stated: _Stated | None
+) -> Place:
+    if stated is None or stated.transform.is_identity:
+        grid, part = Grid(), _transform_of(scene, _Stated(Affine.identity()), in_pixels=True)
     else:
-        grid = Grid(stated.crs, transform := _transform_of(scene, stated.transform))
-        part = transform and compose(~stated.transform, transform)
-    return Place(
-        grid, SensorModel() if part is None else sensor.seen_from(part), _geolocation(scene)
-    )
+        # A transform outranks control points, as it does for GDAL.
+        grid, sensor = Grid(crs, _transform_of(scene, stated)), SensorModel(rpcs=sensor.rpcs)
+        part = grid.transform and compose(~stated.transform, grid.transform)
+    sensor = SensorModel() if part is None else sensor.seen_from(part)
+    return Place(grid, sensor, _geolocation(scene))
 
 
 def _crs_of(scene: xr.DataArray) -> CRS | None:
-    with suppress(CRSError), rasterio.Env():
+    """An attribute of one of these names may mean something else, and is then passed over."""
+    with suppress(CRSError, TypeError, ValueError), rasterio.Env():
         if crs := scene.rio.crs:
             return crs
     for name in _SYSTEMS:
-        stated = scene.attrs.get(name)
-        if stated is None and name in scene.coords and not scene[name].ndim:
-            stated = scene[name].item()
-        if isinstance(stated, dict) and name == "_CRS":
-            stated = stated.get("wkt")
-        if stated is not None and (isinstance(stated, np.number) or stated):
-            with suppress(CRSError, ValueError), rasterio.Env():
-                return CRS.from_user_input(int(stated) if name.endswith("epsg") else stated)
+        with suppress(CRSError, KeyError, TypeError, ValueError), rasterio.Env():
+            stated = scene.attrs[name] if name in scene.attrs else scene.coords[name].item()
+            stated = stated["wkt"] if name == "_CRS" else stated
+            if crs := CRS.from_user_input(int(stated) if name.endswith("epsg") else stated):
+                return crs
     return None
 
 
-def _stated_transform(mapping: Mapping[Any, Any], attributes: Mapping[Any, Any]) -> Affine | None:
-    if (terms := mapping.get("GeoTransform")) is not None:
-        return Affine.from_gdal(*map(float, terms.split() if isinstance(terms, str) else terms))
-    for name in _TRANSFORMS:
-        terms = attributes.get(name)
-        terms = np.asarray(tuple(terms) if isinstance(terms, Affine) else terms)
-        if terms.shape in ((6,), (9,)) and terms.dtype.kind in "iuf":
-            transform = Affine(*terms[:6].astype(float).tolist())
-            if attributes.get("spatial:registration") == "node":
+def _stated_transform(mapping: Mapping[Any, Any], attributes: Mapping[Any, Any]) -> _Stated | None:
+    own = _transform_in(attributes)
+    if (terms := mapping.get("GeoTransform")) is None:
+        return own and _Stated(own, is_attribute=True)
+    mapped = Affine.from_gdal(*map(float, terms.split() if isinstance(terms, str) else terms))
+    return _Stated(mapped, is_attribute=mapped == own)  # rioxarray's `write_crs` copies it.
+
+
+def _transform_in(attributes: Mapping[Any, Any]) -> Affine | None:
+    for terms in (_numbers(attributes.get(name)) for name in _TRANSFORMS):
+        if len(terms) in (6, 9):
+            is_gdals_order = terms[2] == terms[4] == 0 and terms[5] != 0
+            transform = Affine.from_gdal(*terms[:6]) if is_gdals_order else Affine(*terms[:6])
+            if str(attributes.get("spatial:registration")) == "node":
                 transform = compose(transform, Affine.translation(-0.5, -0.5))
             return None if transform.is_degenerate else transform
     return None
 
 
+def _numbers(value: Any) -> tuple[float, ...]:
+    with suppress(TypeError, ValueError):
+        return () if isinstance(value, str) else tuple(map(float, value))
+    return ()
+
+
 def _transform_of(
-    scene: xr.DataArray, stated: Affine | None, *, in_pixels: bool = False
+    scene: xr.DataArray, stated: _Stated | None, *, in_pixels: bool = False
 ) -> Affine | None:
     """`in_pixels` says that any x and y count pixels, whatever their units."""
     has_axes = all(name in scene.coords and scene[name].dtype.kind in "iuf" for name in "xy")
     if stated is None:
         return _along_axes(scene, None) if has_axes else None
-    if has_axes and (in_pixels or scene["x"].attrs.get("units") == PIXELS):
-        if (part := _along_axes(scene, Affine.identity())) is None:
+    is_turned = is_rotated(stated.transform)
+    if has_axes and (in_pixels or (is_turned and scene["x"].attrs.get("units") == PIXELS)):
+        if (part := _along_axes(scene, _Stated(Affine.identity()))) is None:
             warn("The array's rows or columns are unevenly spaced, so its place is not known.")
-        return part and compose(stated, part)
-    if _has_map_coordinates(scene, ("xc", "yc")):
-        return _through_centres(scene["xc"], scene["yc"], stated)
-    if has_axes and not is_rotated(stated) and not _are_positions(scene):
-        return _along_axes(scene, stated)
-    if any(shape != (scene.sizes["y"], scene.sizes["x"]) for shape in _earlier_shapes(scene)):
+        return part and compose(stated.transform, part)
+    if (is_turned or not has_axes) and _has_map_coordinates(scene, ("xc", "yc")):
+        return _through_centres(scene["xc"], scene["yc"], stated.transform)
+    if has_axes and not _are_positions(scene) and (stated.is_attribute or not is_turned):
+        return _along_axes(scene, None if is_turned else stated)
+    shape = scene.sizes["y"], scene.sizes["x"]
+    if any(earlier != shape for earlier in _earlier_shapes(scene, stated.transform)):
         warn(
             "The array is a slice with no coordinates to say where, so the place that its "
             "attributes state is stale, and was dropped. Cut it with dbs.open_scene's `window=`."
         )
         return None
-    return stated
+    return stated.transform
 
 
 def _has_map_coordinates(scene: xr.DataArray, names: tuple[str, str]) -> bool:
@@ -132,11 +152,10 @@ def _are_positions(scene: xr.DataArray) -> bool:
     return all(np.array_equal(scene[name], np.arange(scene.sizes[name])) for name in "xy")
 
 
-def _earlier_shapes(scene: xr.DataArray) -> Iterator[tuple[int, ...]]:
-    """What its attributes say that it had, and the shape of the file that rioxarray opened."""
-    yield from (tuple(scene.attrs[name]) for name in _SHAPES if name in scene.attrs)
-    if shape := getattr(scene.attrs.get("spec"), "shape", None):  # stackstac's
-        yield shape
+def _earlier_shapes(scene: xr.DataArray, stated: Affine) -> Iterator[tuple[float, ...]]:
+    """Those that went with this transform: by GeoZarr, STAC, stackstac, or rioxarray's file."""
+    shapes = [*map(scene.attrs.get, _SHAPES), getattr(scene.attrs.get("spec"), "shape", None)]
+    yield from filter(None, map(_numbers, shapes))
     source = scene.encoding.get("source")
     if "rasterio_dtype" in scene.encoding and source and Path(source).is_file():
         with (
@@ -144,7 +163,8 @@ def _earlier_shapes(scene: xr.DataArray) -> Iterator[tuple[int, ...]]:
             ignoring(NotGeoreferencedWarning),
             rasterio.open(source) as file,
         ):
-            yield file.shape
+            if same_transform(file.transform, stated):
+                yield file.shape
 
 
 def _through_centres(xc: xr.DataArray, yc: xr.DataArray, stated: Affine) -> Affine | None:
@@ -161,41 +181,41 @@ def _through_centres(xc: xr.DataArray, yc: xr.DataArray, stated: Affine) -> Affi
     return compose(stated, Affine(x[1], 0, x[0], 0, y[1], y[0]))
 
 
-def _along_axes(scene: xr.DataArray, stated: Affine | None) -> Affine | None:
+def _along_axes(scene: xr.DataArray, stated: _Stated | None) -> Affine | None:
     x, y = scene["x"].values, scene["y"].values
-    if stated is None:
+    if stated is None or (t := stated.transform).is_degenerate:
         across, down = _axis_of(x, None), _axis_of(y, None)
     else:
-        axes = (stated.c, stated.a), (stated.f, stated.e)
-        x, y = _as_centres((x, y), axes, is_doubted="transform" in scene.attrs)
-        across, down = _axis_of(x, axes[0]), _axis_of(y, axes[1])
+        pixels = [(x.astype(float) - t.c) / t.a, (y.astype(float) - t.f) / t.e]
+        if centres := _centres_of_corners(pixels, stated):
+            x, y = t.c + t.a * centres[0], t.f + t.e * centres[1]
+        across, down = _axis_of(x, (t.c, t.a)), _axis_of(y, (t.f, t.e))
     return across and down and Affine(across[1], 0, across[0], 0, down[1], down[0])
 
 
-def _as_centres(
-    coordinates: tuple[NDArray, NDArray], axes: tuple[_Axis, _Axis], *, is_doubted: bool
-) -> list[NDArray]:
-    """stackstac's are each pixel's first corner; HyperCoast's may run from edge to edge."""
-    if not all(step for _, step in axes):
-        return list(coordinates)
-    pixels = [
-        (c.astype(float) - edge) / step for c, (edge, step) in zip(coordinates, axes, strict=True)
-    ]
-    if all(map(_run_from_edge_to_edge, pixels)):
-        centres = [(p / (p[1] - p[0])).round() + 0.5 for p in pixels]
-    elif not all(np.allclose(p, p.round(), 0, _EXACT) for p in pixels):
-        return list(coordinates)
-    elif all((np.diff(p).round() % 2 == 0).all() for p in pixels):
+def _centres_of_corners(pixels: list[NDArray], stated: _Stated) -> list[NDArray] | None:
+    """From x and y in the stated grid's pixels; None unless they are its corners.
+
+    stackstac's are each pixel's first corner, and HyperCoast's may run from edge to edge.
+    """
+    if stated.is_attribute and all(map(_run_from_edge_to_edge, pixels)):
+        return [(p / (p[1] - p[0])).round() + 0.5 for p in pixels]
+    if not all(np.allclose(p, p.round(), 0, _EXACT) for p in pixels):
+        return None
+    corners = [p.round() for p in pixels]
+    if not stated.is_attribute:
+        # Libraries that write a grid mapping use centres, which may have been moved on purpose.
+        if not all(np.array_equal(each, np.arange(len(each))) for each in corners):
+            return None
+        warn("The x and y start on the corner that GeoTransform states, and were taken as corners.")
+    elif all((np.diff(each) % 2 == 0).all() for each in corners):
         # The centres of blocks of 2 x 2 pixels lie on corners too.
-        if is_doubted:
-            warn(
-                "The array's x and y lie on corners of the grid in its attribute transform, and "
-                "were taken as centres. If they are corners, its place is half a pixel off."
-            )
-        return list(coordinates)
-    else:
-        centres = [p.round() + 0.5 for p in pixels]
-    return [edge + step * each for each, (edge, step) in zip(centres, axes, strict=True)]
+        warn(
+            "The array's x and y lie on corners of the grid in its attribute transform, and "
+            "were taken as centres. If they are corners, its place is half a pixel off."
+        )
+        return None
+    return [each + 0.5 for each in corners]
 
 
 def _run_from_edge_to_edge(pixels: NDArray) -> bool:

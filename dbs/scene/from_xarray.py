@@ -19,7 +19,13 @@ from dbs.scene.axes import (
     named_axes,
     varies_most_along_last,
 )
-from dbs.scene.band_attributes import LISTED_BANDS, is_listed, of_bands, places_in_file
+from dbs.scene.band_attributes import (
+    LISTED_BANDS,
+    is_band_column,
+    is_listed,
+    of_bands,
+    places_in_file,
+)
 from dbs.scene.band_metadata import (
     NEUTRAL,
     SYNONYMS,
@@ -89,7 +95,9 @@ def masked_as_nan(array: Any) -> Any:
 def cube_dimensions(scene: xr.DataArray) -> list[Any]:
     """Those of (band, y, x): by their names, else by the one along which the wavelengths lie."""
     spectral = [c.dims for name, c in scene.coords.items() if str(name).lower() in WAVELENGTH_NAMES]
-    for names in (scene.dims, ["band" if (name,) in spectral else name for name in scene.dims]):
+    by_wavelengths = ["band" if (name,) in spectral else name for name in scene.dims]
+    is_named = "band" in named_axes(scene.dims, by_words=False)
+    for names in (scene.dims,) if is_named else (by_wavelengths, scene.dims):
         kept = sorted(named_axes(names).values())
         if len(kept) < 3 or sum(size > 1 for size in scene.shape) <= 3:
             kept = main_axes(scene.shape, names)
@@ -159,9 +167,9 @@ def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
     }
     scene = scene.assign_coords(shared)
     along = [name for name, each in scene.coords.items() if each.dims == (dimension,)]
-    vectors = [_variable(name, scene[name].variable) for name in along]
-    beside = metadata_beside(_variable("", scene.variable), vectors, count)
-    metadata = [*filter(_is_usable, beside), *_metadata_in_labels(scene, dimension)]
+    metadata = list(
+        filter(_is_usable, _band_metadata(scene, dimension, along, in_file is not None))
+    )
     coordinates = band_coordinates(metadata)
     if listed := first_with("wavelength", metadata):
         del coordinates["wavelength"]
@@ -182,15 +190,28 @@ def _is_usable(metadata: BandMetadata) -> bool:
     return all(column is None or column.dtype.kind in "biuf" for column in columns)
 
 
-def _metadata_in_labels(scene: xr.DataArray, dimension: Any) -> Iterator[BandMetadata]:
-    """The band dimension's own labels, and rioxarray's descriptions of the bands."""
-    labels, described = scene[dimension], scene.attrs.get("long_name")
+def _band_metadata(
+    scene: xr.DataArray, dimension: Any, along: list[Any], is_numbered: bool
+) -> Iterator[BandMetadata]:
+    """In order of trust: coordinates, the dimension's labels, attributes, and names.
+
+    Without band numbers, nothing shows whether a list among the attributes is still in order.
+    """
+    labels, count, cube = scene[dimension], scene.sizes[dimension], _variable("", scene.variable)
+    units = {name: value for name, value in scene.attrs.items() if name == "wavelength_units"}
+    vectors = [_variable(name, scene.coords[name].variable) for name in along]
+    for some in ([v for v in vectors if v.name.lower() in WAVELENGTH_NAMES], vectors):
+        yield from metadata_beside(replace(cube, attributes=units), some, count)
     if labels.dtype.kind in "iuf" and not _are_whole(labels):
         yield BandMetadata(wavelength=labels.values, unit=labels.attrs.get("units"))
-    for names in (described, labels.values if labels.dtype.kind in "OUT" else None):
-        if names is not None and is_listed(names) and len(names) == len(labels):
-            texts = ["" if name is None else str(name) for name in names]
-            yield replace(metadata_of_names(texts), band_name=np.array(texts, object))
+    names = labels.values if labels.dtype.kind in "OUT" else ()
+    if is_numbered:
+        lists = {name: value for name, value in scene.attrs.items() if is_band_column(name)}
+        yield from metadata_beside(replace(cube, attributes=lists | units), [], count)
+        names = lists.get("long_name", ())
+    if is_listed(names) and len(names) == count:
+        texts = ["" if name is None else str(name) for name in names]
+        yield replace(metadata_of_names(texts), band_name=np.array(texts, object))
 
 
 def _warn_of_stale_wavelengths(attributes: Mapping[Any, Any], count: int) -> None:

@@ -24,6 +24,8 @@ _RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
 #: In lower case. They no longer hold once the values are decoded.
 NODATA_ATTRIBUTES = (*_NODATA_NAMES, *_RANGE_NAMES, "_unsigned")
 
+_SAMPLED_VALUES, _LEAST_DISTINCT = 10_000, 20
+
 # What netCDF leaves where nothing was written. Bytes have one too, which readers are to ignore.
 _DEFAULT_FILLS = {
     **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
@@ -165,7 +167,9 @@ def finish_decoding(
         fill = None
     is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
     if values.dtype.kind != "f" or (stored.kind == "f" and not is_unpacked):
-        if _is_range_stale(values.dtype, attributes):
+        if _is_range_stale(values.dtype, attributes) or _is_range_missed(
+            values, attributes, encoding
+        ):
             attributes = _without(attributes, _RANGE_NAMES)
         if "_Unsigned" in encoding and stored.kind != values.dtype.kind:
             meant = NodataRule.of(stored, {**attributes, "_Unsigned": encoding["_Unsigned"]})
@@ -188,6 +192,23 @@ def _is_range_stale(dtype: np.dtype[Any], attributes: Mapping[Any, Any]) -> bool
             "was ignored; to apply it, open the file with dbs.open_scene."
         )
     return is_stale
+
+
+def _is_range_missed(
+    values: da.Array, attributes: Mapping[Any, Any], encoding: Mapping[Any, Any]
+) -> bool:
+    """Arithmetic drops the encoding and keeps the range. Then one chunk shows if it still holds."""
+    if "dtype" in encoding or not any(name in attributes for name in _RANGE_NAMES):
+        return False
+    rule = NodataRule.of(values.dtype, attributes)
+    chunk = np.asarray(values.blocks[tuple(count // 2 for count in values.numblocks)])
+    sample = chunk.flat[:: max(1, chunk.size // _SAMPLED_VALUES)]
+    # Counting each value once keeps any fill from deciding.
+    distinct = np.unique(sample[np.isfinite(sample)])
+    is_missed = len(distinct) > _LEAST_DISTINCT and bool(rule.is_missing(distinct).mean() > 0.5)
+    if is_missed:
+        warn("Most values lie outside their valid range, as after arithmetic, so it was ignored.")
+    return is_missed
 
 
 def _mask_unpacked(packed: NodataRule, scale: float, offset: float, values: NDArray) -> NDArray:

@@ -11,6 +11,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
+from dbs.errors import warn
 from dbs.scene.grid import GRID_MAPPING, Grid, cf_attributes, pixel_coordinates
 
 #: The coordinates of a swath, with their attributes.
@@ -41,12 +42,16 @@ class SensorModel:
     @classmethod
     def of_attributes(cls, mapping: Mapping[Any, Any], crs: CRS | None) -> Self:
         """From a grid mapping's, where rioxarray and odc-geo keep it."""
-        points, rpcs = (
-            json.loads(value) if isinstance(value, str) else value
-            for value in (mapping.get("gcps"), mapping.get("rpcs"))
-        )
-        features = points["features"] if points else ()
-        return cls(tuple(map(_point_of, features)), crs if points else None, rpcs and RPC(**rpcs))
+        try:
+            points, rpcs = (
+                json.loads(value) if isinstance(value, str) else value
+                for value in (mapping.get("gcps"), mapping.get("rpcs"))
+            )
+            points = tuple(map(_point_of, points["features"])) if points else ()
+            return cls(points, crs if points else None, RPC(**rpcs) if rpcs else None)
+        except (KeyError, TypeError, ValueError):
+            warn("The grid mapping's gcps or rpcs cannot be read, and were ignored.")
+            return cls()
 
     def __bool__(self) -> bool:
         return bool(self.points or self.rpcs)

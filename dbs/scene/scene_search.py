@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.scene.axes import NO_AXIS, Axes, geolocation_role
 from dbs.scene.band_metadata import BandMetadata
 from dbs.scene.find_place import GRID_ATTRIBUTES, PLACE_ATTRIBUTES
@@ -120,7 +120,7 @@ def find_scene(
     return SceneVariables.among(members, [*coordinates, *variables])
 
 
-def find_layer(subject: object, variables: Iterable[Variable]) -> SceneVariables:
+def find_layer(subject: object, variables: Iterable[Variable], name: str | None) -> SceneVariables:
     """For a mask, labels or values: the one image that is no coordinate, or else a scene."""
     variables = list(variables)
     coordinates = {n for v in variables for n in str(v.attributes.get("coordinates")).split()}
@@ -129,6 +129,7 @@ def find_layer(subject: object, variables: Iterable[Variable]) -> SceneVariables
         for v in variables
         if v.dtype.kind in "biuf"
         and len(v.shape) > 1
+        and name in (None, v.name)
         and v.short_name not in coordinates
         and not v.short_name.endswith(("_bnds", "_bounds"))
         and not geolocation_role(v.short_name, v.attributes)
@@ -138,7 +139,7 @@ def find_layer(subject: object, variables: Iterable[Variable]) -> SceneVariables
     if not arrays or (arrays[1:] and all(map(is_layer, arrays)) and not find_series(arrays)):
         names = ", ".join(v.name for v in arrays) or "none"
         raise InputError(f"{subject} must hold one image, and has {names}; give that as an array.")
-    return find_scene(subject, variables, advice="give it as an array")
+    return find_scene(subject, variables, name, advice="give it as an array")
 
 
 def _pick(subject: object, variables: list[Variable], name: str | None, advice: str) -> Candidate:
@@ -157,15 +158,24 @@ def _pick(subject: object, variables: list[Variable], name: str | None, advice: 
     listing = ", ".join(map(str, cubes + series))
     if name is not None:
         raise InputError(f"{subject} has no single cube named {name!r}; it holds {listing}.")
+    if largest := _dominant(cubes, series, numeric):
+        return _of_one_size(subject, largest, advice)
+    doubt = f"It is not plain which array of {subject} is the scene"
+    direct = [v for v in numeric if not v.is_indirect and len(v.shape) <= 3]
+    plain = [cube for cube in cubes if cube.members[0] in direct]
+    if not (plain and (largest := _dominant(plain, [], direct))):
+        raise InputError(f"{doubt}; {advice}: {listing}.")
+    warn(f"{doubt}, and {largest.name} was taken. For another, {advice}: {listing}.")
+    return largest
+
+
+def _dominant(
+    cubes: list[Candidate], series: list[Candidate], numeric: list[Variable]
+) -> Candidate | None:
     largest = max(cubes + series, key=lambda each: each.size)
     rivals = [each for each in cubes + ([] if largest.is_cube else series) if each is not largest]
-    if any(each.size * _DOMINANCE > largest.size for each in rivals) or any(
-        v.size > largest.size for v in numeric
-    ):
-        raise InputError(
-            f"It is not plain which array of {subject} is the scene; {advice}: {listing}."
-        )
-    return _of_one_size(subject, largest, advice)
+    has_rival = any(each.size * _DOMINANCE > largest.size for each in rivals)
+    return None if has_rival or any(v.size > largest.size for v in numeric) else largest
 
 
 def _series(layers: list[Variable], taken: set[str]) -> list[Candidate]:

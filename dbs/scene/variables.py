@@ -13,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.scene.axes import NO_AXIS, Axes, main_axes, named_axes
+from dbs.scene.band_attributes import is_listed
 from dbs.scene.band_metadata import NEUTRAL, SYNONYMS, BandMetadata
 from dbs.scene.wavelengths import MICROMETRES, guess_unit, guessed_nanometres, wavelengths_in_names
 
 _NAMES = ("band_name", "band_names")
 # The names of each column: of a vector beside a cube, and of an attribute of one band's variable.
 _VECTORS = SYNONYMS | {"scale": ("scale",), "offset": ("offset",), "band_name": _NAMES}
+# Elsewhere in a file, these words mean too many things.
+_OWN_COLUMNS = ("scale", "offset")
 _ATTRIBUTES = SYNONYMS | {"scale": ("scale_factor",), "offset": ("add_offset",)}
 
 
@@ -41,6 +44,7 @@ class Variable:
     inherited: Mapping[str, Any] = field(default_factory=dict)  #: attributes of its group or file
     chunks: tuple[int, ...] | None = None  #: None if it is stored row-major, in one piece
     fill: Any = None  #: what the format puts where nothing was written, if that means missing
+    is_indirect: bool = False  #: a struct's field, say; it yields to the file's own arrays
 
     @property
     def short_name(self) -> str:
@@ -123,16 +127,17 @@ def stated_column(
                 unit = unit or "um"
         return BandMetadata(**{column: values}, unit=unit, origin=f"the {kind} {name}")
 
+    if column in _OWN_COLUMNS:
+        others = [v for v in others if v.group == scene.group]
     if vector := find_vector(others, column, length):
         if dimension is not None and vector.longest_dimension not in (dimension, None):
             return None
         return metadata(
             vector.name, np.ravel(vector.load()), unit_of(vector.attributes), "variable"
         )
-    for attributes in (scene.attributes, scene.inherited):
+    for attributes in (scene.attributes, *[scene.inherited] * (column not in _OWN_COLUMNS)):
         for name, value in attributes.items():
-            is_list = isinstance(value, list | tuple | np.ndarray)
-            if str(name).lower() in _VECTORS[column] and is_list and np.shape(value) == (length,):
+            if str(name).lower() in _VECTORS[column] and is_listed(value) and len(value) == length:
                 unit = attributes.get(f"{name}_units", attributes.get("wavelength_units"))
                 return metadata(str(name), np.asarray(value), unit, "attribute")
     return None

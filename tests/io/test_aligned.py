@@ -39,7 +39,9 @@ def test_a_netcdf_that_runs_northwards(tmp_path, geotiff, cube):
     )
     assert np.array_equal(mask_on(geotiff, tmp_path / "m.nc"), MASK)
     with pytest.warns(dbs.DbsWarning, match="south to north"):
-        mask_on(write_envi(tmp_path / "a.img", cube), tmp_path / "m.nc")
+        assert np.array_equal(
+            mask_on(write_envi(tmp_path / "a.img", cube), tmp_path / "m.nc"), MASK
+        )
 
 
 def test_a_container_of_several_images_is_refused(tmp_path, geotiff):
@@ -97,3 +99,59 @@ def test_longitudes_may_run_from_zero(tmp_path, cube):
         for name, values, west in (("a.tif", cube, -100), ("m.tif", MASK[..., None], 260))
     )
     assert np.array_equal(mask_on(scene, mask), MASK)
+
+
+def write_layer(folder, kind):
+    """Each holds `MASK`, beside something that would mean more in a scene."""
+    image, plain = MASK[..., None], {"crs": None, "transform": None}
+    x, y = (TRANSFORM * (np.arange(26) + 0.5, 0))[0], (TRANSFORM * (0, np.arange(30) + 0.5))[1]
+    if kind == "netcdf by gdal":
+        rasterio.shutil.copy(
+            write_geotiff(folder / "m.tif", image, **plain), folder / "m", driver="netCDF"
+        )
+    elif kind == "positions":
+        xr.DataArray(MASK, {"y": range(30), "x": range(26)}, name="m").to_netcdf(folder / "m")
+    elif kind == "netcdf's fill":
+        xr.DataArray(MASK.astype("u2") * 65535, dims=("y", "x"), name="m").to_netcdf(
+            folder / "m", engine="h5netcdf"
+        )
+    elif kind == "aux file":
+        nodata = '<PAMRasterBand band="1"><NoDataValue>9</NoDataValue></PAMRasterBand>'
+        (folder / "m.aux.xml").write_text(f"<PAMDataset>{nodata}</PAMDataset>")
+        write_envi(folder / "m", 9 - 8 * image)
+    elif kind == "another's header":
+        write_envi(folder / "m.img", image, extra="data ignore value = 1\n")
+        write_geotiff(folder / "m", image, scales=[0])
+    elif kind == "array in a group":
+        xr.DataArray(MASK, {"y": y, "x": x}, name="m").sortby("y").to_zarr(
+            folder, zarr_format=2, mode="a"
+        )
+    elif kind == "xyz":
+        rows = (f"{x[j]},{y[i]},{value}\n" for (i, j), value in np.ndenumerate(MASK))
+        (folder / "m.csv").write_text("x,y,z\n" + "".join(rows))
+        return folder / "m.csv"
+    return folder / "m"
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "netcdf by gdal",
+        "positions",
+        "netcdf's fill",
+        "aux file",
+        "another's header",
+        "array in a group",
+        "xyz",
+    ],
+)
+def test_a_layer_is_no_scene(tmp_path, geotiff, kind):
+    (tmp_path / "layer").mkdir()
+    assert np.array_equal(mask_on(geotiff, write_layer(tmp_path / "layer", kind)), MASK)
+
+
+@pytest.mark.parametrize("attributes", [{"transform": (1, 0, 0, 0, 1, 0)}, {"epsg": 4326}])
+def test_an_array_may_have_stale_attributes(geotiff, attributes):
+    assert np.array_equal(
+        mask_on(geotiff, xr.DataArray(MASK, dims=("y", "x"), attrs=attributes)), MASK
+    )

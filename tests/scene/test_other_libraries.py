@@ -52,6 +52,7 @@ def test_stac_coordinates_are_the_band_table(prefix):
 def test_a_stack_and_its_slices_lie_on_its_grid(inset):
     assert_on(stacked(inset), TRANSFORM)
     assert_on(stacked(inset)[..., 3:, 5:], TRANSFORM * Affine.translation(5, 3))
+    assert_on(stacked(inset).rio.write_crs(CRS)[..., 3:, 5:], TRANSFORM * Affine.translation(5, 3))
     assert_on(stacked(inset)[..., 1::3, 1::3], TRANSFORM * Affine.scale(3))
 
 
@@ -123,11 +124,12 @@ def test_descriptions_give_names_and_wavelengths_after_any_slice(tmp_path):
     assert bands.band_name[0] == f"{NM[4]} Nanometers"
 
 
-def test_wavelengths_in_an_attribute_are_not_believed_after_a_slice():
-    scene = xr.DataArray(
-        VALUES, dims=DIMENSIONS, attrs={"wavelength": NM, "wavelength_units": "nm"}
-    )
-    assert Scene.of(scene).bands.wavelength.tolist() == NM.tolist()
+def test_wavelengths_in_an_attribute_need_band_numbers():
+    attributes = {"wavelength": NM, "wavelength_units": "nm"}
+    scene = xr.DataArray(VALUES, dims=DIMENSIONS, attrs=attributes)
+    numbered = scene.assign_coords(band=np.arange(1, 7))
+    assert Scene.of(numbered[::-2]).bands.wavelength.tolist() == NM[::-2].tolist()
+    assert Scene.of(scene[::-1]).bands.wavelength is None
     with pytest.warns(dbs.DbsWarning, match="lists 6 values for 4 bands"):
         assert Scene.of(scene[2:]).bands.wavelength is None
 
@@ -184,3 +186,38 @@ def test_what_xarray_has_masked_is_masked_for_gdal(tmp_path, dtype, nodata):
 def test_an_attribute_of_one_element_holds_for_all_bands():
     scene = xr.DataArray(VALUES, dims=DIMENSIONS, attrs={"scale_factor": np.array([2.0])})
     assert Scene.of(scene).bands.scale.tolist() == [2] * 6
+
+
+def test_centres_that_were_moved_onto_corners_stay_centres():
+    scene = stacked(0.5).drop_attrs(deep=False).rio.write_crs(CRS).rio.write_transform(TRANSFORM)
+    moved = scene.assign_coords(x=scene.x + 15, y=scene.y - 15)
+    assert_on(moved, TRANSFORM * Affine.translation(0.5, 0.5))
+
+
+def test_a_transform_may_be_in_gdals_order():
+    assert_on(
+        stacked().drop_vars(["x", "y"]).assign_attrs(transform=TRANSFORM.to_gdal()), TRANSFORM
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["history", "epsg", "crs", "transform", "proj:shape", "centers", "scale"]
+)
+@pytest.mark.parametrize(
+    "value", [[["crop", [0, 10]], ["scale", 2]], {"a": 1}, 12, "none", np.ones((2, 3))]
+)
+def test_an_attribute_may_mean_something_else(name, value):
+    scene = Scene.of(
+        xr.DataArray(VALUES, {"band": np.arange(1, 7)}, DIMENSIONS, attrs={name: value})
+    )
+    assert (scene.grid, scene.bands.wavelength, scene.bands.scale) == (Grid(), None, None)
+
+
+def test_a_valid_range_is_not_believed_after_arithmetic():
+    scene = xr.DataArray(VALUES / 1e4, dims=DIMENSIONS, attrs={"valid_range": (0.0, 1.0)})
+    with (
+        xr.set_options(keep_attrs=True),
+        pytest.warns(dbs.DbsWarning, match="outside their valid range"),
+    ):
+        assert np.isfinite(Scene.of(scene * 100).values).all()
+    assert np.isnan(Scene.of(scene.where(scene.x > 9, 7)).values[:, :, :10]).all()

@@ -91,10 +91,11 @@ def read_matlab(location: Location, hints: Hints) -> StoredScene:
     is_lazy = is_hdf5(location.head(1024))
     with matlab_variables(location) as variables:
         folds = {name: fold for name, v in variables.items() if (fold := _fold_of(v, variables))}
-        variables |= {
-            name: replace(variables[name], shape=fold.shape, dimensions=DIMENSIONS, chunks=None)
-            for name, fold in folds.items()
-        }
+        has_cube = any(len(v.shape) == 3 and not v.is_indirect for v in variables.values())
+        main = None if has_cube else max(folds, key=lambda name: variables[name].size, default=None)
+        for name, fold in folds.items():
+            cube = replace(variables[name], shape=fold.shape, dimensions=DIMENSIONS, chunks=None)
+            variables[name] = replace(cube, is_indirect=name != main)
         opener = partial(_lazy_windows if is_lazy else _whole_windows, location, folds)
         stored = interpret(location, variables, hints, opener)
     assert isinstance(stored.source, ContainerSource)
@@ -123,7 +124,9 @@ def matlab_variables(location: Location) -> Iterator[dict[str, Variable]]:
             variables[name] = Variable(name, shape, dtype, partial(_load_as, location, name, dtype))
         elif kind == "struct":  # The format lists no fields: to see them is to load them.
             for path, values in _fields(name, _load(location, name)):
-                variables[path] = Variable(path, values.shape, values.dtype, values.view)
+                variables[path] = Variable(
+                    path, values.shape, values.dtype, values.view, is_indirect=True
+                )
     yield variables
 
 
@@ -189,7 +192,8 @@ def _fold_of(table: Variable, variables: dict[str, Variable]) -> _Fold | None:
     for group in (table.group, ""):
         for pair, order in _SIZE_NAMES.items():
             sides = [variables.get(posixpath.join(group, name)) for name in pair]
-            size = [int(v.load().item()) for v in sides if v is not None and v.size == 1]
+            stated = [v.load().item() for v in sides if v is not None and v.size == 1]
+            size = [int(side) for side in stated if math.isfinite(side)]
             if len(size) == 2 and math.prod(size) in table.shape:
                 is_pixels_first = table.shape[1] != math.prod(size)
                 return _Fold((table.shape[int(is_pixels_first)], *size), order, is_pixels_first)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.io.formats.base import Hints, StoredScene
-from dbs.io.formats.stacks import PhysicalSource
+from dbs.io.formats.stacks import FlippedSource, PhysicalSource
 from dbs.scene.axes import (
     DIMENSIONS,
     NO_AXIS,
@@ -100,8 +101,9 @@ class ContainerSource:
 
 def loading_whole(stored: StoredScene) -> StoredScene:
     """For a container of which any part costs as much to read as all."""
-    assert isinstance(stored.source, ContainerSource)
-    source = replace(stored.source, chunk=stored.source.shape)
+    source = stored.source
+    if isinstance(source, ContainerSource):
+        source = replace(source, chunk=source.shape)
     return replace(stored, source=source, loads_whole=True)
 
 
@@ -110,7 +112,7 @@ def interpret(
 ) -> StoredScene:
     """The scene in a file that follows CF's conventions, or none."""
     if hints.is_layer:
-        scene = find_layer(location, variables.values())
+        scene = find_layer(location, variables.values(), hints.variable)
     else:
         scene = find_scene(location, variables.values(), hints.variable)
     first = scene.first
@@ -124,8 +126,10 @@ def interpret(
     described = _describe(scene, axes, count, metadata)
     bands, place = BandTable.of(described), find_place(described)
     is_mapped = place.grid.crs is not None and place.grid.transform is not None
+    # GDAL writes NetCDF from the bottom up, also where no coordinate says so.
+    is_upside_down = "GDAL" in first.inherited and place.grid.transform is None and not place.parts
     return StoredScene(
-        source=source,
+        source=FlippedSource(source) if is_upside_down else source,
         bands=bands,
         files=(location,),
         place=place,
@@ -228,19 +232,19 @@ def find_axes(location: Location, cube: Variable, others: list[Variable], hints:
         if band_axis not in range(-count, count) or band_axis % count not in kept:
             raise InputError(f"The band axis is {choices}, not {band_axis!r}.")
         band_axis = int(band_axis) % count
-    elif (named := identify_axes(names)) is not None:
-        band_axis = kept[named[0]]
-    else:
-        spatial = named_axes(names).values()
+    elif (band_axis := _named_band_axis(cube, others, kept)) is None:
+        spatial = named_axes(names, by_words=False).values()
         free = [axis for at, axis in enumerate(kept) if at not in spatial]
-        fitting = _as_long_as_the_band_table(cube, others, free)
         first, second, last = sizes = [cube.shape[axis] for axis in kept]
+        is_plain = looks_band_last(sizes) and 2 not in named_axes(names).values()
+        columns = ["wavelength"] if is_plain else list(SYNONYMS)
+        fitting = _as_long_as(columns, cube, others, free)
         doubt = f"{location} does not say which axis of its {cube.shape} array holds the bands"
         if hints.is_layer or len(fitting) == 1:
             band_axis = (free if hints.is_layer else fitting)[0]
         elif (band_axis := kept[-1]) not in (fitting or free) or first != second == last != 1:
             raise InputError(f"{doubt}; give `band_axis=` {choices}.")
-        elif fitting or not looks_band_last(sizes):
+        elif fitting or not is_plain:
             warn(f"{doubt}, and the last was taken. To be sure, give `band_axis=` {choices}.")
     y, x = (axis for axis in kept if axis != band_axis)
     roles = {role: kept[at] for role, at in named_axes(names).items()}
@@ -248,22 +252,29 @@ def find_axes(location: Location, cube: Variable, others: list[Variable], hints:
     return (band_axis, x, y) if is_turned else (band_axis, y, x)
 
 
-def _as_long_as_the_band_table(
-    cube: Variable, others: list[Variable], free: list[int]
+def _named_band_axis(cube: Variable, others: list[Variable], kept: list[int]) -> int | None:
+    """By its name; or that along which the wavelengths lie; or by words in the names."""
+    names = [cube.axis_names[axis] if cube.axis_names else "" for axis in kept]
+    if "band" not in named_axes(names, by_words=False):
+        for column, axis in product(SYNONYMS, kept):
+            along = [
+                v
+                for v in others
+                if cube.dimensions and v.longest_dimension == cube.dimensions[axis]
+            ]
+            is_spatial = kept.index(axis) in named_axes(names, by_words=False).values()
+            if not is_spatial and find_vector(along, column, cube.shape[axis]):
+                return axis
+    named = identify_axes(names)
+    return None if named is None else kept[named[0]]
+
+
+def _as_long_as(
+    columns: list[str], cube: Variable, others: list[Variable], free: list[int]
 ) -> list[int]:
-    """Of the `free` axes; just the one along which a column of it lies, if that is named."""
-    for column in SYNONYMS:
-        fitting = [a for a in free if stated_column(cube, others, column, cube.shape[a])]
-        along = [
-            axis
-            for axis in fitting
-            if (vector := find_vector(others, column, cube.shape[axis]))
-            and cube.dimensions
-            and vector.longest_dimension == cube.dimensions[axis]
-        ]
-        if fitting:
-            return along or fitting
-    return []
+    """The `free` axes that the first of these columns of the band table fits, if any does."""
+    fitting = ([a for a in free if stated_column(cube, others, c, cube.shape[a])] for c in columns)
+    return next(filter(None, fitting), [])
 
 
 def reversed_axes(axes: Axes, count: int) -> Axes:

@@ -13,6 +13,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
+from dbs.io.envi_header import find_header
+from dbs.io.formats import gdal
 from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer
 from dbs.io.text_tables import Sheet, as_text
 from dbs.scene.bands import BandTable
@@ -21,6 +23,7 @@ from dbs.scene.scene import Scene
 from dbs.scene.table import Table, columns_beside, to_numbers
 from dbs.scene.tiles import Tile
 from dbs.storage.location import Location
+from dbs.storage.text import decode
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
@@ -46,6 +49,8 @@ class _Spectra:
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
+    if hints.is_layer:
+        return gdal.read(location, hints)  # A grid of x, y and z.
     sheet = Sheet.read(location)
     positions, bands = find_bands(sheet.headings, sheet.name)
     others, places = columns_beside(positions, len(sheet.headings))
@@ -75,7 +80,8 @@ def read(location: Location, hints: Hints) -> StoredScene:
 
 
 def accepts(location: Location, head: bytes) -> bool:
-    return bool(head) and location.suffix in (".csv", ".tsv", ".tab")
+    is_named = bool(head) and location.suffix in (".csv", ".tsv", ".tab")
+    return is_named and not ("\0" in decode(head) and find_header(location))
 
 
 def _check_is_table(scene: Scene, target: Location) -> None:

@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -189,7 +189,16 @@ def read(location: Location, hints: Hints) -> StoredScene:
         provenance=origins | fill_origin,
         table=table,
     )
-    return with_alpha(stored, alpha_positions(names))
+    return _with_aux_file(stored) if hints.is_layer else with_alpha(stored, alpha_positions(names))
+
+
+def _with_aux_file(layer: StoredScene) -> StoredScene:
+    """A GIS keeps there the nodata that a user sets."""
+    location = layer.files[0]
+    if layer.nodata is None and location.sibling(f"{location.name}.aux.xml").is_file():
+        with suppress(RasterioIOError), open_dataset(location) as dataset:
+            return replace(layer, nodata=dataset.nodata)
+    return layer
 
 
 def _metadata_of_aux_file(location: Location) -> list[BandMetadata]:

@@ -86,7 +86,7 @@ class GdalSource:
 
 @dataclass(frozen=True)
 class GdalMask:
-    """The mask band that all bands share."""
+    """GDAL's masks of the first bands."""
 
     location: Location
     shape: tuple[int, int, int]
@@ -96,7 +96,7 @@ class GdalMask:
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         with open_dataset(self.location) as dataset:
-            return dataset.read_masks([1], window=window_of(rows, columns))
+            return dataset.read_masks((bands + 1).tolist(), window=window_of(rows, columns))
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
@@ -104,7 +104,9 @@ def read(location: Location, hints: Hints) -> StoredScene:
         check_tiff_is_whole(location)
     try:
         with open_dataset(location) as dataset:
-            return _describe(location, dataset, hints)
+            return (
+                _layer(location, dataset) if hints.is_layer else _describe(location, dataset, hints)
+            )
     except RasterioIOError as error:
         # A PDS image is opened by the label beside it.
         labels = (location.sibling(location.stem + ending) for ending in (".lbl", ".LBL"))
@@ -114,6 +116,28 @@ def read(location: Location, hints: Hints) -> StoredScene:
             f"{location} is in no format that dbs reads. If it holds raw values, put its ENVI "
             f"header beside it as {location.stem}.hdr. (GDAL: {error})"
         ) from error
+
+
+def _layer(location: Location, dataset: Any) -> StoredScene:
+    """Pages, sidecars and band names say what a scene's bands are, and nothing of a layer."""
+    if not dataset.count:
+        _check_bands(location, dataset, ())
+    source = source_of(location, dataset)
+    bands = BandTable.numbered(
+        dataset.count,
+        scale=[scale or 1 for scale in dataset.scales],
+        offset=dataset.offsets,
+        band_name=[name or "" for name in dataset.descriptions],
+    )
+    has_mask = any(flags != [MaskFlags.all_valid] for flags in dataset.mask_flag_enums)
+    return StoredScene(
+        source=source,
+        bands=bands,
+        files=(location, *_checked_parts(location, dataset)),
+        place=Place(Grid.of_dataset(dataset)),
+        nodata=dataset.nodata if len(set(map(str, dataset.nodatavals))) == 1 else None,
+        mask=GdalMask(location, source.shape, source.block) if has_mask else None,
+    )
 
 
 def _describe(location: Location, dataset: Any, hints: Hints) -> StoredScene:

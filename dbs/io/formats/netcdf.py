@@ -5,6 +5,7 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -30,7 +31,17 @@ _collector_was_on: list[bool] = []
 
 def read_hdf5(location: Location, hints: Hints) -> StoredScene:
     with open_hdf5(location) as file:
-        return interpret(location, list_variables(file), hints, opener_of(location))
+        return interpret(location, _for(hints, list_variables(file)), hints, opener_of(location))
+
+
+def _for(hints: Hints, variables: dict[str, Variable]) -> dict[str, Variable]:
+    """In a mask or labels, a format's fill such as 1 or 65535 is as likely meant as any value."""
+    return {
+        name: replace(v, fill=None)
+        if hints.is_layer and v.dtype.kind in "iu" and (v.fill or 0) > 0
+        else v
+        for name, v in variables.items()
+    }
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -154,7 +165,7 @@ def read_classic(location: Location, hints: Hints) -> StoredScene:
         variables = {
             n: _classic_variable(n, member, inherited) for n, member in file.variables.items()
         }
-    stored = interpret(location, variables, hints, partial(_classic_windows, location))
+    stored = interpret(location, _for(hints, variables), hints, partial(_classic_windows, location))
     return stored if location.is_local else loading_whole(stored)
 
 

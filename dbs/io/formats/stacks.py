@@ -1,4 +1,4 @@
-"""Sources that are made of others: a stack of bands, a joint mask, and physical values."""
+"""Sources that are made of others: stacked, flipped, in physical units, or as a mask."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -96,6 +96,30 @@ class PhysicalSource:
         scale, offset = np.array([self.scale, self.offset])[:, bands, None, None]
         physical = np.where(measured(values, self.nodata), values * scale + offset, np.nan)
         return physical.astype(self.dtype)
+
+
+@dataclass(frozen=True)
+class FlippedSource:
+    """With its last row first."""
+
+    stored: Source
+    block: tuple[int, int] = (1, 1)
+    chunk = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.stored.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.stored.dtype
+
+    def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
+        mirrored = range(self.shape[1] - rows.stop, self.shape[1] - rows.start)
+        return np.ascontiguousarray(self.stored.read(bands, mirrored, columns)[:, ::-1])
+
+    def with_nodata(self, nodata: Any) -> "FlippedSource":
+        return FlippedSource(with_nodata(self.stored, nodata))
 
 
 def alpha_positions(names: Sequence[str | None], marked: Sequence[int] = ()) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ _COLUMNS = ("wavelength", "fwhm", "good")
 
 def metadata_of_sources(mosaic: Location, dataset: Any, hints: Hints) -> Iterator[BandMetadata]:
     """Nothing, unless those that state wavelengths agree on them."""
-    if hints.is_layer or mosaic.url in hints.mosaics:
+    if mosaic.url in hints.mosaics:
         return
     root = ElementTree.fromstring(dataset.tags(ns="xml:VRT")["xml:VRT"])
     sources = [_spread(list(_sources_of(band, root))) for band in root.findall("VRTRasterBand")]

@@ -43,6 +43,9 @@ def _describe(location: Location, hints: Hints) -> StoredScene:
     import zarr
 
     root = zarr.open(store_of(location), mode="r")
+    # Its coordinates are beside it.
+    if hints.is_layer and isinstance(root, zarr.Array) and is_store(location.parent):
+        return _describe(location.parent, replace(hints, variable=location.name))
     version: Any = root.attrs.get(VERSION_ATTRIBUTE, FORMAT_VERSION)
     if version > FORMAT_VERSION:
         raise InputError(f"{location} has format version {version}; upgrade dbs to read it.")

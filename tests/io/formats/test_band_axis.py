@@ -4,6 +4,7 @@ import dask.array as da
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import xarray as xr
 
 import dbs
@@ -68,3 +69,35 @@ def test_names_settle_it(tmp_path, kind, names):
     SAVERS[kind](dataset, tmp_path / "a")
     for scene in (dbs.open_scene(tmp_path / "a"), Scene.of(dataset).to_dataarray()):
         assert np.array_equal(pixels(scene), cube)
+
+
+@pytest.mark.parametrize(
+    "names", [("frame", "spatial_channel", "spectral_channel"), ("frame", "pos", "detector_row")]
+)
+def test_wavelengths_outrank_words_in_the_names(tmp_path, names):
+    cube = make_cube(5, 5, 5)
+    dataset = xr.Dataset(
+        {"cube": (names, cube)}, {"wavelength": (names[2], wavelengths(5), {"units": "nm"})}
+    )
+    SAVERS["netcdf4"](dataset, tmp_path / "a")
+    for scene in (dbs.open_scene(tmp_path / "a"), dataset["cube"]):
+        assert np.array_equal(pixels(Scene.of(scene).to_dataarray()), cube)
+
+
+def test_an_unrelated_vector_does_not_turn_a_plain_cube(tmp_path, cube):
+    scipy.io.savemat(
+        tmp_path / "a.mat", {"a": cube, "good": np.ones(30), "more": {"scale": np.zeros(24)}}
+    )
+    assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.mat")), cube)
+
+
+@pytest.mark.parametrize("beside", ["struct", "table", "layers"])
+def test_a_files_own_cube_is_taken_with_a_warning(tmp_path, cube, beside):
+    others = {
+        "struct": {"meta": {"raw": cube + 1}},
+        "table": {"X": cube.reshape(-1, 24), "rows": 30, "cols": 26, "H": np.nan},
+        "layers": {f"gt{n}": cube[:, :, 0] for n in range(30)},
+    }
+    scipy.io.savemat(tmp_path / "a.mat", {"a": cube} | others[beside])
+    with pytest.warns(dbs.DbsWarning, match="and a was taken"):
+        assert np.array_equal(pixels(dbs.open_scene(tmp_path / "a.mat")), cube)

@@ -312,3 +312,24 @@ def test_geozarr_states_a_levels_grid_in_its_layout(tmp_path, asset):
     for variable, side in ((None, 10), ("2/data", 20)):
         grid = grid_of(dbs.open_scene(tmp_path / "a.zarr", variable=variable))
         assert (grid.crs, grid.transform) == ("EPSG:32633", Affine(side, 0, 5e5, 0, -side, 5e6))
+
+
+@pytest.mark.parametrize("gains", ["{0.1}", "{0, 0.1, 0.1, 0.1, 0.1}"])
+def test_faulty_reflectance_gains_are_ignored(tmp_path, gains):
+    path = write_envi(tmp_path / "a.img", CUBE, extra=f"data reflectance gain values = {gains}\n")
+    with pytest.warns(dbs.DbsWarning, match="was ignored"):
+        assert "scale_factor" not in dbs.open_scene(path).attrs
+
+
+@pytest.mark.parametrize(
+    ("name", "given"), [("a.spc", "a.hdr"), ("a.msk", "a.hdr"), ("a.csv", "a.csv")]
+)
+def test_raw_values_may_have_any_ending(tmp_path, name, given):
+    write_envi(tmp_path / name, CUBE.astype("f4"))
+    assert np.array_equal(pixels(dbs.open_scene(tmp_path / given)), CUBE)
+
+
+def test_a_comment_may_look_like_a_spreadsheets_error(tmp_path):
+    (tmp_path / "w.txt").write_text("450 nm\n550 nm\n#TODO! check\n650 nm\n750 nm\n850 nm\n")
+    scene = dbs.open_scene(write_geotiff(tmp_path / "a.tif", CUBE), wavelengths=tmp_path / "w.txt")
+    assert scene["wavelength"].values.tolist() == NM
