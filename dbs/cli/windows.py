@@ -42,7 +42,7 @@ def _cut(
 ) -> da.Array | None:
     def laid_on(scene: Scene) -> da.Array | None:
         try:
-            return opener(path, "image", scene.grid, scene.shape, scene.tile_spans)
+            return opener(path, "image", scene.place, scene.shape, scene.tile_spans)
         except InputError:
             return None  # It may be polygons or points; if not, selecting says what is wrong.
 

@@ -202,7 +202,15 @@ def _start_workers(stack: ExitStack, options: ClusterOptions) -> None:
 def _start_local(stack: ExitStack, **layout: Any) -> Any:
     from distributed import LocalCluster
 
-    spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=dask.config.get("temporary_directory"))
+    folder = dask.config.get("temporary-directory") or tempfile.gettempdir()
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=folder)
+    except OSError as error:
+        raise InputError(
+            f"The workers' scratch folder {folder} cannot be written ({error.strerror}); name "
+            "another in dask's setting temporary-directory (DASK_TEMPORARY_DIRECTORY)."
+        ) from error
     cluster = LocalCluster(
         host=_LOOPBACK,
         protocol="tcp://",

@@ -76,6 +76,8 @@ def sensor_fields(place: Place) -> dict[str, list[float]]:
     fields, sensor = {}, place.sensor
     if POINTS_IN_DEGREES in place.parts:
         fields["geo points"] = [n for p in sensor.points for n in (p.col + 1, p.row + 1, p.y, p.x)]
+        if any(point.z for point in sensor.points):
+            warn("The envi output cannot hold the control points' heights; `format='geotiff'` can.")
     if sensor.rpcs:
         terms = [getattr(sensor.rpcs, name) for name in _RPC_SCALARS + _RPC_POLYNOMIALS]
         fields["rpc info"] = [*np.hstack(terms).tolist(), 0, 0, 0]

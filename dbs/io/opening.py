@@ -23,9 +23,8 @@ from dbs.io.formats.envi import SPECTRA_NAMES
 from dbs.io.wavelength_lists import read_wavelengths
 from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.nodata import storable_nodata
-from dbs.scene.place import GEOLOCATION
 from dbs.scene.scene import PROVENANCE_ENCODING, Scene
-from dbs.scene.source import GivenBands, Origin, Source, lazy_array, with_nodata
+from dbs.scene.source import GivenBands, Origin, lazy_array, with_nodata
 from dbs.scene.tiles import find_extent, spans, tile_shape
 from dbs.storage.location import Location
 
@@ -118,25 +117,17 @@ def open_scene(
     )
     tiles = spans(rows, size[0]), spans(columns, size[1])
 
-    def beside(part: Source, name: str) -> da.Array:
-        own = origin._replace(fingerprint=f"{name} {origin.fingerprint}")
-        return lazy_array(part, own, np.arange(part.shape[0]), *tiles)
-
-    place = stored.place.cut(rows, columns)
-    if stored.geolocation is not None:
-        images = zip(GEOLOCATION, beside(stored.geolocation, "geolocation"), strict=True)
-        swath = {name: xr.Variable(("y", "x"), image) for name, image in images}
-        place = replace(place, coordinates={**place.coordinates, **swath})
-    masks = [] if stored.mask is None else [beside(stored.mask, "mask")[0]]
+    masks = [] if stored.mask is None else [stored.lazy("mask", origin, *tiles)[0]]
     if mask is not None:
-        masks.append(open_layer(mask, "mask", stored.grid, shape, tiles, storage_options))
+        start = stored.place_of(origin, [range(1)], [range(1)])
+        masks.append(open_layer(mask, "mask", start, shape, tiles, storage_options))
     attributes = dict(stored.attributes)
     if isinstance(attributes.get(SPECTRA_NAMES), list):
         attributes[SPECTRA_NAMES] = attributes[SPECTRA_NAMES][rows.start : rows.stop]
     scene = Scene(
         values=_values(stored, origin, tiles),
         bands=stored.bands,
-        place=place,
+        place=stored.place_of(origin, *tiles),
         nodata=fill,
         mask=(masks[0] != 0) & (masks[-1] != 0) if masks else None,
         attributes=attributes,

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from dbs.scene.band_metadata import SYNONYMS
 from dbs.scene.bands import BandTable
 
-#: In an array's encoding: the bands that its lists are of, where those are not a whole file's.
+#: The bands that an array's lists are of, where those are not a whole file's. It is an attribute,
+#: as those last as long as the lists do.
 LISTED_BANDS = "dbs_listed_bands"
 
 _ROUNDING, _LEAST_STEPS = 0.02, 4
@@ -51,11 +52,13 @@ def of_bands(
     return cut
 
 
-def places_in_file(numbers: NDArray | None, encoding: Mapping[Any, Any]) -> NDArray | None:
-    """`of_bands`'s `in_file`, for an array whose bands have these numbers."""
-    if numbers is None or LISTED_BANDS not in encoding:
+def places_in_file(numbers: NDArray | None, array: Any) -> NDArray | None:
+    """`of_bands`'s `in_file`, for an array or Dataset whose bands have these numbers."""
+    # A raster that was written since has numbered its bands anew.
+    is_reopened = "rasterio_dtype" in array.encoding and LISTED_BANDS not in array.encoding
+    if numbers is None or is_reopened or not is_listed(array.attrs.get(LISTED_BANDS)):
         return None if numbers is None else numbers - 1
-    listed = list(encoding[LISTED_BANDS])
+    listed = list(array.attrs[LISTED_BANDS])
     is_among = set(numbers.tolist()) <= set(listed)
     return np.array([listed.index(number) for number in numbers]) if is_among else None
 

@@ -14,12 +14,13 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
+from pyproj.exceptions import ProjError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioIOError
 
 from dbs.errors import ignoring, warn
 from dbs.scene.axes import geolocation_role
-from dbs.scene.grid import PIXELS, Grid, compose, is_rotated, same_transform
+from dbs.scene.grid import PIXELS, PIXELS_OF, Grid, compose, is_rotated, same_transform
 from dbs.scene.place import GEOLOCATION, Place, SensorModel
 
 _TRANSFORMS = ("spatial:transform", "proj:transform", "transform")
@@ -36,17 +37,15 @@ _Axis = tuple[float, float]  #: the first pixel's edge, and the step
 
 
 class _Stated(NamedTuple):
-    transform: Affine
-    is_attribute: bool = (
-        False  #: of the array itself, and not only its grid mapping's `GeoTransform`
-    )
+    transform: Affine  #: the grid mapping's, if it has one
+    attribute: Affine | None = None  #: the array's own
 
 
 def find_place(scene: xr.DataArray) -> Place:
     """Of an array with the dimensions y and x."""
     mapping = scene.coords.get(scene.rio.grid_mapping)
     described = {} if mapping is None else mapping.attrs
-    crs, stated = _crs_of(scene), _stated_transform(described, scene.attrs)
+    crs, stated = _crs_of(scene), _stated_transform(scene, described)
     if sensor := SensorModel.of_attributes(described, crs):
         return _with_sensor(scene, sensor, crs, stated)
     transform = _transform_of(scene, stated)
@@ -74,7 +73,7 @@ def _with_sensor(
 
 def _crs_of(scene: xr.DataArray) -> CRS | None:
     """An attribute of one of these names may mean something else, and is then passed over."""
-    with suppress(CRSError, TypeError, ValueError), rasterio.Env():
+    with suppress(CRSError, ProjError, TypeError, ValueError), rasterio.Env():
         if crs := scene.rio.crs:
             return crs
     for name in _SYSTEMS:
@@ -86,16 +85,23 @@ def _crs_of(scene: xr.DataArray) -> CRS | None:
     return None
 
 
-def _stated_transform(mapping: Mapping[Any, Any], attributes: Mapping[Any, Any]) -> _Stated | None:
-    own = _transform_in(attributes)
-    if (terms := mapping.get("GeoTransform")) is None:
-        return own and _Stated(own, is_attribute=True)
-    mapped = Affine.from_gdal(*map(float, terms.split() if isinstance(terms, str) else terms))
-    return _Stated(mapped, is_attribute=mapped == own)  # rioxarray's `write_crs` copies it.
+def _stated_transform(scene: xr.DataArray, mapping: Mapping[Any, Any]) -> _Stated | None:
+    own, terms = _transform_in(scene.attrs), mapping.get("GeoTransform")
+    if "x" in scene.coords and scene["x"].attrs.get("units") == PIXELS:
+        # rioxarray's `isel_window` moves the GeoTransform, but not these coordinates' origin.
+        if len(odc := _numbers(scene["x"].encoding.get("_transform"))) >= 6:
+            return _Stated(Affine(*odc[:6]))
+        terms = scene["x"].attrs.get(PIXELS_OF, terms)
+    if terms is None:
+        return None if own is None else _Stated(own, own)
+    terms = terms.split() if isinstance(terms, str) else terms
+    return _Stated(Affine.from_gdal(*map(float, terms)), own)
 
 
 def _transform_in(attributes: Mapping[Any, Any]) -> Affine | None:
-    for terms in (_numbers(attributes.get(name)) for name in _TRANSFORMS):
+    # stackstac's `spec` keeps it when rioxarray drops the attribute.
+    stated = [*map(attributes.get, _TRANSFORMS), getattr(attributes.get("spec"), "transform", None)]
+    for terms in map(_numbers, stated):
         if len(terms) in (6, 9):
             is_gdals_order = terms[2] == terms[4] == 0 and terms[5] != 0
             transform = Affine.from_gdal(*terms[:6]) if is_gdals_order else Affine(*terms[:6])
@@ -125,15 +131,20 @@ def _transform_of(
         return part and compose(stated.transform, part)
     if (is_turned or not has_axes) and _has_map_coordinates(scene, ("xc", "yc")):
         return _through_centres(scene["xc"], scene["yc"], stated.transform)
-    if has_axes and not _are_positions(scene) and (stated.is_attribute or not is_turned):
+    if has_axes and not _are_positions(scene) and (stated.attribute or not is_turned):
         return _along_axes(scene, None if is_turned else stated)
-    shape = scene.sizes["y"], scene.sizes["x"]
-    if any(earlier != shape for earlier in _earlier_shapes(scene, stated.transform)):
+    earlier = set(_earlier_shapes(scene, stated.transform))
+    if earlier - {(scene.sizes["y"], scene.sizes["x"])}:
         warn(
             "The array is a slice with no coordinates to say where, so the place that its "
             "attributes state is stale, and was dropped. Cut it with dbs.open_scene's `window=`."
         )
         return None
+    if in_pixels and not earlier:
+        warn(
+            "The array has no x and y, so its control points or RPCs hold only if it has not been "
+            "sliced or resampled. Those of an array from dbs.open_scene follow it."
+        )
     return stated.transform
 
 
@@ -185,37 +196,41 @@ def _along_axes(scene: xr.DataArray, stated: _Stated | None) -> Affine | None:
     x, y = scene["x"].values, scene["y"].values
     if stated is None or (t := stated.transform).is_degenerate:
         across, down = _axis_of(x, None), _axis_of(y, None)
-    else:
-        pixels = [(x.astype(float) - t.c) / t.a, (y.astype(float) - t.f) / t.e]
-        if centres := _centres_of_corners(pixels, stated):
-            x, y = t.c + t.a * centres[0], t.f + t.e * centres[1]
-        across, down = _axis_of(x, (t.c, t.a)), _axis_of(y, (t.f, t.e))
+        return across and down and Affine(across[1], 0, across[0], 0, down[1], down[0])
+    base = t if stated.attribute is None or is_rotated(stated.attribute) else stated.attribute
+    pixels = [(x.astype(float) - base.c) / base.a, (y.astype(float) - base.f) / base.e]
+    if centres := _centres_of_corners(pixels, is_attribute=base is stated.attribute):
+        x, y = base.c + base.a * centres[0], base.f + base.e * centres[1]
+    across, down = _axis_of(x, (t.c, t.a)), _axis_of(y, (t.f, t.e))
     return across and down and Affine(across[1], 0, across[0], 0, down[1], down[0])
 
 
-def _centres_of_corners(pixels: list[NDArray], stated: _Stated) -> list[NDArray] | None:
-    """From x and y in the stated grid's pixels; None unless they are its corners.
+def _centres_of_corners(pixels: list[NDArray], *, is_attribute: bool) -> list[NDArray] | None:
+    """From x and y in a stated grid's pixels; None unless they are its corners.
 
     stackstac's are each pixel's first corner, and HyperCoast's may run from edge to edge.
     """
-    if stated.is_attribute and all(map(_run_from_edge_to_edge, pixels)):
+    if is_attribute and all(map(_run_from_edge_to_edge, pixels)):
         return [(p / (p[1] - p[0])).round() + 0.5 for p in pixels]
-    if not all(np.allclose(p, p.round(), 0, _EXACT) for p in pixels):
-        return None
-    corners = [p.round() for p in pixels]
-    if not stated.is_attribute:
-        # Libraries that write a grid mapping use centres, which may have been moved on purpose.
-        if not all(np.array_equal(each, np.arange(len(each))) for each in corners):
-            return None
-        warn("The x and y start on the corner that GeoTransform states, and were taken as corners.")
-    elif all((np.diff(each) % 2 == 0).all() for each in corners):
-        # The centres of blocks of 2 x 2 pixels lie on corners too.
+    if is_attribute and all(len(p) > 1 and _are_whole(np.diff(p) / 2) for p in pixels):
+        # Every second pixel, or the mean of each two? The one's centres are the other's corners.
         warn(
-            "The array's x and y lie on corners of the grid in its attribute transform, and "
-            "were taken as centres. If they are corners, its place is half a pixel off."
+            "The array is coarser than the grid in its attribute transform. Its x and y were taken "
+            "as centres; if they were that grid's corners, its place is half a pixel off."
         )
         return None
-    return [each + 0.5 for each in corners]
+    if not all(map(_are_whole, pixels)):
+        return None
+    if not is_attribute:
+        # Libraries that write a grid mapping use centres, which may have been moved on purpose.
+        if not all(np.array_equal(p.round(), np.arange(len(p))) for p in pixels):
+            return None
+        warn("The x and y start on the corner that GeoTransform states, and were taken as corners.")
+    return [p.round() + 0.5 for p in pixels]
+
+
+def _are_whole(values: NDArray) -> bool:
+    return np.allclose(values, values.round(), 0, _EXACT)
 
 
 def _run_from_edge_to_edge(pixels: NDArray) -> bool:

@@ -155,10 +155,10 @@ def _are_whole(labels: xr.DataArray) -> bool:
 
 def _with_band_coordinates(scene: xr.DataArray, dimension: Any) -> xr.DataArray:
     count, numbers = scene.sizes[dimension], band_numbers(scene, dimension)
-    in_file = places_in_file(numbers, scene.encoding)
+    in_file = places_in_file(numbers, scene)
     scene = scene.copy(deep=False)
     scene.attrs = of_bands(scene.attrs, np.arange(count), count, in_file)
-    scene.encoding = {name: v for name, v in scene.encoding.items() if name != LISTED_BANDS}
+    scene.attrs.pop(LISTED_BANDS, None)
     # stackstac makes a scalar of what all bands share.
     shared = {
         name: (dimension, np.repeat(each.values, count), each.attrs)

@@ -12,6 +12,8 @@ from rasterio.crs import CRS
 GRID_MAPPING = "spatial_ref"
 #: The unit of coordinates that count pixels, as odc-geo has it too.
 PIXELS = "pixel"
+#: Their attribute that holds the GeoTransform of the raster whose pixels they count.
+PIXELS_OF = "pixels_of"
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,8 @@ class Grid:
         coordinates: dict[str, Any] = {}
         mapping, axes = cf_attributes(self.crs)
         if (t := self.transform) is not None:
-            mapping["GeoTransform"] = " ".join(repr(float(term)) for term in t.to_gdal())
-            coordinates = pixel_coordinates(height, width)
+            mapping["GeoTransform"] = _as_text(t)
+            coordinates = pixel_coordinates(height, width, t)
             # A rotated grid has no 1-D map coordinates.
             if not self.is_rotated:
                 for name, edge, step in (("x", t.c, t.a), ("y", t.f, t.e)):
@@ -54,10 +56,14 @@ class Grid:
         return coordinates
 
 
-def pixel_coordinates(height: int, width: int) -> dict[str, Any]:
+def pixel_coordinates(height: int, width: int, transform: Affine) -> dict[str, Any]:
     """x and y in pixels, by which a slice can still be placed."""
-    sizes = {"x": width, "y": height}
-    return {name: (name, np.arange(size) + 0.5, {"units": PIXELS}) for name, size in sizes.items()}
+    sizes, attributes = {"x": width, "y": height}, {"units": PIXELS, PIXELS_OF: _as_text(transform)}
+    return {name: (name, np.arange(size) + 0.5, attributes) for name, size in sizes.items()}
+
+
+def _as_text(transform: Affine) -> str:
+    return " ".join(repr(float(term)) for term in transform.to_gdal())
 
 
 def cf_attributes(crs: CRS | None) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:

@@ -20,6 +20,8 @@ GEOLOCATION = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
 }
 
+_ROUNDING = 1e-6  # Relative; that of float32.
+
 #: What a place may have besides a grid, in words. Not every format holds each.
 POINTS_IN_DEGREES, POINTS_ON_A_MAP = "control points", "control points in map coordinates"
 RPCS, SWATH, UNEVEN = "RPCs", "coordinates per pixel", "unevenly spaced coordinates"
@@ -70,12 +72,14 @@ class SensorModel:
             )
             for p in self.points
         )
-        terms = self.rpcs.to_dict() if self.rpcs else {}
-        for axis, start, step in (("line", part.f, part.e), ("samp", part.c, part.a)) * bool(terms):
+        if self.rpcs is None:
+            return type(self)(points, self.crs)
+        terms = self.rpcs.to_dict()
+        for axis, start, step in (("line", part.f, part.e), ("samp", part.c, part.a)):
             # RPCs count from the first pixel's centre, and all else from its corner.
             terms[f"{axis}_off"] = (terms[f"{axis}_off"] + 0.5 - start) / step - 0.5
             terms[f"{axis}_scale"] /= step
-        return type(self)(points, self.crs, RPC(**terms) if terms else None)
+        return type(self)(points, self.crs, RPC(**terms))
 
 
 def _point_of(feature: Mapping[str, Any]) -> GroundControlPoint:
@@ -114,12 +118,23 @@ class Place:
             {n: each.isel(window, missing_dims="ignore") for n, each in self.coordinates.items()},
         )
 
+    def starts_elsewhere(self, other: "Place") -> bool:
+        """Whether coordinates that both have put their first pixels apart."""
+        for name in self.coordinates.keys() & other.coordinates.keys():
+            ours, theirs = (
+                float(p.coordinates[name][(0,) * p.coordinates[name].ndim]) for p in (self, other)
+            )
+            apart = (ours - theirs + 180) % 360 - 180 if name == "longitude" else ours - theirs
+            if abs(apart) > _ROUNDING * max(abs(ours), abs(theirs), 1):
+                return True
+        return False
+
     def to_coordinates(self, height: int, width: int) -> dict[str, Any]:
         """As `find_place` reads them from a DataArray."""
         coordinates = self.grid.coordinates(height, width)
         if self.sensor:
             _, _, mapping = coordinates.get(GRID_MAPPING, ((), 0, {}))
-            coordinates = pixel_coordinates(height, width) | coordinates
+            coordinates = pixel_coordinates(height, width, Affine.identity()) | coordinates
             coordinates[GRID_MAPPING] = (), 0, mapping | self.sensor.attributes()
         attributes = GEOLOCATION | (cf_attributes(self.grid.crs)[1] if self.coordinates else {})
         for name, each in self.coordinates.items():

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from dbs.errors import InputError, warn
-from dbs.scene.axes import NO_AXIS, Axes, geolocation_role
+from dbs.scene.axes import NO_AXIS, Axes, geolocation_role, main_axes
 from dbs.scene.band_metadata import BandMetadata
 from dbs.scene.find_place import GRID_ATTRIBUTES, PLACE_ATTRIBUTES
 from dbs.scene.grid import GRID_MAPPING
@@ -72,15 +72,15 @@ class SceneVariables(NamedTuple):
         names = first.dimensions and (first.dimensions[y], first.dimensions[x])
         found = []
         for image in self.others:
-            if len(image.shape) != 2 or image.dtype.kind not in "biuf":
+            if not is_layer(image) or image.dtype.kind not in "biuf":
                 continue
-            is_named = names and image.dimensions and set(names) == set(image.dimensions) - {""}
-            is_turned = image.dimensions != names if is_named else y > x
-            if (
-                image.sizes(own := (NO_AXIS, 1, 0) if is_turned else (NO_AXIS, 0, 1))[1:]
-                == (first.sizes(axes)[1:])
-            ):
-                found.append((image, own))
+            a, b = main_axes(image.shape, image.axis_names, 2)
+            own = image.dimensions and (image.dimensions[a], image.dimensions[b])
+            is_named = names and own and set(names) == set(own) - {""}
+            is_turned = own != names if is_named else y > x
+            placed = (NO_AXIS, b, a) if is_turned else (NO_AXIS, a, b)
+            if image.sizes(placed)[1:] == first.sizes(axes)[1:]:
+                found.append((image, placed))
         return sorted(
             found, key=lambda pair: -len(posixpath.commonpath([pair[0].name, first.name]))
         )

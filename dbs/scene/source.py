@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -40,6 +41,29 @@ class Source(Protocol):
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         """Zero-based, rising `bands` of a window, as (band, y, x) in any memory order."""
+
+
+@dataclass(frozen=True)
+class WrappedSource:
+    """A base for sources that change what another reads, and are otherwise like it."""
+
+    stored: Source
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.stored.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.stored.dtype
+
+    @property
+    def block(self) -> tuple[int, int]:
+        return self.stored.block
+
+    @property
+    def chunk(self) -> tuple[int, int, int] | None:
+        return self.stored.chunk
 
 
 class Origin(NamedTuple):

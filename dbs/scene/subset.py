@@ -58,12 +58,16 @@ def _of_array(array: xr.DataArray, dimension: Any, positions: NDArray) -> xr.Dat
 def _cut_lists(cut: Any, whole: Any, dimension: Any, positions: NDArray) -> None:
     """Give `cut`, an array or a Dataset, the attributes and encoding of its own bands."""
     count, numbers = whole.sizes[dimension], band_numbers(whole, dimension)
-    in_file = places_in_file(numbers, whole.encoding)
+    in_file = places_in_file(numbers, whole)
     attributes = of_bands(whole.attrs, positions, count, in_file)
     encoding = of_bands(whole.encoding, positions, count, in_file)
     pairs = (attributes, whole.attrs), (encoding, whole.encoding)
-    if numbers is not None and any(new[n] is not old[n] for new, old in pairs for n in old):
-        encoding[LISTED_BANDS] = numbers[positions].tolist()
+    attributes.pop(LISTED_BANDS, None)
+    if numbers is not None and any(new[n] is not old[n] for new, old in pairs for n in new):
+        # Such a number would pass for a place in the shorter lists.
+        kept = numbers[positions]
+        if ((kept <= len(kept)) & (kept != np.arange(1, len(kept) + 1))).any():
+            attributes[LISTED_BANDS] = encoding[LISTED_BANDS] = kept.tolist()
     if len(positions) < count:
         attributes.pop(SELECTION_ATTRIBUTE, None)
         attributes = {n: v for n, v in attributes.items() if not describes_one_band(n, v)}
@@ -73,6 +77,9 @@ def _cut_lists(cut: Any, whole: Any, dimension: Any, positions: NDArray) -> None
 def _of_dataset(dataset: xr.Dataset, choose: Choose) -> xr.Dataset:
     # A cube with a fourth dimension, or layers with a third, would be no scene.
     steps = {name: 0 for name in dataset.dims if is_time(name, dataset[name].dtype)}
+    largest = max(dataset.values(), key=lambda array: array.size, default=None)
+    if largest is not None and largest.ndim > 3:
+        steps = dict.fromkeys(set(largest.dims) - set(cube_dimensions(largest)), 0)
     variables = variables_in(first := dataset.isel(steps, drop=True))
     positions, names = choose(Scene.of(first)), {str(name): name for name in dataset.variables}
     if variables.is_cube:

@@ -86,7 +86,7 @@ def test_another_grid_is_resampled_as_gdal_does(tmp_path, cube, monkeypatch, crs
     with rasterio.open(path) as file:
         sampled = list(file.sample(zip(*rasterio.warp.transform(CRS, crs, *centres), strict=True)))
     expected = np.where(sampled, np.multiply(sampled, [2, 3]), np.nan).T.reshape(2, 30, 26)
-    found = open_measurements(path, "values", scene.grid, scene.shape, scene.tile_spans).compute()
+    found = open_measurements(path, "values", scene.place, scene.shape, scene.tile_spans).compute()
     np.testing.assert_array_equal(found, expected)
     assert np.isfinite(found).mean() > 0.2
 
@@ -155,3 +155,30 @@ def test_an_array_may_have_stale_attributes(geotiff, attributes):
     assert np.array_equal(
         mask_on(geotiff, xr.DataArray(MASK, dims=("y", "x"), attrs=attributes)), MASK
     )
+
+
+@pytest.mark.parametrize("as_file", [True, False])
+@pytest.mark.parametrize("is_swath", [True, False])
+def test_a_mask_that_starts_elsewhere_on_no_grid_is_refused(tmp_path, cube, as_file, is_swath):
+    y, x = np.arange(30.0) ** 1.3, np.arange(26.0)
+    swath = {"lat": (("y", "x"), y[:, None] + x / 9), "lon": (("y", "x"), x + y[:, None] / 9)}
+    scene = xr.DataArray(cube, swath if is_swath else {"y": y, "x": x}, ("y", "x", "band"), "a")
+    scene.to_netcdf(tmp_path / "a.nc")
+
+    def masked(step):
+        mask = scene[:, :, 0].copy(data=MASK)[::step]
+        mask.to_netcdf(path := tmp_path / f"m{step}.nc")
+        return mask_on(tmp_path / "a.nc", path if as_file else mask, window=(2, 3, 9, 9))
+
+    assert np.array_equal(masked(1), MASK[3:12, 2:11])
+    with pytest.raises(dbs.InputError, match="starts elsewhere"):
+        masked(-1)
+
+
+def test_a_mask_in_degrees_needs_no_grid_mapping(tmp_path, geotiff):
+    (middle,), _ = rasterio.warp.transform(CRS, "EPSG:4326", *zip(TRANSFORM * (13, 15)))
+    lon, lat = middle + np.array([-0.5, 0.5]), [53.0, 52.0]
+    coordinates = {"lat": lat, "lon": ("lon", lon, {"units": "degrees_east"})}
+    xr.DataArray([[1, 0], [1, 0]], coordinates, ("lat", "lon"), "m").to_netcdf(tmp_path / "m.nc")
+    mask = mask_on(geotiff, tmp_path / "m.nc")
+    assert (mask[:, :12].all(), mask[:, 14:].any()) == (True, False)

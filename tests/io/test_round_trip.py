@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 from rasterio.transform import AffineTransformer, GCPTransformer, RPCTransformer
+from rasterio.windows import Window
 
 import dbs
 from dbs.storage.gdal import quietly
@@ -219,3 +220,37 @@ def test_a_crs_is_never_written_without_a_place(tmp_path):
         dbs.write_scene(scene, tmp_path / "a.tif")
     with quietly(), rasterio.open(tmp_path / "a.tif") as file:
         assert file.crs is None
+
+
+@pytest.mark.parametrize("place", ["grid", "rotated", "points", "rpcs"])
+def test_rioxarrays_window_moves_the_place_once(tmp_path, place):
+    path, source = write_source(tmp_path, place, False, False)
+    dbs.write_scene(dbs.open_scene(path).rio.isel_window(Window(7, 5, 9, 8)), tmp_path / "b.tif")
+    np.testing.assert_allclose(
+        by_gdal(tmp_path / "b.tif").ground, source.ground[:, 5:13, 7:16], rtol=1e-10
+    )
+
+
+def test_nodata_that_a_geotiffs_mask_would_hide_is_warned_of(tmp_path):
+    path, _ = write_source(tmp_path, "grid", True, True)
+    with rasterio.open(path, "r+") as file:
+        file.write(np.full((1, 2), FILL, "i2"), 2, window=Window(1, 0, 2, 1))
+    with pytest.warns(dbs.DbsWarning, match="2 pixels inside the mask are nodata"):
+        dbs.write_scene(dbs.open_scene(path), tmp_path / "b.tif")
+
+
+def test_envi_says_that_it_drops_the_heights_of_control_points(tmp_path):
+    high = [GroundControlPoint(p.row, p.col, p.x, p.y, 300) for p in PROFILES["points"]["gcps"]]
+    rasterio.open(
+        tmp_path / "a.tif", "w", "GTiff", 4, 4, 2, "EPSG:4326", dtype="uint8", gcps=high
+    ).close()
+    with pytest.warns(dbs.DbsWarning, match="heights"):
+        dbs.write_scene(dbs.open_scene(tmp_path / "a.tif"), tmp_path / "b.bsq")
+
+
+def test_a_swath_may_have_a_time_of_one_step(tmp_path):
+    path, source = write_source(tmp_path, "swath", False, False)
+    xr.open_zarr(path).reset_coords().drop_encoding().expand_dims("time").to_netcdf(
+        tmp_path / "b.nc"
+    )
+    assert np.array_equal(dbs.open_scene(tmp_path / "b.nc")["latitude"], source.ground[1])

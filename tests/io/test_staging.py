@@ -394,3 +394,9 @@ def test_chunks_that_cannot_be_mended_get_a_warning(tmp_path):
         pytest.warns(dbs.DbsWarning, match="decodes all bands.*open_scene"),
     ):
         dbs.check(scene * 2)
+
+
+def test_workers_refuse_a_scratch_folder_that_cannot_be_written(geotiff, run):
+    with dask.config.set({"temporary-directory": f"{geotiff}/scratch"}):
+        outcome = run("select", geotiff, "-k", 2, "--workers", 1)
+    assert (outcome.status, "scratch folder" in outcome.err) == (2, True)

@@ -53,12 +53,22 @@ def test_a_stack_and_its_slices_lie_on_its_grid(inset):
     assert_on(stacked(inset), TRANSFORM)
     assert_on(stacked(inset)[..., 3:, 5:], TRANSFORM * Affine.translation(5, 3))
     assert_on(stacked(inset).rio.write_crs(CRS)[..., 3:, 5:], TRANSFORM * Affine.translation(5, 3))
+    spec = SimpleNamespace(transform=TRANSFORM)
+    window = (
+        stacked(inset)
+        .assign_attrs(spec=spec)
+        .rio.write_crs(CRS)
+        .rio.isel_window(rasterio.windows.Window(5, 3, 4, 4))
+    )
+    assert_on(window, TRANSFORM * Affine.translation(5, 3))
     assert_on(stacked(inset)[..., 1::3, 1::3], TRANSFORM * Affine.scale(3))
 
 
-def test_corners_that_may_be_centres_are_warned_of():
+@pytest.mark.parametrize("inset", [0, 0.5])
+def test_corners_that_may_be_centres_are_warned_of(inset):
     with pytest.warns(dbs.DbsWarning, match="half a pixel"):
-        assert_on(stacked(0.5).coarsen(y=2, x=2).mean(), TRANSFORM * Affine.scale(2))
+        coarse = Scene.of(stacked(inset).coarsen(y=2, x=2).mean())
+    assert_on(coarse, TRANSFORM * Affine.translation(inset - 0.5, inset - 0.5) * Affine.scale(2))
 
 
 def test_coordinates_outrank_the_attribute():
@@ -114,6 +124,9 @@ def test_a_slice_without_coordinates_loses_its_place_with_a_warning(tmp_path, by
     with pytest.warns(dbs.DbsWarning, match="stale"):
         place = Scene.of(whole[:, 2:]).place
     assert (place.grid.transform, place.parts) == (None, [])
+    if by_points:
+        with pytest.warns(dbs.DbsWarning, match="hold only if"):
+            Scene.of(whole[:, 2:].astype("f4"))
 
 
 def test_descriptions_give_names_and_wavelengths_after_any_slice(tmp_path):

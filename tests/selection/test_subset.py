@@ -45,10 +45,22 @@ def test_rioxarray_can_write_its_own_array_back(tmp_path, path, decoded):
         assert (file.descriptions, file.nodata) == (tuple("bci"), -1)
 
 
-def test_lists_that_were_cut_still_follow_their_bands(path):
-    sliced = SELECTION.subset(rioxarray.open_rasterio(path))[:2]
-    bands = Scene.of(sliced).bands
-    assert (bands.scale.tolist(), list(bands.band_name)) == (SCALES[1:3].tolist(), ["b", "c"])
+def test_lists_that_were_cut_still_follow_their_bands(tmp_path, path):
+    cut = SELECTION.subset(rioxarray.open_rasterio(path))
+    cut.rio.to_raster(tmp_path / "b.tif")
+    with xr.set_options(keep_attrs=True):
+        for sliced in (cut[:2], (cut * 1)[:2]):
+            bands = Scene.of(sliced).bands
+            assert (bands.scale.tolist(), list(bands.band_name)) == (list(SCALES[1:3]), ["b", "c"])
+    assert list(Scene.of(rioxarray.open_rasterio(tmp_path / "b.tif")[1:]).bands.band_name) == [
+        "c",
+        "i",
+    ]
+
+
+def test_a_datasets_fourth_dimension_need_not_be_a_time():
+    mine = xr.DataArray(CUBE, dims=("y", "x", "band")).expand_dims(angle=2).to_dataset(name="a")
+    xr.testing.assert_identical(SELECTION.subset(mine), mine.isel(band=AT))
 
 
 def test_only_lists_of_the_bands_are_cut():

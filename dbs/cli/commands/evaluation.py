@@ -118,7 +118,7 @@ def _labels(arguments: Namespace) -> Any:
         path, whole, rows, columns = labels
         # An image is cut first, so that it gives the sample that the cut scene would in Python.
         with suppress(InputError):
-            image = open_layer(path, "label image", whole.grid, whole.shape, whole.tile_spans)
+            image = open_layer(path, "label image", whole.place, whole.shape, whole.tile_spans)
             return image[rows.start : rows.stop, columns.start : columns.stop]
     return labels
 

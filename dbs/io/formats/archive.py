@@ -21,12 +21,11 @@ from functools import partial, reduce
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, collecting_warnings, warn
 from dbs.io.formats.base import Hints, Reader, StoredScene, opening_errors, read_stored
-from dbs.scene.source import Source, with_nodata
+from dbs.scene.source import WrappedSource, with_nodata
 from dbs.storage.location import Location, UnpackedFrom
 
 #: EnMAP is delivered as a zip in a tar.gz.
@@ -75,10 +74,9 @@ _UNPACKING = threading.Lock()
 
 
 @dataclass(frozen=True)
-class ArchivedSource:
+class ArchivedSource(WrappedSource):
     """Keeps the unpacked files alive, and unpacks them again where they cannot be seen."""
 
-    inner: Source
     unpacked: Unpacked
     location: Location
     hints: Hints
@@ -86,37 +84,21 @@ class ArchivedSource:
     #: What `with_nodata` was given, if it changed anything.
     given_nodata: tuple[Any, ...] = ()
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.inner.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.inner.dtype
-
-    @property
-    def block(self) -> tuple[int, int]:
-        return self.inner.block
-
-    @property
-    def chunk(self) -> tuple[int, int, int] | None:
-        return self.inner.chunk
-
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         # An archive in an archive is mended by the outer one.
         if self.location.unpacked_from or Path(self.unpacked.folder).is_dir():
-            return self.inner.read(bands, rows, columns)
+            return self.stored.read(bands, rows, columns)
         key = repr((self.unpacked.folder, self.location.url, self.hints))
         with _COPYING, collecting_warnings([]):
             if key not in _own_copies:
                 _own_copies[key] = read(self.location, self.hints, _scratch_folder())
         source = getattr(_own_copies[key], self.part)
         assert isinstance(source, ArchivedSource)
-        return reduce(with_nodata, self.given_nodata, source.inner).read(bands, rows, columns)
+        return reduce(with_nodata, self.given_nodata, source.stored).read(bands, rows, columns)
 
     def with_nodata(self, nodata: Any) -> "ArchivedSource":
-        inner = with_nodata(self.inner, nodata)
-        return self if inner == self.inner else replace(self, inner=inner, given_nodata=(nodata,))
+        inner = with_nodata(self.stored, nodata)
+        return self if inner == self.stored else replace(self, stored=inner, given_nodata=(nodata,))
 
 
 def read_anywhere(location: Location, hints: Hints) -> StoredScene:

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError
+from dbs.io.formats.band_axis import find_axes
 from dbs.io.formats.base import Hints, Reader, StoredScene
 from dbs.io.formats.containers import (
     ContainerSource,
     ReadWindow,
-    find_axes,
     interpret,
     loading_whole,
     ranks_of,

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from dbs.errors import DbsError, InputError, check_choice, warn, without_secrets
 from dbs.io.envi_header import find_data
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid
-from dbs.scene.place import SWATH, Place
+from dbs.scene.place import GEOLOCATION, SWATH, Place
 from dbs.scene.scene import Scene
-from dbs.scene.source import Source
+from dbs.scene.source import Origin, Source, lazy_array
 from dbs.scene.table import Table
 from dbs.scene.tiles import Tile
 from dbs.storage.location import Location
@@ -71,6 +72,23 @@ class StoredScene:
     @property
     def grid(self) -> Grid:
         return self.place.grid
+
+    def lazy(self, part: str, origin: Origin, rows: list[range], columns: list[range]) -> da.Array:
+        """Its "mask" or "geolocation", on these tiles."""
+        source, own = (
+            getattr(self, part),
+            origin._replace(fingerprint=f"{part} {origin.fingerprint}"),
+        )
+        return lazy_array(source, own, np.arange(source.shape[0]), rows, columns)
+
+    def place_of(self, origin: Origin, rows: list[range], columns: list[range]) -> Place:
+        """Of the part that these tiles cover."""
+        place = self.place.cut(*(range(axis[0].start, axis[-1].stop) for axis in (rows, columns)))
+        if self.geolocation is None:
+            return place
+        images = zip(GEOLOCATION, self.lazy("geolocation", origin, rows, columns), strict=True)
+        swath = {name: xr.Variable(("y", "x"), image) for name, image in images}
+        return replace(place, coordinates={**place.coordinates, **swath})
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from rasterio.crs import CRS
 
-from dbs.errors import InputError, warn
+from dbs.io.formats.band_axis import find_axes
 from dbs.io.formats.base import Hints, StoredScene
 from dbs.io.formats.stacks import FlippedSource, PhysicalSource
 from dbs.scene.axes import (
@@ -19,12 +19,8 @@ from dbs.scene.axes import (
     WAVELENGTH_NAMES,
     Axes,
     geolocation_role,
-    identify_axes,
-    looks_band_last,
-    main_axes,
-    named_axes,
 )
-from dbs.scene.band_metadata import SYNONYMS, BandMetadata, band_coordinates, first_with
+from dbs.scene.band_metadata import BandMetadata, band_coordinates, first_with
 from dbs.scene.bands import BandTable, check_band_count
 from dbs.scene.find_place import find_place
 from dbs.scene.from_xarray import standardise
@@ -35,7 +31,7 @@ from dbs.scene.scene import MASK_COORDINATE, SELECTION_ATTRIBUTE
 from dbs.scene.scene_search import SceneVariables, find_layer, find_scene
 from dbs.scene.source import Source
 from dbs.scene.table import TABLE_ATTRIBUTE, Table
-from dbs.scene.variables import Variable, find_vector, stated_column, unit_of
+from dbs.scene.variables import Variable, unit_of
 from dbs.storage.location import Location
 
 #: Given a variable's name and axes, and the bands, rows and columns that are wanted.
@@ -125,6 +121,8 @@ def interpret(
     metadata = scene.band_metadata(count) + (_calibration(first, count) if scene.is_cube else [])
     described = _describe(scene, axes, count, metadata)
     bands, place = BandTable.of(described), find_place(described)
+    if hints.is_layer and place.grid.crs is None and _is_in_degrees(scene, axes):
+        place = replace(place, grid=replace(place.grid, crs=CRS.from_epsg(4326)))
     is_mapped = place.grid.crs is not None and place.grid.transform is not None
     # GDAL writes NetCDF from the bottom up, also where no coordinate says so.
     is_upside_down = "GDAL" in first.inherited and place.grid.transform is None and not place.parts
@@ -157,7 +155,15 @@ def geolocation_of(scene: SceneVariables, axes: Axes, opener: Opener) -> Source 
     members = [found[role] for role in GEOLOCATION]
     source = ContainerSource.of(opener, members)
     scale, offset = zip(*(packing_of(variable.attributes) for variable, _ in members), strict=True)
-    return PhysicalSource(source, source.nodata, scale, offset, np.result_type(source.dtype, "f4"))
+    return PhysicalSource(source, source.nodata, scale, offset)
+
+
+def _is_in_degrees(scene: SceneVariables, axes: Axes) -> bool:
+    name = scene.first.dimensions and scene.first.dimensions[axes[2]]
+    return any(
+        v.short_name == name and str(unit_of(v.attributes)).startswith("degree")
+        for v in scene.others
+    )
 
 
 def _mask_of(scene: SceneVariables, axes: Axes, opener: Opener) -> Source | None:
@@ -220,61 +226,6 @@ def _describe(
     return standardise(
         xr.DataArray(pixels, coordinates, DIMENSIONS, attrs=scene.place_attributes())
     )
-
-
-def find_axes(location: Location, cube: Variable, others: list[Variable], hints: Hints) -> Axes:
-    """The axes of a stored cube. Where the file leaves a doubt, it is refused or warned of."""
-    kept, band_axis = main_axes(cube.shape, cube.axis_names), hints.band_axis
-    names = [cube.axis_names[axis] if cube.axis_names else "" for axis in kept]
-    choices = "{}, {} or {}".format(*kept)
-    if band_axis is not None:
-        count = len(cube.shape)
-        if band_axis not in range(-count, count) or band_axis % count not in kept:
-            raise InputError(f"The band axis is {choices}, not {band_axis!r}.")
-        band_axis = int(band_axis) % count
-    elif (band_axis := _named_band_axis(cube, others, kept)) is None:
-        spatial = named_axes(names, by_words=False).values()
-        free = [axis for at, axis in enumerate(kept) if at not in spatial]
-        first, second, last = sizes = [cube.shape[axis] for axis in kept]
-        is_plain = looks_band_last(sizes) and 2 not in named_axes(names).values()
-        columns = ["wavelength"] if is_plain else list(SYNONYMS)
-        fitting = _as_long_as(columns, cube, others, free)
-        doubt = f"{location} does not say which axis of its {cube.shape} array holds the bands"
-        if hints.is_layer or len(fitting) == 1:
-            band_axis = (free if hints.is_layer else fitting)[0]
-        elif (band_axis := kept[-1]) not in (fitting or free) or first != second == last != 1:
-            raise InputError(f"{doubt}; give `band_axis=` {choices}.")
-        elif fitting or not is_plain:
-            warn(f"{doubt}, and the last was taken. To be sure, give `band_axis=` {choices}.")
-    y, x = (axis for axis in kept if axis != band_axis)
-    roles = {role: kept[at] for role, at in named_axes(names).items()}
-    is_turned = roles.get("x") == y or roles.get("y") == x
-    return (band_axis, x, y) if is_turned else (band_axis, y, x)
-
-
-def _named_band_axis(cube: Variable, others: list[Variable], kept: list[int]) -> int | None:
-    """By its name; or that along which the wavelengths lie; or by words in the names."""
-    names = [cube.axis_names[axis] if cube.axis_names else "" for axis in kept]
-    if "band" not in named_axes(names, by_words=False):
-        for column, axis in product(SYNONYMS, kept):
-            along = [
-                v
-                for v in others
-                if cube.dimensions and v.longest_dimension == cube.dimensions[axis]
-            ]
-            is_spatial = kept.index(axis) in named_axes(names, by_words=False).values()
-            if not is_spatial and find_vector(along, column, cube.shape[axis]):
-                return axis
-    named = identify_axes(names)
-    return None if named is None else kept[named[0]]
-
-
-def _as_long_as(
-    columns: list[str], cube: Variable, others: list[Variable], free: list[int]
-) -> list[int]:
-    """The `free` axes that the first of these columns of the band table fits, if any does."""
-    fitting = ([a for a in free if stated_column(cube, others, c, cube.shape[a])] for c in columns)
-    return next(filter(None, fitting), [])
 
 
 def reversed_axes(axes: Axes, count: int) -> Axes:

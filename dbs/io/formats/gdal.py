@@ -16,7 +16,7 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import RasterioIOError
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.io.band_tags import metadata_of_dataset
 from dbs.io.formats import envi
 from dbs.io.formats.base import (
@@ -270,12 +270,17 @@ def create_geotiff(scene: Scene, target: Location) -> Iterator[list[Sink]]:
         _describe_bands(dataset, scene.bands)
         values = _in_whole_blocks(scene.values, block)
         sinks = [Sink(values, partial(_write_tile, dataset))]
+        masking = _MaskWriter(dataset)
         if scene.mask is not None:
-            # Where there is a mask, GDAL no longer looks for nodata.
             mask = scene.mask[None].rechunk((1, *values.chunks[1:]))
-            mask &= values.map_blocks(_has_values, scene.nodata, chunks=mask.chunks, dtype=bool)
-            sinks.append(Sink(mask, partial(_write_mask, dataset)))
+            counts = values.map_blocks(_count_values, scene.nodata, chunks=mask.chunks, dtype="i4")
+            sinks.append(Sink(mask * counts, masking))
         yield sinks
+    if masking.incomplete and scene.nodata is not None and np.isfinite(scene.nodata):
+        warn(
+            f"{masking.incomplete:,} pixels inside the mask are nodata in some bands. GDAL takes a "
+            "GeoTIFF's mask alone, so compare its values with the nodata too."
+        )
     _confirm_written(target)
 
 
@@ -323,13 +328,23 @@ def _write_tile(dataset: Any, tile: Tile) -> None:
     dataset.write(tile.values, window=window_of(*tile.window))
 
 
-def _has_values(values: NDArray, nodata: Any) -> NDArray:
-    return np.any(measured(values, nodata), axis=0)[None]
+def _count_values(values: NDArray, nodata: Any) -> NDArray:
+    return measured(values, nodata).sum(axis=0, dtype="i4")[None]
 
 
-def _write_mask(dataset: Any, tile: Tile) -> None:
-    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
-        dataset.write_mask(tile.values[0], window=window_of(*tile.window))
+@dataclass
+class _MaskWriter:
+    """Where there is a mask, GDAL no longer looks for nodata; so empty pixels are masked too."""
+
+    dataset: Any
+    incomplete: int = 0
+
+    def __call__(self, tile: Tile) -> None:
+        """The tile counts each pixel's values, and is zero outside the mask."""
+        counts = tile.values[0]
+        self.incomplete += int(np.count_nonzero((counts > 0) & (counts < self.dataset.count)))
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
+            self.dataset.write_mask(counts > 0, window=window_of(*tile.window))
 
 
 def _confirm_written(target: Location) -> None:

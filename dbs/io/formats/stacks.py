@@ -13,7 +13,7 @@ from dbs.scene.band_metadata import NEUTRAL, band_table, metadata_of_names
 from dbs.scene.bands import BandTable
 from dbs.scene.grid import Grid, same_transform
 from dbs.scene.nodata import measured
-from dbs.scene.source import Source, with_nodata
+from dbs.scene.source import Source, WrappedSource, with_nodata
 
 
 @dataclass(frozen=True)
@@ -73,23 +73,19 @@ class JointMask:
 
 
 @dataclass(frozen=True)
-class PhysicalSource:
+class PhysicalSource(WrappedSource):
     """Values times their scale plus their offset, with NaN where there is none."""
 
-    stored: Source
     nodata: Any
     scale: tuple[float, ...]
     offset: tuple[float, ...]
-    dtype: np.dtype[Any] = np.dtype(np.float64)  # noqa: RUF009 - a dtype is immutable
-    chunk = None
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.stored.shape
-
-    @property
-    def block(self) -> tuple[int, int]:
-        return self.stored.block
+    def dtype(self) -> np.dtype[Any]:
+        is_as_stored = (
+            self.stored.dtype.kind == "f" and set(self.scale) == {1} and not any(self.offset)
+        )
+        return self.stored.dtype if is_as_stored else np.dtype(float)
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         values = self.stored.read(bands, rows, columns)
@@ -99,20 +95,8 @@ class PhysicalSource:
 
 
 @dataclass(frozen=True)
-class FlippedSource:
+class FlippedSource(WrappedSource):
     """With its last row first."""
-
-    stored: Source
-    block: tuple[int, int] = (1, 1)
-    chunk = None
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.stored.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.stored.dtype
 
     def read(self, bands: NDArray, rows: range, columns: range) -> NDArray:
         mirrored = range(self.shape[1] - rows.stop, self.shape[1] - rows.start)

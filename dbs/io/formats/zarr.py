@@ -202,7 +202,7 @@ def _warn_of_what_gdal_misses(scene: Scene) -> None:
         )
     if scene.place.sensor:
         warn(
-            "The zarr keeps the control points or RPCs for dbs and rioxarray, "
+            "The zarr keeps the control points or RPCs for dbs, "
             "but GDAL and QGIS need a GeoTIFF output to place it."
         )
     if scene.mask is not None:

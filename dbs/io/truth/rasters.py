@@ -12,7 +12,8 @@ from dbs.errors import InputError, collecting_warnings
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
-from dbs.io.aligned import open_layer, open_measurements, read_layer
+from dbs.io.aligned import open_layer, open_measurements
+from dbs.io.layer_files import read_layer
 from dbs.io.truth.samples import (
     LABELS,
     Drawn,
@@ -69,14 +70,16 @@ def _open_labels(labels: Any, scene: Scene) -> tuple[da.Array, list[str] | None]
         positions, names = classes_of(np.where(cells == 0, "", cells).ravel())
         numbers, names = positions.reshape(cells.shape) + 1, ["", *names]
         labels = labels.copy(data=numbers) if isinstance(labels, xr.DataArray) else numbers
-    return open_layer(labels, "label image", scene.grid, scene.shape, scene.tile_spans)[None], names
+    return open_layer(labels, "label image", scene.place, scene.shape, scene.tile_spans)[
+        None
+    ], names
 
 
 def _open_values(images: list[Any], scene: Scene, column: Any) -> tuple[da.Array, list[str] | None]:
     layers: list[da.Array] = []
     names: list[str] = []
     for image in images:
-        layer = open_measurements(image, "value image", scene.grid, scene.shape, scene.tile_spans)
+        layer = open_measurements(image, "value image", scene.place, scene.shape, scene.tile_spans)
         layers.append(layer)
         names += describe_image(image).band_names or [""] * len(layer)
     if len(set(names)) < len(names) or "" in names:

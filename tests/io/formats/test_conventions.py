@@ -330,6 +330,6 @@ def test_raw_values_may_have_any_ending(tmp_path, name, given):
 
 
 def test_a_comment_may_look_like_a_spreadsheets_error(tmp_path):
-    (tmp_path / "w.txt").write_text("450 nm\n550 nm\n#TODO! check\n650 nm\n750 nm\n850 nm\n")
+    (tmp_path / "w.txt").write_text("nm\n450\n550\n#TODO! check\n650\n750\n850\n")
     scene = dbs.open_scene(write_geotiff(tmp_path / "a.tif", CUBE), wavelengths=tmp_path / "w.txt")
     assert scene["wavelength"].values.tolist() == NM
