@@ -370,7 +370,7 @@ def test_a_changed_array_is_never_swapped_for_its_file(tmp_path, chunks, keyword
     with rasterio.open(path, "r+") as dataset:
         dataset.build_overviews([2])
     with rioxarray.open_rasterio(path, chunks=chunks, **keywords) as opened:
-        values = Scene.of(change(opened).drop_vars(["x", "y"])).values
+        values = Scene.of(change(opened).drop_vars(["x", "y", "spatial_ref"])).values
         if (swapped := by_stored_blocks(values)) is not None:
             np.testing.assert_array_equal(swapped, values, strict=True)
         assert swapped is None or not reads_of(swapped)
@@ -383,7 +383,7 @@ def test_another_file_of_the_same_name_is_not_read(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "a")
     with rioxarray.open_rasterio("scene.tif", chunks=True) as scene:
         monkeypatch.chdir(tmp_path / "b")
-        assert np.array_equal(by_stored_blocks(Scene.of(scene).values), scene)
+        assert np.array_equal(by_stored_blocks(Scene.of(scene).values).compute(), scene)
 
 
 def test_chunks_that_cannot_be_mended_get_a_warning(tmp_path):
