@@ -49,7 +49,7 @@ def _first_of_others(given: Any, dimensions: Any) -> Any:
 
 def _of_array(array: xr.DataArray, dimension: Any, positions: NDArray) -> xr.DataArray:
     cut = array.isel({dimension: positions})
-    if array.dims[0] == dimension and isinstance(array.data, da.Array) and reads_of(array.data):
+    if array.dims[0] == dimension and array.chunks is not None and reads_of(array.data):
         cut = cut.copy(deep=False, data=take_bands(array.data, positions))  # Reads no other band.
     _cut_lists(cut, array, dimension, positions)
     return cut

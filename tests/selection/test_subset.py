@@ -122,3 +122,11 @@ def test_a_frame_keeps_its_other_columns():
 def test_what_has_other_bands_is_refused(given, cause):
     with pytest.raises(dbs.InputError, match=cause):
         SELECTION.subset(given)
+
+
+def test_an_array_that_is_lazy_without_dask_stays_so(path, monkeypatch):
+    mine = rioxarray.open_rasterio(path)
+    with monkeypatch.context() as patch:
+        patch.setattr("rioxarray._io.RasterioArrayWrapper._getitem", None)
+        cut = SELECTION.subset(mine)
+    assert np.array_equal(cut, CUBE.transpose(2, 0, 1)[AT])
