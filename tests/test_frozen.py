@@ -66,7 +66,11 @@ def test_checkpoint(tmp_path, version, patch):
     fresh = dbs.select_bands(scene, 2, patch=patch, **FROZEN_PARAMETERS)
     assert resumed.params == fresh.params
     assert (resumed.solver["resumed_from"], resumed.bands) == (1, fresh.bands)
-    assert resumed.solver["history"][-1] == pytest.approx(fresh.solver["history"][-1], rel=1e-3)
+    last, expected = (dict(each.solver["history"][-1]) for each in (resumed, fresh))
+    # One difference of two float32 values, which each BLAS rounds in its own way.
+    rounding = 2 * float(np.finfo(np.float32).eps)
+    assert last.pop("change") == pytest.approx(expected.pop("change"), rel=1e-3, abs=rounding)
+    assert last == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Left out of the statistics")

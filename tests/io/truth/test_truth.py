@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import zipfile
 from contextlib import closing
 from dataclasses import replace
 
@@ -154,11 +155,15 @@ def test_zipped_shapefiles_and_geopackages_without_a_crs(tmp_path, form):
         feature["geometry"] = shape
     (tmp_path / "a.geojson").write_text(json.dumps(on_map))
     about, _, shapes, columns = pyogrio.raw.read(tmp_path / "a.geojson")
-    path = tmp_path / ("b.shp.zip" if isinstance(form, str) else "b.gpkg")
+    path = tmp_path / ("b.shp" if isinstance(form, str) else "b.gpkg")
     pyogrio.raw.write(
         str(path), shapes, columns, about["fields"], geometry_type="Polygon", crs=about["crs"]
     )
-    if path.suffix == ".gpkg":
+    if path.suffix == ".shp":
+        with zipfile.ZipFile(path := tmp_path / "c.zip", "w") as archive:
+            for file in tmp_path.glob("b.*"):
+                archive.write(file, file.name)
+    else:
         with closing(sqlite3.connect(path)) as file, file:
             for table in ("gpkg_contents", "gpkg_geometry_columns"):
                 file.execute(f"UPDATE {table} SET srs_id = {form}")
