@@ -265,5 +265,6 @@ def _with_background(marked: Samples, builder: TaskBuilder) -> tuple[Samples, ND
         np.r_[marked.answers[kept], np.full(len(others), _UNMARKED)],
         np.r_[marked.groups[kept], np.full(len(others), _UNMARKED)],
         marked.names,
+        keys=np.zeros(len(kept) + len(others)),
     )
     return samples, np.maximum(np.divide([*map(len, members), free], most), 1)

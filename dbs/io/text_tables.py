@@ -73,6 +73,10 @@ class Sheet:
             yield line, cells[:width]
 
 
+def is_table_file(location: Location) -> bool:
+    return location.suffix in (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xls")
+
+
 def read_spreadsheet(location: Location) -> pd.DataFrame:
     """Every cell as the text that it is; ``attrs["decimal"]`` is "." or ","."""
     sheet = Sheet.read(location)

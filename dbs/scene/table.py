@@ -1,9 +1,7 @@
 """Tables of spectra: what they hold beside the spectra, and how a DataArray carries that."""
 
 import json
-import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,6 +14,7 @@ from numpy.typing import NDArray
 from dbs.errors import InputError
 from dbs.scene.axes import DIMENSIONS
 from dbs.scene.bands import BandTable
+from dbs.scene.cells import to_numbers
 from dbs.scene.from_xarray import masked_as_nan
 from dbs.scene.headings import find_bands
 
@@ -26,9 +25,6 @@ _DIALECT = ("delimiter", "decimal", "has_mark", "has_headings")
 
 
 _NAME = "the DataFrame"
-
-
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "?"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,34 +144,3 @@ def _numbers(column: pd.Series) -> NDArray:
         ".",
         lambda row: f"Row {column.index[row]} of {_NAME}, under {column.name!r},",
     )
-
-
-def to_numbers(cells: Sequence[str], decimal: str, place: Callable[[int], str]) -> NDArray:
-    """Empty cells are NaN. `place` says in words where the cell at a position is."""
-    joined = "".join(cells)
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        with suppress(ValueError):
-            plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
-            return np.array(plain, np.float64)
-    numbers = np.empty(len(cells))
-    for position, cell in enumerate(cells):
-        number = _number(cell.strip().replace("\N{MINUS SIGN}", "-"), decimal)
-        if number is None:
-            raise InputError(
-                f"{place(position)} holds {cell[:40]!r}, which is not a number like "
-                f"1234{decimal}5. Correct the cell, or empty it."
-            )
-        numbers[position] = number
-    return numbers
-
-
-def _number(text: str, decimal: str) -> float | None:
-    if text.lower() in _MISSING:
-        return math.nan
-    # Python reads 1_0 as ten; and beside decimal commas, a point groups thousands.
-    if "_" in text or (decimal == "," and "." in text):
-        return None
-    try:
-        return float(text.replace(decimal, "."))
-    except ValueError:
-        return None

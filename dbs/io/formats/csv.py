@@ -18,9 +18,10 @@ from dbs.io.formats import gdal
 from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer
 from dbs.io.text_tables import Sheet, as_text
 from dbs.scene.bands import BandTable
+from dbs.scene.cells import to_numbers
 from dbs.scene.headings import find_bands
 from dbs.scene.scene import Scene
-from dbs.scene.table import Table, columns_beside, to_numbers
+from dbs.scene.table import Table, columns_beside
 from dbs.scene.tiles import Tile
 from dbs.storage.location import Location
 from dbs.storage.text import decode

@@ -7,12 +7,11 @@ from typing import Any
 import pandas as pd
 
 from dbs.execution.executors import Executor
-from dbs.io.text_tables import read_spreadsheet
+from dbs.io.text_tables import is_table_file, read_spreadsheet
 from dbs.io.truth.features import Features, draw_from_features
 from dbs.io.truth.rasters import draw_from_images
 from dbs.io.truth.samples import Samples
 from dbs.io.truth.vectors import (
-    SPREADSHEET_SUFFIXES,
     is_vector_file,
     read_coordinates,
     read_geo_interface,
@@ -38,7 +37,7 @@ def _read_features(scene: Scene, truth: Any, kind: str, column: Any) -> Features
         location = Location.of(truth)
         if is_vector_file(location):
             return read_vector_file(location, kind, column)
-        if location.suffix not in SPREADSHEET_SUFFIXES:
+        if not is_table_file(location):
             return None
         truth = read_spreadsheet(location)
     if scene.is_table:
@@ -56,7 +55,7 @@ def _means_columns(scene: Scene, truth: Any) -> bool:
     if truth in scene.table_columns:
         return True
     location = Location.of(truth)
-    return location.suffix not in SPREADSHEET_SUFFIXES and not location.is_file()
+    return not is_table_file(location) and not location.is_file()
 
 
 def _is_image(frame: pd.DataFrame, scene: Scene) -> bool:

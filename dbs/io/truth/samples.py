@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, check_choice
+from dbs.scene.cells import is_numeric, numbers_of, to_number
 from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import random_keys
 
 LABELS, VALUES = "labels", "values"
-
-
-_UNMEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+#: What samples that share a group have in common. Regions are connected pixels of one answer.
+PIXELS, REGIONS, POLYGONS, GROUPS = "pixels", "regions", "polygons", "groups"
 
 
 class TruthMissesError(InputError):
@@ -28,6 +28,10 @@ class Samples(NamedTuple):
     answers: NDArray  #: labels: positions in `names`; values: (sample, value), NaN if unmeasured
     groups: NDArray  #: shared by samples that must stay on one side of a split
     names: list[str]  #: of the classes, or of the values
+    keys: NDArray  #: random, and the same for any tiling or order of a table's rows
+    grouping: str = PIXELS
+    #: Of the user's own groups, by number. These, unlike polygons, may span several scenes.
+    group_names: list[str] | None = None
 
 
 class Drawn(NamedTuple):
@@ -54,7 +58,8 @@ def as_samples(drawn: Drawn, width: int, kind: str, names: list[str] | None) -> 
         present, answers = np.unique(answers, return_inverse=True)
         names = [str(label) if names is None else names[label] for label in present]
     places = np.column_stack(np.divmod(pixels, width))
-    return Samples(places, answers, np.unique(groups, return_inverse=True)[1], names or [])
+    groups = np.unique(groups, return_inverse=True)[1]
+    return Samples(places, answers, groups, names or [], random_keys(pixels, 0))
 
 
 def extent(bounds: Sequence[float], crs: Any) -> str:
@@ -125,7 +130,7 @@ def classes_of(cells: Any, decimal: str = ".") -> tuple[NDArray, list[str]]:
     codes, distinct = pd.factorize(np.asarray(cells, object))
     texts = [(c.decode(errors="replace") if isinstance(c, bytes) else str(c)) for c in distinct]
     texts = ["" if text.strip() in ("nan", "NaN") else text.strip() for text in texts]
-    numbers = {text: _number(text, decimal) for text in texts if text}
+    numbers = {text: to_number(text, decimal) for text in texts if text}
     finite = {text: n for text, n in numbers.items() if n is not None and math.isfinite(n)}
     if len(finite) < len(numbers):
         names = sorted(numbers)
@@ -139,32 +144,3 @@ def classes_of(cells: Any, decimal: str = ".") -> tuple[NDArray, list[str]]:
         names = sorted(set(texts) - {""}, key=int)
     positions = {name: at for at, name in enumerate(names)}
     return np.array([*(positions.get(text, -1) for text in texts), -1])[codes], names
-
-
-def numbers_of(cells: Any, name: str, decimal: str = ".") -> NDArray:
-    """NaN where unmeasured."""
-    numbers = [_number(cell, decimal) for cell in cells]
-    if None in numbers:
-        at = numbers.index(None)
-        raise InputError(
-            f"The column {name!r} must hold numbers, and its entry {at + 1} is "
-            f"{list(cells)[at]!r}; leave a cell empty where nothing was measured."
-        )
-    values = np.array(numbers, float)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def is_numeric(cells: Any, decimal: str = ".") -> bool:
-    return all(_number(cell, decimal) is not None for cell in cells)
-
-
-def _number(cell: Any, decimal: str) -> float | None:
-    if isinstance(cell, str):
-        # Python alone reads 1_2 as twelve.
-        if "_" in cell:
-            return None
-        cell = None if cell.strip().lower() in _UNMEASURED else cell.replace(decimal, ".")
-    try:
-        return math.nan if pd.isna(cell) else float(cell)
-    except (TypeError, ValueError):
-        return None

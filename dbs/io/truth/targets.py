@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from dbs.errors import InputError
 from dbs.io.formats.envi import SPECTRA_NAMES
 from dbs.io.opening import open_scene
-from dbs.io.text_tables import read_spreadsheet
-from dbs.io.truth.samples import TruthMissesError, choose_columns, is_numeric, numbers_of
-from dbs.io.truth.vectors import SPREADSHEET_SUFFIXES
+from dbs.io.text_tables import is_table_file, read_spreadsheet
+from dbs.io.truth.samples import TruthMissesError, choose_columns
 from dbs.scene.bands import BandTable
+from dbs.scene.cells import is_numeric, numbers_of
 from dbs.scene.headings import find_bands
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
@@ -83,7 +83,7 @@ def read_targets(target: Any, bands: BandTable, column: Any) -> tuple[list[str],
 def _read(target: Any) -> _Library:
     if isinstance(target, str | os.PathLike):
         location = Location.of(target)
-        if location.suffix in SPREADSHEET_SUFFIXES:
+        if is_table_file(location):
             return _of_table(read_spreadsheet(location))
         return _of_scene(Scene.of(open_scene(target)))
     if isinstance(target, pd.DataFrame):

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, require
 from dbs.io.formats.base import opening_errors
 from dbs.io.truth.features import Features, Geometry
-from dbs.io.truth.samples import answers_of, numbers_of
+from dbs.io.truth.samples import answers_of
+from dbs.scene.cells import numbers_of
 from dbs.scene.scene import Scene
 from dbs.storage.location import Location
 
@@ -23,8 +24,6 @@ VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
 _WKB_POINT, _WKB_POLYGON, _WKB_COLLECTIONS = 1, 3, (4, 5, 6, 7)
 _NO_LINES = "Truth is points or polygons, and one feature is neither; buffer lines into polygons."
 
-
-SPREADSHEET_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xls")
 
 _MAP = ("x", "easting"), ("y", "northing")
 _DEGREES = ("lon", "long", "lng", "longitude"), ("lat", "latitude")
