@@ -62,6 +62,7 @@ class Accessor:
         values: Truth | None = None,
         target: Truth | None = None,
         column: Columns | None = None,
+        groups: Truth | None = None,
         method: str | None = None,
         seed: int = 0,
         exclude: BandList = None,
@@ -94,7 +95,7 @@ class Accessor:
         ----------
         k : int, "auto" or list of int
             How many bands to keep.
-        labels, values, target, column, method
+        labels, values, target, column, groups, method
             The purpose of the bands and how to choose them, as for `dbs.select_bands`.
         seed, exclude, keep, sample, screen, checkpoint, progress
             As for `dbs.select_bands`.

@@ -63,6 +63,7 @@ class SelectKeywords(TypedDict, total=False):
     values: Truth | None
     target: Truth | None
     column: Columns | None
+    groups: Truth | None
     method: str | None
     seed: int
     exclude: BandList

@@ -52,6 +52,7 @@ def evaluate(
     values: Truth | None = None,
     target: Truth | None = None,
     column: str | list[str] | None = None,
+    groups: Truth | None = None,
     classifier: Classifiers = "svm",
     split: Split = "random",
     train: float = 0.2,
@@ -60,6 +61,7 @@ def evaluate(
     max_pixels: int = 20_000,
     seed: int = 0,
     exclude: BandList = None,
+    sample: float | None = None,
     screen: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -79,6 +81,8 @@ def evaluate(
         mark; or ``"mean"``, for the mean of each class's training pixels.
     column : str or list of str, optional
         Of the labels, the values or the target.
+    groups : column name, path or array, optional
+        As for `select_bands`. No group is both trained and tested on.
     methods : str, Selection, list or dict, optional
         A method's name, such as ``"onr"`` or ``"thbscur:pick=centroid,rank=8"``; ``"all"``; a
         `Selection`; a list of those; or a dict from the names to show, whose values may also be
@@ -102,7 +106,7 @@ def evaluate(
         The side in pixels of the squares of ``split="blocks"``.
     max_pixels : int, default 20000
         With more labelled pixels than this, a random sample is used.
-    seed, exclude, screen, progress
+    seed, exclude, sample, screen, progress
         As for `select_bands`. The seed also draws the splits.
 
     Returns
@@ -145,7 +149,7 @@ def evaluate(
     # Only classes start from the label-free bands.
     solved = [each for each in compared.values() if is_classified or not each.is_guided]
     to_run = [(each.method, each.parameters) for each in solved if each.method]
-    options = Options.of([source], exclude, seed=seed, screen=screen)
+    options = Options.of([source], exclude, seed=seed, sample=sample, screen=screen)
     with showing(progress), open_executor() as executor, keeping_copies():
         scanned = scan_scenes(executor, [source], options, to_run)
         executor, statistics = scanned.executor, scanned.statistics

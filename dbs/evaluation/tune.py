@@ -45,6 +45,7 @@ def tune(
     grid: Literal["near", "paper"] | Grid = "near",
     *,
     column: str | None = None,
+    groups: Truth | None = None,
     method: str = "thbscur",
     classifier: ClassifierLike = "svm",
     split: Split = "random",
@@ -54,6 +55,7 @@ def tune(
     max_pixels: int = 20_000,
     seed: int = 0,
     exclude: BandList = None,
+    sample: float | None = None,
     screen: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -75,6 +77,8 @@ def tune(
         the paper's 1024 settings of λ1, λ2, β and τ.
     column : str, optional
         The column of a vector file or table that holds the labels.
+    groups : column name, path or array, optional
+        As for `select_bands`. No group is both trained and tested on.
     method : str, default "thbscur"
         The method whose parameters are searched. The named grids are for the default only.
     classifier : str or classifier, default "svm"
@@ -85,7 +89,7 @@ def tune(
         How many splits of that share each setting is scored on.
     split, block, max_pixels
         As for `evaluate`.
-    seed, exclude, screen, progress
+    seed, exclude, sample, screen, progress
         As for `select_bands`. The seed also draws the splits.
 
     Returns
@@ -127,7 +131,7 @@ def tune(
         raise InputError("A search is scored by one classifier, not several.")
 
     to_run = [(method, parameters) for parameters in (defaults, *candidates)]
-    options = Options.of([source], exclude, seed=seed, screen=screen)
+    options = Options.of([source], exclude, seed=seed, sample=sample, screen=screen)
     with bars.showing(progress), open_executor() as executor, keeping_copies():
         scanned = scan_scenes(executor, [source], options, to_run)
         executor, statistics = scanned.executor, scanned.statistics
@@ -136,9 +140,9 @@ def tune(
         pixels, _ = builder.labelled(labels, column)
         held_out = protocol.draw(pixels.answers, pixels.places, 0, groups=pixels.groups)
         seen = held_out.train
-        classes, places, groups = pixels.answers[seen], pixels.places[seen], pixels.groups[seen]
+        classes, places, together = pixels.answers[seen], pixels.places[seen], pixels.groups[seen]
         splits = [
-            protocol.draw(classes, places, n + 1, _FITTED_SHARE, groups).within(seen)
+            protocol.draw(classes, places, n + 1, _FITTED_SHARE, together).within(seen)
             for n in range(repeats)
         ]
         usual, *trials = _try_all(scanned, method, [defaults, *candidates], k)

@@ -41,16 +41,23 @@ class Guide:
     kind: str
     truth: Any
     column: str | Sequence[str] | None = None
+    groups: Any = None
 
     @classmethod
-    def of(cls, labels: Any, values: Any, target: Any, column: Any) -> "Guide | None":
+    def of(
+        cls, labels: Any, values: Any, target: Any, column: Any, groups: Any = None
+    ) -> "Guide | None":
         kinds = {LABELS: labels, VALUES: values, TARGET: target}
-        given = [cls(kind, truth, column) for kind, truth in kinds.items() if truth is not None]
+        given = [(kind, truth) for kind, truth in kinds.items() if truth is not None]
         if len(given) > 1:
             raise InputError("Give one of labels, values and target, not several.")
         if column is not None and not given:
             raise InputError("column names a column of the labels, values or target; give one.")
-        return given[0] if given else None
+        if groups is not None and labels is None and values is None:
+            raise InputError(
+                "`groups=` are groups of labelled pixels; give `labels=` or `values=`."
+            )
+        return cls(*given[0], column, groups) if given else None
 
 
 class TrainingData(NamedTuple):

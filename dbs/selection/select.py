@@ -41,6 +41,7 @@ def select_bands(
     values: Truth | None = None,
     target: Truth | None = None,
     column: Columns | None = None,
+    groups: Truth | None = None,
     method: str | None = None,
     seed: int = 0,
     exclude: BandList = None,
@@ -90,6 +91,9 @@ def select_bands(
         Spectra that the bands should detect: a spectral library, a table, or a value per band.
     column : str or list of str, optional
         Which columns of a vector file or table hold the labels, values or targets.
+    groups : column name, path or array, optional
+        Which labelled pixels or rows belong together, such as the scans of one sample. A group
+        is never on both sides when the score is cross-validated.
     method : str, optional
         ``"thbscur"`` (the default for cubes), ``"max-info"`` (the default for tables),
         ``"uniform"``, ``"e-fdpc"``, ``"fngbs"``, ``"sr-ssim"``, ``"mgsr"``, ``"mhbscur"``,
@@ -208,7 +212,7 @@ def select_bands(
     }
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
-    guide, scenes = Guide.of(labels, values, target, column), Scene.each_of(scene)
+    guide, scenes = Guide.of(labels, values, target, column, groups), Scene.each_of(scene)
     options = Options.of(
         scenes,
         exclude,
