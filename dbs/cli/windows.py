@@ -10,7 +10,7 @@ import xarray as xr
 from dbs.cli.options import scene_of
 from dbs.errors import InputError
 from dbs.io.aligned import open_layer, open_measurements
-from dbs.io.truth.rasters import describe_image
+from dbs.io.truth.rasters import _describe as describe_image
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import find_extent
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.io.formats import arrays
 from dbs.io.formats.base import opening_errors
 from dbs.io.layer_files import Tiles, check_shape, check_start, lay_out, read_layer
@@ -41,6 +41,20 @@ def open_layer(
     return da.where(da.isfinite(part), part, 0) if part.dtype.kind == "f" else part
 
 
+def open_labels(
+    layer: Any, role: str, place: Place, shape: tuple[int, int], tiles: Tiles
+) -> da.Array:
+    """As `open_layer`; but a MATLAB file may hold the labels in parts, as for training and test."""
+    if isinstance(layer, str | os.PathLike):
+        with opening_errors(location := Location.of(layer)):
+            is_matlab = location.is_file() and location.head(1024).startswith(
+                arrays.MATLAB_SIGNATURE
+            )
+        if is_matlab:
+            layer = _load_array(location, role, shape, may_be_in_parts=True)
+    return open_layer(layer, role, place, shape, tiles)
+
+
 def open_measurements(
     layer: Any, role: str, place: Place, shape: tuple[int, int], tiles: Tiles
 ) -> da.Array:
@@ -69,17 +83,26 @@ def _on_tiles(layer: Any, role: str, shape: tuple[int, int], tiles: Tiles) -> da
     return part.rechunk(tuple(tuple(map(len, spans)) for spans in tiles))
 
 
-def _load_array(location: Location, role: str, shape: tuple[int, int]) -> NDArray:
+def _load_array(
+    location: Location, role: str, shape: tuple[int, int], *, may_be_in_parts: bool = False
+) -> NDArray:
     with opening_errors(location), ExitStack() as stack:
         if location.head(6) == arrays.NPY_SIGNATURE:
             return arrays.load_npy(location)
         variables = stack.enter_context(arrays.matlab_variables(location))
-        fitting = [variable for variable in variables.values() if variable.shape == shape]
-        if len(fitting) != 1:
-            raise InputError(
-                f"The {role} {location} must hold one {shape} array, and has {len(fitting)}."
-            )
-        return fitting[0].load()
+        fitting = {name: each for name, each in variables.items() if each.shape == shape}
+        listed = f" ({', '.join(fitting)})" if fitting else ""
+        if len(fitting) == 1:
+            return next(iter(fitting.values())).load()
+        if fitting and may_be_in_parts:
+            parts = np.nan_to_num([variable.load() for variable in fitting.values()])
+            if ((parts <= 0) | (parts == (whole := parts.max(axis=0)))).all():
+                warn(f"The {len(fitting)} arrays of {location}{listed} were used together.")
+                return whole
+        raise InputError(
+            f"The {role} {location} must hold one {shape} array, and has {len(fitting)}{listed}; "
+            "save the one you mean alone."
+        )
 
 
 def _unwrap(layer: xr.DataArray, role: str, place: Place, missing: float = 0) -> Any:

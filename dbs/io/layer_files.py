@@ -81,7 +81,8 @@ def lay_out(
         fingerprint = repr(([file.fingerprint() for file in stored.files], grid, role, is_measured))
     origin = Origin(tuple(map(str, stored.files)), fingerprint)
     is_alike = source.shape[1:] == shape and (own == grid or _only_counts_pixels(own))
-    if own.transform and grid.transform and not is_alike:
+    is_unplaced = grid.crs and _only_counts_pixels(own)
+    if own.transform and grid.transform and not (is_alike or is_unplaced):
         source = ResampledSource(source, own, grid, (source.shape[0], *shape), missing)
     else:
         check_shape(source.shape[1:], subject, shape)

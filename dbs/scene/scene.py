@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
@@ -44,6 +44,14 @@ PROVENANCE_ENCODING = "dbs_provenance"
 _AS_STORED = "dbs_as_stored"
 
 
+class Extent(NamedTuple):
+    """The pixels that a scene's truth covers, and which of them are the scene's."""
+
+    shape: tuple[int, int]
+    place: Place  #: of its first pixel, at least
+    window: Window
+
+
 @dataclass(frozen=True)
 class Scene:
     values: da.Array  #: stored values, (band, y, x), all bands in each chunk
@@ -58,12 +66,15 @@ class Scene:
     is_masked: bool = False  #: whether NaN stands for nodata, as in xarray's arrays of floats
     #: What `values` was, if it has been replaced by the same values from a quicker source.
     unstaged: da.Array | None = None
+    #: The whole file, if a command or a job took a window of it.
+    cut_from: Extent | None = None
 
     @classmethod
     def of(cls, scene: Any) -> Self:
         """From a DataArray in any dimension order, a Dataset, a (y, x, band) array or a table."""
         if isinstance(scene, cls):
             return scene
+        index = scene.index if isinstance(scene, pd.DataFrame) else None
         scene = standardise(table_as_dataarray(scene) if is_bare_table(scene) else scene)
         if scene.dtype.kind not in "iuf":
             raise InputError(f"A scene holds integers or real numbers, not {scene.dtype}.")
@@ -86,7 +97,7 @@ class Scene:
             mask=mask,
             attributes=_carried(scene.attrs),
             files=tuple(sorted(files)),
-            table=_table_of(scene),
+            table=_table_of(scene, index),
             is_in_memory=scene.variable._in_memory,
             is_masked=values.dtype.kind == "f" and _AS_STORED not in scene.encoding,
         )
@@ -129,6 +140,10 @@ class Scene:
     def window(self) -> Window:
         """All of it."""
         return Window.at((0, 0), self.shape)
+
+    @property
+    def extent(self) -> Extent:
+        return self.cut_from or Extent(self.shape, self.place, self.window)
 
     @property
     def tile_spans(self) -> tuple[list[range], list[range]]:
@@ -201,11 +216,12 @@ def _carried(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
-def _table_of(scene: xr.DataArray) -> Table | None:
+def _table_of(scene: xr.DataArray, index: pd.Index | None) -> Table | None:
     if TABLE_ATTRIBUTE not in scene.attrs or scene.sizes["x"] != 1:
         return None
     arrays = {name: c.values for name, c in scene.coords.items() if c.dims == ("y",)}
-    return Table.restored(scene.attrs[TABLE_ATTRIBUTE], arrays, scene.sizes["y"])
+    table = Table.restored(scene.attrs[TABLE_ATTRIBUTE], arrays, scene.sizes["y"])
+    return replace(table, index=index)
 
 
 def _chunks_and_tiles(scene: xr.DataArray) -> tuple[da.Array, Sequence[Any]]:

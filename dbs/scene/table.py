@@ -36,6 +36,7 @@ class Table:
     decimal: str = "."
     has_mark: bool = False  #: whether its CSV starts with a byte-order mark
     has_headings: bool = True  #: whether the bands' names are headings; a library's are any words
+    index: pd.Index | None = None  #: a DataFrame's own, by which truth may be joined to it
 
     @classmethod
     def bare(cls, count: int) -> Self:
@@ -58,7 +59,8 @@ class Table:
 
     def rows(self, span: range) -> Self:
         columns = self.columns.iloc[span.start : span.stop].reset_index(drop=True)
-        return replace(self, columns=columns)
+        index = None if self.index is None else self.index[span.start : span.stop]
+        return replace(self, columns=columns, index=index)
 
     def storable(self) -> Self:
         """With text in place of dates, categories and mixtures, which formats do not share."""

@@ -1,21 +1,26 @@
 """Telling which form the truth has, and drawing samples from it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.io.text_tables import is_table_file, read_spreadsheet
+from dbs.io.truth.answers import Wanted
+from dbs.io.truth.blocks import BlockSample
 from dbs.io.truth.features import Features, draw_from_features
-from dbs.io.truth.rasters import draw_from_images
+from dbs.io.truth.groups import check_is_file, with_groups
+from dbs.io.truth.rasters import draw_from_images, groups_at
+from dbs.io.truth.rows import draw_from_rows
 from dbs.io.truth.samples import Samples
 from dbs.io.truth.vectors import (
     is_vector_file,
     read_coordinates,
     read_geo_interface,
-    read_per_spectrum,
     read_vector_file,
 )
 from dbs.scene.scene import Scene
@@ -23,30 +28,58 @@ from dbs.storage.location import Location
 
 
 def draw_truth(
-    executor: Executor, scene: Scene, truth: Any, kind: str, column: Any, most: int, seed: int
+    executor: Executor,
+    scene: Scene,
+    truth: Any,
+    kind: str,
+    column: Any,
+    most: int,
+    seed: int,
+    *,
+    groups: Any = None,
+    blocks: BlockSample | None = None,
 ) -> Samples:
-    """Up to `most` samples within the scene's mask, the same for any tiling."""
-    if (features := _read_features(scene, truth, kind, column)) is None:
-        return draw_from_images(executor, scene, truth, kind, column, most, seed)
-    return draw_from_features(executor, scene, features, kind, most, seed)
+    """Samples within the scene's mask, by `first_by_key`; the same for any tiling.
+
+    `groups` are the user's own. `blocks` is ``BlockSample(block_spans(scene), drawn)``, where
+    `drawn` are the windows of `draw_blocks`. The samples then lie in about as many blocks, the
+    drawn ones first. A table of spectra is in memory, and takes no notice of them.
+    """
+    wanted = Wanted(kind, column, groups)
+    if isinstance(content := _read(scene, truth, wanted), Features):
+        samples = draw_from_features(executor, scene, content, kind, most, seed, blocks)
+        if groups is None or content.groups is not None:
+            return samples
+        _check_is_image(groups, content.columns)
+    elif scene.is_table and content is not None:
+        return draw_from_rows(executor, scene, content, wanted, most, seed)
+    else:
+        truth = truth if content is None else content
+        _check_is_image(groups, [])
+        samples = draw_from_images(executor, scene, truth, wanted, most, seed, blocks)
+        if groups is None:
+            return samples
+        # The user's groups take the place of the regions.
+        samples = samples._replace(groups=np.arange(len(samples.groups)))
+    return with_groups(samples, groups_at(executor, scene, groups, samples.places), scene)
 
 
-def _read_features(scene: Scene, truth: Any, kind: str, column: Any) -> Features | None:
-    """None for truth that is an image."""
+def _read(scene: Scene, truth: Any, wanted: Wanted) -> Any:
+    """`Features`, or what a table or an image can be made of; None for an image's file."""
     if isinstance(truth, str | os.PathLike) and not _means_columns(scene, truth):
         location = Location.of(truth)
         if is_vector_file(location):
-            return read_vector_file(location, kind, column)
+            return read_vector_file(location, wanted)
         if not is_table_file(location):
             return None
         truth = read_spreadsheet(location)
     if scene.is_table:
-        return read_per_spectrum(truth, scene, kind, column)
+        return truth
     if isinstance(truth, Mapping) or hasattr(truth, "__geo_interface__"):
-        return read_geo_interface(truth, kind, column)
+        return read_geo_interface(truth, wanted)
     if isinstance(truth, pd.DataFrame) and not _is_image(truth, scene):
-        return read_coordinates(truth, scene, kind, column)
-    return None
+        return read_coordinates(truth, scene, wanted)
+    return truth
 
 
 def _means_columns(scene: Scene, truth: Any) -> bool:
@@ -60,3 +93,16 @@ def _means_columns(scene: Scene, truth: Any) -> bool:
 
 def _is_image(frame: pd.DataFrame, scene: Scene) -> bool:
     return frame.shape == scene.shape and all(str(name).isdecimal() for name in frame.columns)
+
+
+def _check_is_image(groups: Any, columns: Sequence[str]) -> None:
+    check_is_file(groups, columns)
+    if isinstance(groups, str | os.PathLike):
+        is_image = not (is_table_file(file := Location.of(groups)) or is_vector_file(file))
+    else:
+        is_image = groups is None or np.ndim(groups) > 1
+    if not is_image:
+        raise InputError(
+            "On an image, `groups=` is an image too, or a column of the points or polygons that "
+            "hold the truth."
+        )

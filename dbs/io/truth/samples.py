@@ -1,15 +1,14 @@
 """What all truth becomes: samples, drawn at random, each with a class or with values."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from dbs.errors import InputError, check_choice
-from dbs.scene.cells import is_numeric, numbers_of, to_number
 from dbs.scene.grid import Grid
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import random_keys
@@ -17,6 +16,10 @@ from dbs.scene.tiles import random_keys
 LABELS, VALUES = "labels", "values"
 #: What samples that share a group have in common. Regions are connected pixels of one answer.
 PIXELS, REGIONS, POLYGONS, GROUPS = "pixels", "regions", "polygons", "groups"
+#: A draw holds this many samples of each class, or all that the class has.
+LEAST_PER_CLASS = 30
+
+_MOST_CLASSES = 400
 
 
 class TruthMissesError(InputError):
@@ -41,25 +44,72 @@ class Drawn(NamedTuple):
     answers: NDArray
     groups: NDArray
 
+    @property
+    def classes(self) -> NDArray | None:
+        """None for values."""
+        return self.answers if self.answers.ndim == 1 else None
+
     def take(self, which: NDArray) -> "Drawn":
         return Drawn(*(column[which] for column in self))
 
 
-def first_by_random_key(most: int, seed: int, parts: list[Drawn]) -> Drawn:
-    """Up to `most` samples, each pixel as likely as any other, and the same for any tiling."""
+def first_by_key(keys: NDArray, most: int, classes: NDArray | None = None) -> NDArray:
+    """Positions, in key order: the first `most`, and the first `LEAST_PER_CLASS` of each class."""
+    is_early = np.ones(len(keys), bool)
+    if most < len(keys):  # Only what may be taken is sorted.
+        is_early = keys <= np.partition(keys, most)[most]
+        if classes is not None:
+            labels, counts = np.unique(classes[is_early], return_counts=True)
+            is_early |= ~np.isin(classes, labels[counts >= LEAST_PER_CLASS])
+    order = np.flatnonzero(is_early)[np.argsort(keys[is_early], kind="stable")]
+    if classes is None or most >= len(keys):
+        return order[:most]
+    return order[(np.arange(len(order)) < most) | (ranks_within(classes[order]) < LEAST_PER_CLASS)]
+
+
+def ranks_within(classes: NDArray) -> NDArray:
+    """For each entry, how many of its class come before it."""
+    return pd.Series(classes).groupby(classes).cumcount().to_numpy()
+
+
+def thin(most: int, seed: int, parts: list[Drawn]) -> Drawn:
+    """By `first_by_key`, with keys that go by position; so the same for any tiling."""
     drawn = Drawn(*map(np.concatenate, zip(*parts, strict=True)))
-    return drawn.take(np.argsort(random_keys(drawn.pixels, seed), kind="stable")[:most])
+    return drawn.take(first_by_key(random_keys(drawn.pixels, seed), most, drawn.classes))
 
 
-def as_samples(drawn: Drawn, width: int, kind: str, names: list[str] | None) -> Samples:
-    """Labels are positions in `names` or, without names, the classes' own numbers."""
-    pixels, answers, groups = drawn.take(np.argsort(drawn.pixels, kind="stable"))
-    if kind == LABELS:
+def check_class_count(classes: NDArray) -> None:
+    if len(pd.unique(classes)) > _MOST_CLASSES:
+        raise InputError(
+            f"The labels have more than {_MOST_CLASSES} classes. If they are measurements, give "
+            "them as `values=`; if they number fields or samples, as `groups=`."
+        )
+
+
+def components(first: NDArray, second: NDArray, count: int) -> NDArray:
+    """For each of `count` things, a number that it shares with all to which pairs link it."""
+    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
+
+
+def joined(groups: NDArray, others: NDArray) -> NDArray:
+    """Samples that share either kind of group share one of these."""
+    first, second = pd.factorize(groups)[0], pd.factorize(others)[0] + len(groups)
+    return components(first, second, 2 * len(groups))[first]
+
+
+def as_samples(
+    drawn: Drawn, keys: NDArray, scene: Scene, names: list[str] | None, grouping: str
+) -> Samples:
+    """From a draw in key order. Its classes are positions in `names`, or else their own names."""
+    numbered = drawn._replace(groups=pd.factorize(drawn.groups)[0])
+    order = np.argsort(drawn.pixels, kind="stable")
+    pixels, answers, groups = numbered.take(order)
+    if drawn.classes is not None:
         present, answers = np.unique(answers, return_inverse=True)
         names = [str(label) if names is None else names[label] for label in present]
-    places = np.column_stack(np.divmod(pixels, width))
-    groups = np.unique(groups, return_inverse=True)[1]
-    return Samples(places, answers, groups, names or [], random_keys(pixels, 0))
+    places = np.column_stack(np.divmod(pixels, scene.shape[1]))
+    return Samples(places, answers, groups, names or [], keys[order], grouping)
 
 
 def extent(bounds: Sequence[float], crs: Any) -> str:
@@ -101,46 +151,3 @@ def choose_columns(column: Any, known: Sequence[str], candidates: Sequence[str])
         if list(known).count(name) > 1:
             raise InputError(f"Several columns are called {name!r}; give each a name of its own.")
     return names
-
-
-def answers_of(
-    table: pd.DataFrame, kind: str, column: Any, ignored: Sequence[str] = ()
-) -> tuple[NDArray, NDArray, list[str]]:
-    """Each row's answer, whether it has one, and the names of the classes or values."""
-    decimal, table = table.attrs.get("decimal", "."), table.rename(columns=str)
-    candidates = [name for name in table.columns if name not in ignored]
-    if kind != LABELS and column is None and len(candidates) > 1:
-        candidates = [name for name in candidates if is_numeric(table[name], decimal)]
-    chosen = choose_columns(column, list(table.columns), candidates)
-    if kind == LABELS:
-        if len(chosen) > 1:
-            raise InputError(f"Labels are one column, not {len(chosen)}: {', '.join(chosen)}.")
-        answers, names = classes_of(table[chosen[0]], decimal)
-        known: Any = answers >= 0
-    else:
-        answers = np.column_stack([numbers_of(table[name], name, decimal) for name in chosen])
-        names, known = chosen, np.isfinite(answers).any(axis=1)
-    if not known.any():
-        raise InputError(f"The column {', '.join(chosen)} of the {kind} is empty.")
-    return answers, known, names
-
-
-def classes_of(cells: Any, decimal: str = ".") -> tuple[NDArray, list[str]]:
-    """Positions among the names, or -1 where unlabelled; numbers are in numeric order."""
-    codes, distinct = pd.factorize(np.asarray(cells, object))
-    texts = [(c.decode(errors="replace") if isinstance(c, bytes) else str(c)) for c in distinct]
-    texts = ["" if text.strip() in ("nan", "NaN") else text.strip() for text in texts]
-    numbers = {text: to_number(text, decimal) for text in texts if text}
-    finite = {text: n for text, n in numbers.items() if n is not None and math.isfinite(n)}
-    if len(finite) < len(numbers):
-        names = sorted(numbers)
-    else:
-        if fractions := [number for number in finite.values() if number % 1]:
-            raise InputError(
-                f"Labels must be whole numbers or names, and one is {fractions[0]:g}; "
-                "give measurements as values."
-            )
-        texts = [text and str(int(text if text.isdecimal() else finite[text])) for text in texts]
-        names = sorted(set(texts) - {""}, key=int)
-    positions = {name: at for at, name in enumerate(names)}
-    return np.array([*(positions.get(text, -1) for text in texts), -1])[codes], names

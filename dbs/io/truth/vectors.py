@@ -1,4 +1,4 @@
-"""Features from vector files, from objects such as a GeoDataFrame, and from the rows of a table."""
+"""Features from vector files, from objects such as a GeoDataFrame, and from tables of points."""
 
 import re
 import struct
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, require
 from dbs.io.formats.base import opening_errors
+from dbs.io.truth.answers import Wanted, answers_of
 from dbs.io.truth.features import Features, Geometry
-from dbs.io.truth.samples import answers_of
+from dbs.io.truth.groups import groups_in
 from dbs.scene.cells import numbers_of
 from dbs.scene.scene import Scene
 from dbs.storage.location import Location
@@ -38,7 +39,7 @@ def is_vector_file(location: Location) -> bool:
         return any(name.lower().endswith(".shp") for name in archive.namelist())
 
 
-def read_vector_file(location: Location, kind: str, column: Any) -> Features:
+def read_vector_file(location: Location, wanted: Wanted) -> Features:
     pyogrio = require("pyogrio", "vector", f"Reading {location}")
     with opening_errors(location):
         source: str | bytes = location.path
@@ -57,31 +58,34 @@ def read_vector_file(location: Location, kind: str, column: Any) -> Features:
     geometries = (_of_wkb(BytesIO(shape)) if shape else () for shape in shapes)
     # A GeoPackage must name a CRS, and has two that stand for none.
     is_undefined = re.search(r'\["Undefined (geographic|Cartesian) SRS"', about["crs"] or "", re.I)
-    return _features(geometries, table, None if is_undefined else about["crs"], kind, column)
+    return _features(geometries, table, None if is_undefined else about["crs"], wanted)
 
 
-def read_geo_interface(truth: Any, kind: str, column: Any) -> Features:
+def read_geo_interface(truth: Any, wanted: Wanted) -> Features:
     collection = getattr(truth, "__geo_interface__", truth)
     if collection.get("type") not in ("Feature", "FeatureCollection"):
-        raise InputError(f"The {kind} must be features with attributes, as in a GeoDataFrame.")
+        raise InputError(
+            f"The {wanted.kind} must be features with attributes, as in a GeoDataFrame."
+        )
     features = collection.get("features", [collection])
     table = pd.DataFrame([dict(feature.get("properties") or {}) for feature in features])
     # GeoJSON is in longitude and latitude unless it says otherwise.
     stated = (collection.get("crs") or {}).get("properties", {}).get("name", "EPSG:4326")
     geometries = (_of_mapping(feature.get("geometry")) for feature in features)
-    return _features(geometries, table, getattr(truth, "crs", stated), kind, column)
+    return _features(geometries, table, getattr(truth, "crs", stated), wanted)
 
 
 def _features(
     geometries: Iterable[Iterable[list[NDArray]]],
     table: pd.DataFrame,
     crs: Any,
-    kind: str,
-    column: Any,
+    wanted: Wanted,
 ) -> Features:
     if table.empty:
-        raise InputError(f"The {kind} hold no feature with attributes; add a column of {kind}.")
-    answers, known, names = answers_of(table, kind, column)
+        raise InputError(
+            f"The {wanted.kind} hold no feature with attributes; add a column of {wanted.kind}."
+        )
+    answers, known, names = answers_of(table, wanted)
     parts = [
         Geometry(feature, [ring for ring in rings if len(ring)])
         for feature, geometry in enumerate(geometries)
@@ -89,7 +93,8 @@ def _features(
         for rings in geometry
         if rings and rings[0].size and np.isfinite(rings[0]).all()
     ]
-    return Features(parts, answers, names, crs)
+    groups = groups_in(table, wanted.groups)
+    return Features(parts, answers, names, crs, None, groups, list(map(str, table.columns)))
 
 
 def _of_wkb(stream: BytesIO) -> Iterator[list[NDArray]]:
@@ -130,7 +135,7 @@ def _of_mapping(geometry: Mapping[str, Any] | None) -> Iterator[list[NDArray]]:
         raise InputError(_NO_LINES)
 
 
-def read_coordinates(table: pd.DataFrame, scene: Scene, kind: str, column: Any) -> Features:
+def read_coordinates(table: pd.DataFrame, scene: Scene, wanted: Wanted) -> Features:
     decimal, table = table.attrs.get("decimal", "."), table.rename(columns=str)
     # Fields are often laid out in rows and columns of their own, so map coordinates come first.
     systems: Any = (_DEGREES, _MAP, _PIXELS) if scene.grid.crs else (_MAP, _PIXELS, _DEGREES)
@@ -139,57 +144,23 @@ def read_coordinates(table: pd.DataFrame, scene: Scene, kind: str, column: Any) 
     pairs = {system: pair for system in systems if (pair := _headings(table, system))}
     if not pairs:
         raise InputError(
-            f"A table of {kind} needs the columns x and y, lon and lat, or row and col; "
+            f"A table of {wanted.kind} needs the columns x and y, lon and lat, or row and col; "
             f"this one has: {', '.join(table.columns[:20])}."
         )
     system, pair = next(iter(pairs.items()))
     ignored = [name for names in pairs.values() for name in names]
-    answers, known, names = answers_of(table, kind, column, ignored)
+    answers, known, names = answers_of(table, wanted, ignored)
     places = np.column_stack([numbers_of(table[name], name, decimal) for name in pair])
     if (unplaced := known & np.isnan(places).any(axis=1)).any():
         raise InputError(
-            f"Entry {unplaced.argmax() + 1} of the {kind} lacks its {' or '.join(pair)}; "
+            f"Entry {unplaced.argmax() + 1} of the {wanted.kind} lacks its {' or '.join(pair)}; "
             "fill that in, or remove the row."
         )
     parts = [Geometry(int(row), [places[row : row + 1]]) for row in np.flatnonzero(known)]
     crs = "EPSG:4326" if system == _DEGREES else None
-    return Features(parts, answers, names, crs, in_pixels=system == _PIXELS)
-
-
-def read_per_spectrum(truth: Any, scene: Scene, kind: str, column: Any) -> Features:
-    """`truth` names columns of the scene's own table, or has a row for each of its spectra."""
-    own_columns, count = scene.table_columns, scene.shape[0]
-    is_list = isinstance(truth, list | tuple) and all(isinstance(name, str) for name in truth)
-    if isinstance(truth, str) or (
-        is_list and (len(truth) != count or set(truth) <= set(own_columns))
-    ):
-        table, column = own_columns, truth
-    elif isinstance(truth, pd.DataFrame):
-        table = truth
-    else:
-        table = _as_table(truth)
-        column = list(table.columns) if column is None else column
-    answers, known, names = answers_of(table, kind, column)
-    if len(table) != count:
-        raise InputError(
-            f"The {kind} have {len(table)} rows and the table {count} spectra; "
-            "give one row for each, in the same order."
-        )
-    parts = [Geometry(int(row), [np.array([[0.0, row]])]) for row in np.flatnonzero(known)]
-    return Features(parts, answers, names, in_pixels=True)
-
-
-def _as_table(truth: Any) -> pd.DataFrame:
-    cells = np.asarray(truth, object)
-    if np.ma.isMaskedArray(truth):
-        cells = np.where(np.ma.getmaskarray(truth), np.array(None), cells)
-    if cells.ndim == 0 or not cells.size:
-        raise InputError(f"Expected a column's name or an entry for each spectrum, not {truth!r}.")
-    cells = cells.reshape(len(cells), -1)
-    names = [f"value {at + 1}" for at in range(cells.shape[1])]
-    if len(names) == 1:
-        names = [truth.name if isinstance(truth, pd.Series) and truth.name else "value"]
-    return pd.DataFrame(cells, columns=list(map(str, names)))
+    in_pixels = None if system == _MAP else system == _PIXELS
+    groups = groups_in(table, wanted.groups)
+    return Features(parts, answers, names, crs, in_pixels, groups, list(table.columns))
 
 
 def _headings(table: pd.DataFrame, system: tuple[tuple[str, ...], ...]) -> list[str]:

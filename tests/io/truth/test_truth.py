@@ -38,8 +38,9 @@ def scene_of(tile=5, mask=None):
     return Scene(da.zeros((4, *SHAPE), chunks=(4, tile, tile)), BANDS, Place(GRID), mask=mask)
 
 
-def draw(truth, kind=LABELS, column=None, scene=None, most=1000):
-    return draw_truth(LocalExecutor(), scene or scene_of(), truth, kind, column, most, 0)
+def draw(truth, kind=LABELS, column=None, scene=None, most=1000, **options):
+    scene = scene or scene_of()
+    return draw_truth(LocalExecutor(), scene, truth, kind, column, most, 0, **options)
 
 
 def image_of(samples):
@@ -176,9 +177,9 @@ def test_a_target_from_overlapping_detectors_has_no_gap():
     np.testing.assert_allclose(resample(listed, 2.0 * listed, centres, None), [1810, 2110, np.nan])
 
 
-@pytest.mark.parametrize(("truth", "column"), [(collection(), "crop"), (np.ones(SHAPE), None)])
+@pytest.mark.parametrize(("truth", "column"), [(collection(), "code"), (np.ones(SHAPE), None)])
 def test_the_draw_is_the_same_for_any_tiling(truth, column):
-    draws = [draw(truth, LABELS, column, scene_of(tile), most=20) for tile in (3, 16)]
+    draws = [draw(truth, VALUES, column, scene_of(tile), most=20) for tile in (3, 16)]
     assert len(draws[0].places) == 20
     np.testing.assert_equal(*map(tuple, draws))
 

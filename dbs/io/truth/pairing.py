@@ -1,0 +1,200 @@
+"""Which row of a table of truth belongs to each row of a table of spectra."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dbs.errors import InputError, warn
+from dbs.io.truth.groups import names_of
+from dbs.scene.scene import Scene
+
+_INDEX = "the index"
+# What pandas and R write above their rows' numbers.
+_NO_HEADING = re.compile(r"(unnamed:\s*0)?", re.I)
+
+
+class Pairing(NamedTuple):
+    rows: NDArray  #: per spectrum, its row of the truth, or -1
+    id_columns: Sequence[str] = ()  #: the truth's, by which they were joined
+    replicates: NDArray | None = None  #: each spectrum's id, if several have the same
+
+
+class _Ids(NamedTuple):
+    """A column, or an index, that may tell the rows apart."""
+
+    heading: str  #: as compared; empty for none
+    columns: tuple[str, ...]  #: empty for an index
+    names: NDArray
+    is_text: bool
+
+    @property
+    def title(self) -> str:
+        return " and ".join(map(repr, self.columns)) or _INDEX
+
+    @property
+    def distinct(self) -> set[str]:
+        return set(self.names) - {""}
+
+    @property
+    def is_unique(self) -> bool:
+        return len(self.distinct) == (self.names != "").sum()
+
+    @property
+    def counts_rows(self) -> bool:
+        return not self.is_text and any(
+            np.array_equal(self.names, np.arange(start, start + len(self.names)).astype(str))
+            for start in (0, 1)
+        )
+
+
+def pair_rows(scene: Scene, truth: pd.DataFrame, role: str, answers: Sequence[str]) -> Pairing:
+    """By ids that both have, and otherwise by position. The columns `answers` are no ids."""
+    assert scene.table is not None
+    ours = _candidates(scene.table.columns, scene.table.index)
+    theirs = [ids for ids in _candidates(truth, truth.index) if not {*ids.columns} & {*answers}]
+    alike = [(a, b) for a, b in product(ours, theirs) if _may_be_same(a, b)]
+    shared = [(a, b) for a, b in alike if _overlap(a, b)]
+    # Such as a plot and a leaf's number within it.
+    if len(namesakes := [(a, b) for a, b in shared if a.heading == b.heading]) > 1:
+        together = _together([a for a, _ in namesakes]), _together([b for _, b in namesakes])
+        shared += [together] if _overlap(*together) else []
+    if usable := [(a, b) for a, b in shared if b.is_unique]:
+        return _join(*max(usable, key=lambda pair: _merit(*pair)), role, scene)
+    for a, b in shared:
+        if not np.array_equal(a.names, b.names) and _repeats_agree(b, truth, answers):
+            return _join(a, b, role, scene)
+    if (by_number := _by_row_numbers(ours, theirs, role, scene)) is not None:
+        return by_number
+    rows = by_position(scene, len(truth), role)
+    for a, b in alike:
+        _check_order(a, b._replace(names=b.names[rows]), role)
+    return Pairing(rows)
+
+
+def _candidates(table: pd.DataFrame, index: pd.Index | None) -> list[_Ids]:
+    sources: list[tuple[object, tuple[str, ...], object]] = [
+        (heading, (str(heading),), cells) for heading, cells in table.items()
+    ]
+    if index is not None:
+        sources += [(n or "", (), index.get_level_values(at)) for at, n in enumerate(index.names)]
+    candidates = []
+    for heading, columns, cells in sources:
+        names = names_of(cells)
+        distinct = set(names) - {""}
+        is_whole = all(name.isdecimal() for name in distinct)
+        # One program writes 007 where another writes 7.
+        if is_whole and len({name.lstrip("0") for name in distinct}) == len(distinct):
+            names = np.array([name and (name.lstrip("0") or "0") for name in names], object)
+        is_text = any(re.search(r"[^-+.,\deE]|\d-", name) for name in distinct)
+        compared = "" if _NO_HEADING.fullmatch(str(heading).strip()) else str(heading)
+        if distinct:
+            candidates.append(_Ids(re.sub(r"[\W_]", "", compared).lower(), columns, names, is_text))
+    return candidates
+
+
+def _may_be_same(ours: _Ids, theirs: _Ids) -> bool:
+    """Names are known by themselves; numbers may agree by chance, and need the same heading."""
+    return bool(ours.heading and ours.heading == theirs.heading) or (
+        ours.is_text and theirs.is_text
+    )
+
+
+def _overlap(ours: _Ids, theirs: _Ids) -> bool:
+    first, second = ours.distinct, theirs.distinct
+    if not ours.is_text and not all(name.isdecimal() for name in first):
+        return len(first) > 1 and first == second  # More likely measurements than ids.
+    return len(shared := first & second) > 1 and 2 * len(shared) >= min(len(first), len(second))
+
+
+def _together(parts: list[_Ids]) -> _Ids:
+    rows = zip(*(part.names for part in parts), strict=True)
+    names = np.array([" ".join(row) if all(row) else "" for row in rows], object)
+    return _Ids("", tuple(name for part in parts for name in part.columns), names, is_text=True)
+
+
+def _repeats_agree(ids: _Ids, truth: pd.DataFrame, answers: Sequence[str]) -> bool:
+    """Whether all rows of an id have the same answers, so that any of them serves."""
+    kept = truth.loc[:, truth.columns.isin(answers)] if answers else truth
+    rows = zip(ids.names, *(names_of(cells) for _, cells in kept.items()), strict=True)
+    return len({row for row in rows if row[0]}) == len(ids.distinct)
+
+
+def _merit(ours: _Ids, theirs: _Ids) -> tuple[bool, int, bool]:
+    shared = len(ours.distinct & theirs.distinct)
+    return not (ours.counts_rows and theirs.counts_rows), shared, ours.heading == theirs.heading
+
+
+def _join(ours: _Ids, theirs: _Ids, role: str, scene: Scene) -> Pairing:
+    if np.array_equal(ours.names, theirs.names):  # Then a row needs no id of its own.
+        return Pairing(np.arange(len(ours.names)), theirs.columns)
+    row_of = {name: row for row, name in enumerate(theirs.names) if name}
+    rows = np.array([row_of.get(name, -1) for name in ours.names])
+    # A window leaves rows of the truth over, as it should.
+    spare = 0 if scene.cut_from else len(theirs.distinct - ours.distinct)
+    if (lone := int((rows < 0).sum())) or spare:
+        warn(
+            f"The {role} were joined to the spectra by {theirs.title}. {lone} of the {len(rows)} "
+            f"spectra have no row there, and {spare} of the {len(theirs.names)} rows no spectrum."
+        )
+    return Pairing(rows, theirs.columns, None if ours.is_unique else ours.names)
+
+
+def _by_row_numbers(
+    ours: list[_Ids], theirs: list[_Ids], role: str, scene: Scene
+) -> Pairing | None:
+    """By an index of unnamed numbers, which may be the rows' ids or may only count them."""
+    numbers = [[ids for ids in side if not (ids.heading or ids.is_text)] for side in (ours, theirs)]
+    # A file's column of numbers comes before the index that reading gave it.
+    a, b = (side[0] if side else None for side in numbers)
+    if b is None or not b.is_unique or (a is not None and np.array_equal(a.names, b.names)):
+        return None
+    is_as_long = len(b.names) in (scene.shape[0], scene.extent.shape[0])
+    if a is None or (b.counts_rows and is_as_long):
+        counted = set(map(str, range(len(b.names)))) if scene.files else set()
+        if b.distinct == (a.distinct if a else counted) and not (a is None and b.counts_rows):
+            warn(
+                f"The index of the {role} is in another order than that of the spectra, and they "
+                "were paired by position; to join them, give both a column of ids."
+            )
+        return None
+    if not (a.distinct <= b.distinct or b.distinct <= a.distinct):
+        return None
+    if a.counts_rows and is_as_long:
+        warn(
+            f"The {role} are in another order than the spectra, and were aligned by the index; "
+            "to pair them by position, give an array."
+        )
+    return _join(a, b, role, scene)
+
+
+def by_position(scene: Scene, count: int, role: str) -> NDArray:
+    whole, _, window = scene.extent
+    if count not in (whole[0], scene.shape[0]):
+        raise InputError(
+            f"The {role} have {count} rows and the table {whole[0]} spectra; give one row for "
+            "each, in the same order, or give both a column of ids under the same heading."
+        )
+    return np.array(window.rows) if count == whole[0] else np.arange(count)
+
+
+def _check_order(ours: _Ids, theirs: _Ids, role: str) -> None:
+    """For rows that were paired by position, beside a column that could not join them."""
+    if np.array_equal(ours.names, theirs.names):
+        return
+    if Counter(ours.names) == Counter(theirs.names):
+        raise InputError(
+            f"The {role} and the spectra have {theirs.title} in different orders, and it does not "
+            f"tell the rows of the {role} apart; give both a column that does."
+        )
+    if ours.heading == theirs.heading and (theirs.is_unique or _overlap(ours, theirs)):
+        warn(
+            f"The {role} and the spectra differ in {theirs.title}, so they were paired by "
+            "position; to join them by it, give each sample the same id in both, once in the "
+            f"{role}."
+        )
