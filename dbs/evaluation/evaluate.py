@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from dbs.aliases import BandList, ClassifierLike, SceneLike, Split, Truth
 from dbs.errors import InputError, check_integer, warn
-from dbs.evaluation.labelled import Protocol
 from dbs.evaluation.methods import (
     ALL_BANDS,
     EVENLY_SPACED,
@@ -19,6 +18,7 @@ from dbs.evaluation.methods import (
     choose_in_splits,
     compared_methods,
 )
+from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.results import BandSets, rebuilding, tabulate
 from dbs.evaluation.scoring import MEASURES, Bands, named_classifiers, score_band_sets
 from dbs.evaluation.tasks import EvaluationTask, TaskBuilder, detection_task
@@ -97,7 +97,8 @@ def evaluate(
         a dict.
     split : {"random", "blocks"}, default "random"
         ``"random"``, stratified by class; or ``"blocks"``, squares of `block` pixels a side, so
-        that neighbouring pixels do not leak from training to test. Neither divides a polygon.
+        that neighbouring pixels do not leak from training to test. Neither divides a polygon or
+        one of `groups`.
     train : float, default 0.2
         The share of the pixels to train on.
     repeats : int, default 5
@@ -142,7 +143,7 @@ def evaluate(
         methods = [method_for(None, source), *([] if is_classified else [GUIDED])]
     compared, models = compared_methods(methods, source), named_classifiers(classifier, seed)
     guided = {name: each for name, each in compared.items() if each.is_guided}
-    _check_truth(labels, values, target, column, is_guided=bool(guided))
+    _check_truth(labels, values, target, column, groups, is_guided=bool(guided))
     if not is_classified and list(models) != ["svm"]:
         raise InputError("Values and targets are scored without a classifier; leave it out.")
     asked = _asked_counts(k)
@@ -156,8 +157,10 @@ def evaluate(
         counts = _counts(statistics, compared, asked)
         _warn_of_unusable(statistics, {name: each.ready for name, each in compared.items()})
         given = [n for each in compared.values() for bands in each.ready.values() for n in bands]
-        numbers = np.array([*statistics.bands.numbers, *given])
-        builder, task = TaskBuilder(executor, source, statistics, protocol, numbers), None
+        numbers = source.bands.numbers
+        numbers = numbers[np.isin(numbers, [*statistics.bands.numbers, *given])]
+        builder = TaskBuilder(executor, source, statistics, protocol, numbers, groups, sample)
+        task = None
         if target is not None:
             task = detection_task(builder, labels, target, column)
         elif values is not None:
@@ -168,7 +171,7 @@ def evaluate(
         results = rebuilding(statistics, per_split[0])
         if task is None:
             return results
-        table = _score(executor, task, per_split)
+        table = _score(executor, task, numbers, per_split)
 
     for at, name in enumerate(MEASURES[task.dimension]):
         results[name] = ("selector", "k", task.dimension, "repeat"), table[..., at]
@@ -179,13 +182,21 @@ def evaluate(
     return results.assign_coords(coordinates).assign_attrs(settings, pixels=count, **task.facts)
 
 
-def _check_truth(labels: Any, values: Any, target: Any, column: Any, *, is_guided: bool) -> None:
+def _check_truth(
+    labels: Any, values: Any, target: Any, column: Any, groups: Any, *, is_guided: bool
+) -> None:
     if values is not None and (labels is not None or target is not None):
         raise InputError("Give values alone, without labels or a target.")
     if target is not None and labels is None:
         raise InputError("To score a target, give labels that mark its pixels.")
-    if labels is None and values is None and (is_guided or column is not None):
-        asked = f"The method {GUIDED!r}" if is_guided else "column"
+    if (
+        labels is None
+        and values is None
+        and (is_guided or column is not None or groups is not None)
+    ):
+        asked = (
+            f"The method {GUIDED!r}" if is_guided else "`groups=`" if column is None else "column"
+        )
         raise InputError(f"{asked} needs labels or values; give one of them.")
 
 
@@ -245,13 +256,15 @@ def _choose(
     ]
 
 
-def _score(executor: Executor, task: EvaluationTask, per_split: list[BandSets]) -> NDArray:
+def _score(
+    executor: Executor, task: EvaluationTask, numbers: NDArray, per_split: list[BandSets]
+) -> NDArray:
     """As (selector, k, scorer, split, measure)."""
     batches = [[split] for split in task.splits] if len(per_split) > 1 else [task.splits]
     scorers, tables = list(task.scorers.values()), []
     for band_sets, splits in zip(per_split, batches, strict=True):
         wanted = [bands for sets in band_sets.values() for bands in sets.values()]
-        scores = score_band_sets(executor, task.pixels, wanted, scorers, splits)
+        scores = score_band_sets(executor, task.pixels, numbers, wanted, scorers, splits)
         tables.append(tabulate(band_sets, scores.__getitem__))
     return np.concatenate(tables, axis=3)
 

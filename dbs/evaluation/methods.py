@@ -16,7 +16,6 @@ from dbs.evaluation.tasks import EvaluationTask
 from dbs.execution import progress as bars
 from dbs.execution.blas import one_blas_thread
 from dbs.execution.executors import Executor
-from dbs.guides.base import AllowedBands
 from dbs.methods.base import method_for, method_names, parse_parameters
 from dbs.scene.bands import format_bands, parse_bands
 from dbs.scene.scene import Scene
@@ -118,9 +117,7 @@ def choose_in_splits(
     starts: dict[int, Bands],
 ) -> list[dict[int, Bands]]:
     """Per split, the bands by k. Classes start from the label-free bands in `starts`."""
-    candidates = AllowedBands.of(
-        statistics, statistics.faults(sample_differences(executor, statistics))
-    )
+    faults = statistics.faults(sample_differences(executor, statistics))
     numbers, per_split = statistics.bands.numbers, []
 
     def start(k: int) -> NDArray:
@@ -128,7 +125,7 @@ def choose_in_splits(
 
     with bars.bar("Guiding", len(task.splits), "split") as bar, one_blas_thread():
         for split in task.splits:
-            search = task.training(split.train).search(statistics, candidates, start)
+            search = task.training(split.train).search(statistics, faults, start)
             per_split.append({k: tuple(sorted(numbers[search.choose(k)].tolist())) for k in counts})
             bar.update()
     return per_split

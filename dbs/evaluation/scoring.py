@@ -17,9 +17,10 @@ from sklearn.utils import all_estimators
 from dbs.assignments import parse_assignment
 from dbs.errors import InputError, check_choice
 from dbs.evaluation.cnn import SpectralCNN, import_torch
-from dbs.evaluation.labelled import Labelled, Split
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
+from dbs.guides.labelled import LabelledSpectra
+from dbs.guides.splits import Split
 
 #: By the dimension of the results that has an entry per scorer.
 MEASURES = {
@@ -84,17 +85,18 @@ def _seeded(model: BaseEstimator, seed: int) -> BaseEstimator:
 
 def score_band_sets(
     executor: Executor,
-    pixels: Labelled,
+    pixels: LabelledSpectra,
+    numbers: NDArray,
     band_sets: Sequence[Bands],
     scorers: Sequence[Scorer],
     splits: Sequence[Split],
 ) -> dict[Bands, NDArray]:
-    """Per distinct set, its scores as (scorer, split, measure)."""
+    """Per distinct set, its scores as (scorer, split, measure). `numbers` are the pixels' bands."""
     distinct, graph = list(dict.fromkeys(band_sets)), Graph()
     spectra, answers = executor.share(pixels.spectra), executor.share(pixels.answers)
     parts = [(executor.share(split.train), executor.share(split.test)) for split in splits]
     fits = [
-        graph.call(_score, scorer, spectra, answers, np.isin(pixels.numbers, bands), *part)
+        graph.call(_score, scorer, spectra, answers, np.isin(numbers, bands), *part)
         for bands in distinct
         for scorer in scorers
         for part in parts

@@ -1,7 +1,7 @@
 """What bands are tested on: classification, regression, or the detection of a target."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from sklearn.metrics import average_precision_score
 
 from dbs.errors import InputError, warn
-from dbs.evaluation.labelled import Labelled, Protocol, Split, draw, labelled_pixels
+from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.scoring import Scorer, classify, regress
 from dbs.execution.executors import Executor
-from dbs.guides.base import LabelledSpectra
-from dbs.guides.guide import TARGET, Guide, TrainingData, check_values, learn
-from dbs.io.truth.samples import LABELS, VALUES, Samples
+from dbs.guides.guide import TARGET, Guide, TrainingData, learn
+from dbs.guides.labelled import LabelledSpectra, check_labelled, read_labelled
+from dbs.guides.splits import Split
+from dbs.io.truth.samples import GROUPS, LABELS, REGIONS, VALUES, Samples
 from dbs.io.truth.targets import read_targets
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
@@ -29,7 +30,7 @@ _FILTER_RIDGE = 1e-8
 
 
 class EvaluationTask(NamedTuple):
-    pixels: Labelled
+    pixels: LabelledSpectra
     splits: list[Split]
     dimension: str  #: of the results, with an entry per scorer
     scorers: dict[str, Scorer]
@@ -46,7 +47,9 @@ class TaskBuilder:
     scene: Scene
     statistics: Statistics
     protocol: Protocol
-    numbers: NDArray
+    numbers: NDArray  #: of the bands that are read, in the scene's order
+    groups: Any = None
+    sample: float | None = None
 
     def classes(self, labels: Any, column: Any, models: dict[str, Any]) -> EvaluationTask:
         pixels, names = self.labelled(labels, column)
@@ -68,7 +71,6 @@ class TaskBuilder:
 
     def values(self, values: Any, column: Any) -> EvaluationTask:
         pixels, names = self._read(values, VALUES, column)
-        check_values(pixels.answers, names)
         # Stratified by which values a pixel has, so that a rare one both trains and is tested.
         strata = np.unique(np.isfinite(pixels.answers), axis=0, return_inverse=True)[1].ravel()
         scorers: dict[str, Scorer] = {n: partial(regress, n, at) for at, n in enumerate(names)}
@@ -82,41 +84,56 @@ class TaskBuilder:
             facts={},
         )
 
-    def labelled(self, labels: Any, column: Any) -> tuple[Labelled, dict[int, str]]:
+    def labelled(self, labels: Any, column: Any) -> tuple[LabelledSpectra, dict[int, str]]:
         """With the name of each class. Numbered classes keep their numbers, for `class_weight`."""
         pixels, names = self._read(labels, LABELS, column)
-        if (count := int((np.bincount(pixels.answers) > 1).sum())) < 2:
-            raise InputError(
-                f"The scene's valid pixels have {count} classes of two pixels or more, and two are "
-                "needed; labels are names or numbers above 0, on the scene's grid or georeferenced."
-            )
         is_numbered = all(name.isdecimal() and name == str(int(name[:18])) for name in names)
         codes = list(map(int, names)) if is_numbered else list(range(len(names)))
         pixels = pixels._replace(answers=np.array(codes)[pixels.answers])
         return pixels, dict(zip(codes, names, strict=True))
 
-    def splits(self, pixels: Labelled, strata: NDArray) -> list[Split]:
+    def splits(self, pixels: LabelledSpectra, strata: NDArray) -> list[Split]:
         return [
             self.protocol.draw(strata, pixels.places, repeat, groups=pixels.groups)
             for repeat in range(self.protocol.repeats)
         ]
 
-    def usable_spectra(self, pixels: Labelled, which: NDArray) -> NDArray:
-        return pixels.spectra[which][:, np.isin(pixels.numbers, self.statistics.bands.numbers)]
+    def usable_spectra(self, pixels: LabelledSpectra, which: NDArray) -> NDArray:
+        return pixels.spectra[which][:, np.isin(self.numbers, self.statistics.bands.numbers)]
 
-    def _read(self, truth: Any, kind: str, column: Any) -> tuple[Labelled, list[str]]:
-        most, seed = self.protocol.max_pixels, self.protocol.seed
-        samples = draw(self.executor, self.scene, truth, kind, column, most, seed)
-        pixels = labelled_pixels(self.executor, self.scene, samples, self.statistics, self.numbers)
+    def draw(self, truth: Any, kind: str, column: Any, most: int) -> Samples:
+        guide = Guide(kind, truth, column, self.groups)
+        samples = guide.draw(self.executor, self.scene, most, self.protocol.seed, self.sample)
+        if samples.grouping == REGIONS:  # The paper's protocol splits a label image by pixel.
+            return samples._replace(groups=np.arange(len(samples.groups)))
+        return samples
+
+    def spectra_of(self, samples: Samples) -> LabelledSpectra:
+        """On the scale on which the usable bands span [0, 1]."""
+        (scan,), numbers = self.statistics.per_scene, self.scene.bands.numbers
+        scene = self.scene.take(
+            np.flatnonzero(np.isin(numbers, [*self.numbers, *scan.scene.bands.numbers]))
+        )
+        pixels = read_labelled(self.executor, self.statistics, scan, scene, samples)
+        spectra = pixels.spectra[:, np.isin(scene.bands.numbers, self.numbers)]
+        if (gaps := np.isnan(spectra).sum(axis=0)).any():
+            raise InputError(
+                f"Band {self.numbers[gaps.argmax()]} has no value at {gaps.max()} of the "
+                f"{len(spectra)} labelled pixels, so a selection with it cannot be classified."
+            )
+        return pixels._replace(spectra=self.statistics.scaled(spectra))
+
+    def _read(self, truth: Any, kind: str, column: Any) -> tuple[LabelledSpectra, list[str]]:
+        samples = self.draw(truth, kind, column, self.protocol.max_pixels)
+        pixels = self.spectra_of(samples)
+        check_labelled(pixels.answers, samples.names)
         return pixels, samples.names
 
     def _training_data(
-        self, kind: str, names: list[str], pixels: Labelled, train: NDArray
+        self, kind: str, names: list[str], pixels: LabelledSpectra, train: NDArray
     ) -> TrainingData:
         spectra = self.usable_spectra(pixels, train)
-        return TrainingData(
-            kind, names, LabelledSpectra(spectra, pixels.answers[train], pixels.groups[train])
-        )
+        return TrainingData(kind, names, pixels.take(train)._replace(spectra=spectra))
 
 
 def _warn_of_untested(classes: NDArray, names: dict[int, str], splits: list[Split]) -> None:
@@ -128,7 +145,7 @@ def _warn_of_untested(classes: NDArray, names: dict[int, str], splits: list[Spli
         )
         warn(
             f"No split tests these classes, so they count in no score: {listed}. "
-            "Each has one pixel or polygon, or lies within the blocks that train."
+            "Each has one pixel, polygon or group, or lies within the blocks that train."
         )
 
 
@@ -167,11 +184,11 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
     is_mean = isinstance(target, str) and target == MEAN
     own_column = None if is_mean else _among_targets(column, target, scene)
     # Every marked pixel, or those beyond the sample would pass for background.
-    marked = draw(
-        executor, scene, labels, LABELS, None if own_column else column, prod(scene.shape), 0
+    marked = replace(builder, sample=None).draw(
+        labels, LABELS, None if own_column else column, prod(scene.shape)
     )
     samples, weights = _with_background(marked, builder)
-    pixels = labelled_pixels(executor, scene, samples, statistics, builder.numbers)
+    pixels = builder.spectra_of(samples)
     if not (present := np.setdiff1d(pixels.answers, _UNMARKED).tolist()):
         raise InputError("The labels mark no valid pixel of the scene as a target.")
     classes = {marked.names[at]: at for at in present}
@@ -182,7 +199,7 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
     marks = _marks(names, classes)
     if any(np.isin(pixels.answers, each).all() for each in marks.values()):
         raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")
-    spectra = statistics.scaled(spectra[:, np.isin(scene.bands.numbers, pixels.numbers)])
+    spectra = statistics.scaled(spectra[:, np.isin(scene.bands.numbers, builder.numbers)])
     scorers: dict[str, Scorer] = {
         names[at]: _MatchedFilter(names[at], each, spectra[at], weights)
         for at, each in marks.items()
@@ -202,13 +219,13 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
 
 
 def _task_of_means(
-    builder: TaskBuilder, pixels: Labelled, classes: dict[str, int], weights: NDArray
+    builder: TaskBuilder, pixels: LabelledSpectra, classes: dict[str, int], weights: NDArray
 ) -> EvaluationTask:
     statistics, is_marked = builder.statistics, pixels.answers != _UNMARKED
     if len(np.unique(pixels.answers)) < 2:
         raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")
     marked, others = np.flatnonzero(is_marked), np.flatnonzero(~is_marked)
-    marked_pixels = pixels._replace(places=pixels.places[marked], groups=pixels.groups[marked])
+    marked_pixels = pixels.take(marked)
     splits = [
         split.within(marked) for split in builder.splits(marked_pixels, pixels.answers[marked])
     ]
@@ -265,6 +282,7 @@ def _with_background(marked: Samples, builder: TaskBuilder) -> tuple[Samples, ND
         np.r_[marked.answers[kept], np.full(len(others), _UNMARKED)],
         np.r_[marked.groups[kept], np.full(len(others), _UNMARKED)],
         marked.names,
-        keys=np.zeros(len(kept) + len(others)),
+        keys=np.arange(len(kept) + len(others)),
+        grouping=GROUPS,
     )
     return samples, np.maximum(np.divide([*map(len, members), free], most), 1)

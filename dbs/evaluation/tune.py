@@ -10,7 +10,7 @@ import xarray as xr
 
 from dbs.aliases import BandList, ClassifierLike, SceneLike, Split, Truth
 from dbs.errors import DivergenceError, InputError, check_choice, check_integer, collecting_warnings
-from dbs.evaluation.labelled import Protocol
+from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.scoring import Bands, classify, named_classifiers, score_band_sets
 from dbs.evaluation.tasks import TaskBuilder
 from dbs.execution import progress as bars
@@ -136,7 +136,8 @@ def tune(
         scanned = scan_scenes(executor, [source], options, to_run)
         executor, statistics = scanned.executor, scanned.statistics
         check_usable(k, statistics)
-        builder = TaskBuilder(executor, source, statistics, protocol, statistics.bands.numbers)
+        usable = statistics.bands.numbers
+        builder = TaskBuilder(executor, source, statistics, protocol, usable, groups, sample)
         pixels, _ = builder.labelled(labels, column)
         held_out = protocol.draw(pixels.answers, pixels.places, 0, groups=pixels.groups)
         seen = held_out.train
@@ -148,14 +149,14 @@ def tune(
         usual, *trials = _try_all(scanned, method, [defaults, *candidates], k)
         if not (finished := [trial.bands for trial in trials if trial.bands]):
             raise DivergenceError("Every setting of the grid diverged; try a lower tau.")
-        scores = score_band_sets(executor, pixels, finished, models, splits)
+        scores = score_band_sets(executor, pixels, usable, finished, models, splits)
         validation = np.array(
             [scores[t.bands][0, :, 0] if t.bands else np.full(repeats, np.nan) for t in trials]
         )
         best = int(np.nanargmax(validation.mean(axis=1)))
         finalists = {"test_accuracy": trials[best].bands, "default_test_accuracy": usual.bands}
         tested = score_band_sets(
-            executor, pixels, list(filter(None, finalists.values())), models, [held_out]
+            executor, pixels, usable, list(filter(None, finalists.values())), models, [held_out]
         )
 
     numbers = source.bands.numbers

@@ -1,27 +1,16 @@
 """What a guided search is given, and what it offers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dbs.statistics.faults import NOISY
+from dbs.statistics.faults import NOISY, SPIKES
 from dbs.statistics.pooled import Statistics
 
 #: The score against k is worked out up to here, so ``k="auto"`` gives no more.
 MOST_AUTOMATIC_K = 30
-_FOLDS = 5
-
-
-class LabelledSpectra(NamedTuple):
-    """Pixels whose answer is known."""
-
-    spectra: NDArray  #: (pixel, usable band), in physical units or on any common scale
-    answers: NDArray  #: a class per pixel; or (pixel, value), NaN where not measured
-    groups: NDArray  #: pixels of one polygon share a number, and stay together in every split
-
-    def take(self, positions: NDArray) -> "LabelledSpectra":
-        return LabelledSpectra(*(column[positions] for column in self))
 
 
 class AllowedBands(NamedTuple):
@@ -31,12 +20,15 @@ class AllowedBands(NamedTuple):
     faulty: list[int]  #: the mildest first
 
     @classmethod
-    def of(cls, statistics: Statistics, faults: dict[int, str]) -> "AllowedBands":
-        kept = statistics.kept_positions
-        noisy = [at for at, fault in faults.items() if fault == NOISY]
-        # Where that is the rule, the bands are just unlike each other, and the guide must judge.
-        spared = noisy if len(noisy) >= len(statistics.bands) // 3 else []
-        return cls(kept, [at for at in faults if at not in kept and at not in spared])
+    def of(
+        cls, statistics: Statistics, faults: dict[int, str], *, has_truth: bool
+    ) -> "AllowedBands":
+        """What the other bands cannot predict may be the answer, so the guide judges noise.
+
+        With truth it also judges spikes, as it sees whether they fall on a class or a value.
+        """
+        kept, judged = statistics.kept_positions, (NOISY, SPIKES) if has_truth else (NOISY,)
+        return cls(kept, [at for at, why in faults.items() if at not in kept and why not in judged])
 
     def allowed(self, count: int, k: int) -> NDArray:
         """Per band. A faulty one only if k leaves no choice."""
@@ -47,15 +39,27 @@ class Curve(NamedTuple):
     """The cross-validated score against k."""
 
     counts: list[int]
-    scores: NDArray  #: (fold, k)
+    mean: NDArray
+    error: NDArray
 
-    @property
-    def mean(self) -> NDArray:
-        return self.scores.mean(axis=0)
+    @classmethod
+    def of_folds(cls, counts: list[int], scores: NDArray) -> "Curve":
+        """From (fold, k)."""
+        error = scores.std(axis=0, ddof=min(1, len(scores) - 1)) / np.sqrt(len(scores))
+        return cls(counts, scores.mean(axis=0), error)
 
-    @property
-    def error(self) -> NDArray:
-        return self.scores.std(axis=0, ddof=1) / np.sqrt(len(self.scores))
+    @classmethod
+    def of_pixels(cls, counts: list[int], scores: Sequence[NDArray], groups: NDArray) -> "Curve":
+        """From each fold's (pixel, k), and the groups of all those pixels in that order.
+
+        Five folds may agree by chance, so the error is at least that between the groups.
+        """
+        pooled, groups = np.vstack(scores), np.unique(groups, return_inverse=True)[1]
+        mean, count = pooled.mean(axis=0), groups.max() + 1
+        excess = np.array([np.bincount(groups, each) for each in (pooled - mean).T])
+        between_groups = np.sqrt(np.square(excess).sum(axis=1) * count / max(1, count - 1))
+        between_folds = cls.of_folds(counts, np.array([each.mean(axis=0) for each in scores])).error
+        return cls(counts, mean, np.maximum(between_folds, between_groups / len(pooled)))
 
     def enough(self) -> int:
         """The fewest bands that score within a standard error of the best."""
@@ -72,21 +76,14 @@ class Search(Protocol):
 
     def choose(self, k: int) -> NDArray: ...
 
-    def curve(self) -> Curve: ...
+    def curve(self) -> Curve:
+        """The bands are chosen anew inside each fold."""
 
     def relevance(self) -> NDArray:
         """Per band, from 0 to 1: how much it tells alone."""
 
     def alternatives(self, chosen: NDArray) -> list[list[int]]:
         """Per chosen band, those that would serve nearly as well in its place, the best first."""
-
-
-def draw_folds(groups: NDArray, seed: int) -> list[NDArray]:
-    """Per fold, which pixels it holds out. With under five groups, single pixels are held out."""
-    kinds = np.unique(groups, return_inverse=True)[1]
-    kinds = kinds if kinds.max() + 1 >= _FOLDS else np.arange(len(groups))
-    folds = np.random.default_rng(seed).permutation(kinds.max() + 1)[kinds] % _FOLDS
-    return [folds == fold for fold in np.unique(folds)]
 
 
 def counts_to_score(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,22 +11,40 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
-from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, Search
+from dbs.guides.base import AllowedBands, Curve, Search
 from dbs.guides.classes import ClassSearch
-from dbs.guides.linear import TargetSearch, ValueSearch
+from dbs.guides.labelled import (
+    Holdout,
+    LabelledSpectra,
+    check_labelled,
+    choose_holdout,
+    pool,
+    read_labelled,
+)
+from dbs.guides.targets import TargetSearch
+from dbs.guides.values import ValueSearch
 from dbs.io.truth.drawing import draw_truth
-from dbs.io.truth.samples import LABELS, VALUES, Samples, TruthMissesError
+from dbs.io.truth.samples import (
+    GROUPS,
+    LABELS,
+    PIXELS,
+    POLYGONS,
+    REGIONS,
+    VALUES,
+    Samples,
+    TruthMissesError,
+)
 from dbs.io.truth.targets import read_targets
 from dbs.methods.base import Choice, Fit, with_kept
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
-from dbs.statistics.rereading import read_pixels, sample_differences
-from dbs.statistics.scan import SceneStatistics
+from dbs.statistics.rereading import sample_differences
+from dbs.statistics.sampling import draw_blocks
+from dbs.storage.location import Location
 
 TARGET = "target"
 
 _MOST_PIXELS = {LABELS: 6000, VALUES: 20_000}
-_LEAST_MEASURED = 5
 # A target this many standard deviations from the mean, in most bands, is in other units.
 _IMPLAUSIBLE = 100
 
@@ -59,6 +77,28 @@ class Guide:
             )
         return cls(*given[0], column, groups) if given else None
 
+    def per_scene(self, scenes: Sequence[Scene]) -> list["Guide"]:
+        """A collection takes lists with an entry per scene, or one georeferenced file for all."""
+        truths = _per_scene(self.truth, self.kind, len(scenes))
+        groups = _per_scene(self.groups, "groups", len(scenes))
+        return [replace(self, truth=t, groups=g) for t, g in zip(truths, groups, strict=True)]
+
+    def draw(
+        self, executor: Executor, scene: Scene, most: int, seed: int, sample: float | None
+    ) -> Samples:
+        blocks = draw_blocks(scene, sample, seed)
+        return draw_truth(
+            executor,
+            scene,
+            self.truth,
+            self.kind,
+            self.column,
+            most,
+            seed,
+            groups=self.groups,
+            blocks=blocks,
+        )
+
 
 class TrainingData(NamedTuple):
     """A guide as it applies to these scenes."""
@@ -67,16 +107,19 @@ class TrainingData(NamedTuple):
     names: list[str]  #: of the classes, values or targets
     #: Pixels with their answers, or the targets as (target, usable band).
     content: LabelledSpectra | NDArray
+    holdout: Holdout = Holdout(PIXELS)
 
     def search(
-        self, statistics: Statistics, candidates: AllowedBands, label_free: Callable[[int], NDArray]
+        self, statistics: Statistics, faults: dict[int, str], label_free: Callable[[int], NDArray]
     ) -> Search:
         """`label_free` gives the start for classes."""
+        candidates = AllowedBands.of(statistics, faults, has_truth=self.kind != TARGET)
         if not isinstance(self.content, LabelledSpectra):
             return TargetSearch(statistics, self.content, candidates)
+        labelled = self.content.in_random_order()
         if self.kind == VALUES:
-            return ValueSearch(self.content, candidates, statistics.seed)
-        return ClassSearch(self.content, candidates, statistics.seed, label_free)
+            return ValueSearch(labelled, candidates, statistics.seed)
+        return ClassSearch(labelled, candidates, statistics.seed, label_free)
 
 
 @dataclass(frozen=True)
@@ -99,22 +142,24 @@ class GuidedSearch:
             "k": [count + more_bands for count in self.curve.counts],
             "score": self.curve.mean.round(5).tolist(),
             "error": self.curve.error.round(5).tolist(),
+            "held_out": self.training.holdout.unit,
+            "caveat": self.training.holdout.caveat,
         }
 
 
 def draw_samples(
-    executor: Executor, scenes: Sequence[Scene], guide: Guide, seed: int
+    executor: Executor, scenes: Sequence[Scene], guide: Guide, seed: int, sample: float | None
 ) -> list[Samples | None]:
     """Per scene; None where the guide misses it."""
     if guide.kind == TARGET:
         read_targets(guide.truth, scenes[0].bands, guide.column)
         return []
     most, per_scene, missed = -(-_MOST_PIXELS[guide.kind] // len(scenes)), [], []
-    for scene, truth in zip(scenes, _per_scene(guide, len(scenes)), strict=True):
+    for scene, own in zip(scenes, guide.per_scene(scenes), strict=True):
         samples = None
         try:
-            if truth is not None:
-                samples = draw_truth(executor, scene, truth, guide.kind, guide.column, most, seed)
+            if own.truth is not None:
+                samples = own.draw(executor, scene, most, seed, sample)
         except TruthMissesError as error:
             missed.append(error)
         per_scene.append(samples)
@@ -133,69 +178,54 @@ def learn(
         names, spectra = read_targets(guide.truth, statistics.source, guide.column)
         _check_targets(statistics, spectra := spectra[:, statistics.positions])
         return TrainingData(TARGET, names, spectra)
-    samples = [samples[at] for at in statistics.used]
-    pairs = [(scan, each) for scan, each in zip(statistics.per_scene, samples, strict=True) if each]
-    names = list(dict.fromkeys(name for _, each in pairs for name in each.names))
-    parts = [_labelled_spectra(executor, statistics, scan, each, names) for scan, each in pairs]
-    # A polygon's number is its scene's own.
-    parts = [part._replace(groups=part.groups * len(parts) + n) for n, part in enumerate(parts)]
-    labelled = LabelledSpectra(*map(np.concatenate, zip(*parts, strict=True)))
-    (check_classes if guide.kind == LABELS else check_values)(labelled.answers, names)
+    used = zip(statistics.per_scene, (samples[at] for at in statistics.used), strict=True)
+    if not (pairs := [(scan, each) for scan, each in used if each]):
+        raise InputError(f"No scene that can be read has {guide.kind}.")
+    scans, drawn = zip(*pairs, strict=True)
+    names, drawn = _with_shared_names(guide, drawn)
+    parts = []
+    for scan, each in zip(scans, drawn, strict=True):
+        part = read_labelled(executor, statistics, scan, scan.scene, each)
+        parts.append(part._replace(spectra=part.spectra[:, statistics.normaliser(scan).positions]))
+    labelled = pool(parts, drawn)
+    check_labelled(labelled.answers, names)
+    grouping = max((each.grouping for each in drawn), key=(PIXELS, REGIONS, POLYGONS, GROUPS).index)
+    holdout = choose_holdout(labelled, grouping, names)
+    if holdout.unit != grouping:
+        labelled = labelled.ungrouped()
     if guide.kind == LABELS:
         names = [names[at] for at in np.unique(labelled.answers)]
-    return TrainingData(guide.kind, names, labelled)
+    return TrainingData(guide.kind, names, labelled, holdout)
 
 
-def check_classes(classes: NDArray, names: list[str]) -> None:
-    if (count := int((np.unique(classes, return_counts=True)[1] > 1).sum())) < 2:
-        raise InputError(
-            f"The scene's valid pixels have {count} classes of two pixels or more, and two are "
-            "needed; for measured numbers, give values in place of labels."
-        )
+def _with_shared_names(guide: Guide, drawn: Sequence[Samples]) -> tuple[list[str], Any]:
+    """The names over all scenes, and the samples with their answers numbered by those."""
+    names = list(dict.fromkeys(name for each in drawn for name in each.names))
+    if guide.kind == VALUES and len(names) > 1 and all(len(each.names) == 1 for each in drawn):
+        # A raster whose band has no name is called after its file, which differs by scene.
+        paths = [each for each in guide.truth if isinstance(each, str | os.PathLike)]
+        if set(names) <= {Location.of(path).stem for path in paths}:
+            return ["value"], drawn
+    renumbered = []
+    for each in drawn:
+        places = np.array([names.index(name) for name in each.names])
+        if guide.kind == LABELS:
+            answers = places[each.answers]
+        else:
+            answers = np.full((len(each.answers), len(names)), np.nan)
+            answers[:, places] = each.answers
+        renumbered.append(each._replace(answers=answers))
+    return names, renumbered
 
 
-def check_values(answers: NDArray, names: list[str]) -> None:
-    for name, column in zip(names, answers.T, strict=True):
-        if len(known := column[np.isfinite(column)]) < _LEAST_MEASURED:
-            raise InputError(
-                f"{name!r} is measured at {len(known)} valid pixels, "
-                f"and {_LEAST_MEASURED} are needed."
-            )
-        if not np.ptp(known):
-            raise InputError(f"{name!r} is {known[0]:g} everywhere, so no band can predict it.")
-
-
-def _per_scene(guide: Guide, count: int) -> list[Any]:
-    """A collection takes a list with an entry per scene, or one georeferenced truth for all."""
-    truth = guide.truth
-    if not isinstance(truth, list | tuple) or (count == 1 and len(truth) != 1):
-        return [truth] * count
-    if len(truth) == count:
-        return list(truth)
-    if all(isinstance(each, str | os.PathLike) for each in truth) and guide.kind == VALUES:
-        return [truth] * count
-    raise InputError(f"There are {count} scenes and {len(truth)} {guide.kind}; give one for each.")
-
-
-def _labelled_spectra(
-    executor: Executor,
-    statistics: Statistics,
-    scan: SceneStatistics,
-    samples: Samples,
-    names: list[str],
-) -> LabelledSpectra:
-    """With classes, or columns of values, numbered as in `names`."""
-    spectra = read_pixels(executor, scan, scan.scene, samples.places)
-    spectra = spectra[:, statistics.normaliser(scan).positions]
-    places = np.array([names.index(name) for name in samples.names])
-    if samples.answers.ndim == 1:
-        answers = places[samples.answers]
-    else:
-        answers = np.full((len(spectra), len(names)), np.nan)
-        answers[:, places] = samples.answers
-    return LabelledSpectra(spectra, answers, samples.groups).take(
-        np.flatnonzero(np.isfinite(spectra).all(axis=1))
-    )
+def _per_scene(given: Any, kind: str, count: int) -> list[Any]:
+    if not isinstance(given, list | tuple) or (count == 1 and len(given) != 1):
+        return [given] * count
+    if len(given) == count:
+        return list(given)
+    if all(isinstance(each, str | os.PathLike) for each in given) and kind == VALUES:
+        return [given] * count
+    raise InputError(f"There are {count} scenes and {len(given)} {kind}; give one for each.")
 
 
 def _check_targets(statistics: Statistics, spectra: NDArray) -> None:
@@ -228,6 +258,6 @@ def fit_guided(
         assert start is not None
         return with_kept(start.choose(k).chosen, statistics.kept_positions, statistics.covariance)
 
-    search = training.search(statistics, AllowedBands.of(statistics, faults), label_free)
+    search = training.search(statistics, faults, label_free)
     fit = Fit(lambda k: Choice(search.choose(k)), start and start.solver, faults)
     return fit, GuidedSearch(training, search)

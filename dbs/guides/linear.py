@@ -1,19 +1,13 @@
-"""Bands for measured values and for targets.
-
-Both maximise dᵀC⁻¹d over a set of bands, for covariance C and one or more directions d.
-"""
+"""The search for values and for targets: maximise dᵀC⁻¹d, for covariance C and directions d."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, counts_to_score, draw_folds
-from dbs.statistics.pooled import Statistics
-from dbs.statistics.regression import correlation_of, gains_in_place_of, stand_ins
+from dbs.guides.base import AllowedBands
+from dbs.statistics.regression import gains_in_place_of, stand_ins
 
 # Of each band's variance. Without it, the difference of two all but equal bands would win.
 RIDGE = 3e-5
@@ -22,23 +16,17 @@ _RESTARTS = 8
 _LEAST_GAIN = 1e-7
 
 
-# The ridge of the regression that stands in for a value which only some pixels have.
-_PARTIAL_VALUE_RIDGE = 0.1
-
-
-_TINY = 1e-12
-
-
 @dataclass(frozen=True)
 class Criterion:
     correlation: NDArray
     directions: NDArray  #: (band, direction), in each band's standard deviations
     candidates: AllowedBands
+    ridge: float = RIDGE
     #: Applied to each direction's dᵀC⁻¹d before they are summed.
     utility: Callable[[NDArray], NDArray] = np.positive
 
     def __post_init__(self) -> None:
-        loaded = self.correlation + RIDGE * np.eye(len(self.correlation))
+        loaded = self.correlation + self.ridge * np.eye(len(self.correlation))
         object.__setattr__(self, "correlation", loaded)
 
     def weights(self, chosen: NDArray) -> NDArray:
@@ -70,9 +58,9 @@ class Criterion:
 
     def _grown(self, chosen: NDArray) -> NDArray:
         across, weights = self.correlation[:, chosen], self.weights(chosen)
-        inverse = np.linalg.inv(across[chosen])
-        rest = np.diag(self.correlation) - (across @ inverse * across).sum(axis=1)
-        gains = (self.directions - across @ weights) ** 2 / np.maximum(rest, RIDGE)[:, None]
+        explained = (np.linalg.solve(across[chosen], across.T).T * across).sum(axis=1)
+        rest = np.maximum(np.diag(self.correlation) - explained, self.ridge)
+        gains = (self.directions - across @ weights) ** 2 / rest[:, None]
         scores = self.utility((weights * self.directions[chosen]).sum(axis=0) + gains).sum(axis=1)
         return np.append(chosen, np.where(self._open(chosen, 1), scores, -np.inf).argmax())
 
@@ -95,141 +83,3 @@ class Criterion:
         allowed = self.candidates.allowed(len(self.directions), len(chosen) + more)
         allowed[chosen] = False
         return allowed
-
-
-class _Scale(NamedTuple):
-    mean: NDArray
-    deviation: NDArray
-
-    @classmethod
-    def of(cls, table: NDArray) -> "_Scale":
-        known = np.ma.masked_invalid(table)
-        deviation = known.std(axis=0).filled(0)
-        return cls(known.mean(axis=0).filled(0), np.where(deviation > 0, deviation, 1))
-
-    def __call__(self, table: NDArray) -> NDArray:
-        return (table - self.mean) / self.deviation
-
-
-@dataclass(frozen=True)
-class ValueSearch:
-    """dᵀC⁻¹d is R² when d holds the bands' correlations with a value; several R² are summed."""
-
-    labelled: LabelledSpectra
-    candidates: AllowedBands
-    seed: int
-    measure: str = "R²"
-
-    @cached_property
-    def _criterion(self) -> Criterion:
-        return self._fit(self.labelled)[0]
-
-    def choose(self, k: int) -> NDArray:
-        return self._criterion.best(k, self.seed)
-
-    def relevance(self) -> NDArray:
-        return np.minimum(1, (self._criterion.directions**2).mean(axis=1))
-
-    def alternatives(self, chosen: NDArray) -> list[list[int]]:
-        return self._criterion.alternatives(chosen)
-
-    def curve(self) -> Curve:
-        """The bands are chosen anew inside each fold."""
-        pixels, bands = self.labelled.spectra.shape
-        counts, scores = counts_to_score(self.candidates, bands, pixels // 2), []
-        whole = _Scale.of(self.labelled.answers)
-        for is_held in draw_folds(self.labelled.groups, self.seed):
-            criterion, of_spectra, of_answers = self._fit(self.labelled.take(~is_held))
-            spectra, answers, _ = self.labelled.take(is_held)
-            spectra, units = of_spectra(spectra), of_answers.deviation / whole.deviation
-            misses = [
-                (spectra[:, chosen] @ criterion.weights(chosen) - of_answers(answers)) * units
-                for chosen in criterion.path(counts[-1])
-            ]
-            scores.append([1 - np.nanmean(miss**2) for miss in misses])
-        return Curve(counts, np.array(scores))
-
-    def _fit(self, labelled: LabelledSpectra) -> tuple[Criterion, _Scale, _Scale]:
-        scales = _Scale.of(labelled.spectra), _Scale.of(labelled.answers)
-        spectra, answers = scales[0](labelled.spectra), scales[1](labelled.answers)
-        correlation = spectra.T @ spectra / len(spectra)
-        directions = [_direction(spectra, each, correlation) for each in answers.T]
-        return Criterion(correlation, np.transpose(directions), self.candidates), *scales
-
-
-def _direction(spectra: NDArray, values: NDArray, correlation: NDArray) -> NDArray:
-    if (is_known := np.isfinite(values)).all():
-        return spectra.T @ values / len(values)
-    if is_known.sum() < 2:
-        return np.zeros(len(correlation))
-    # Covariances from some pixels would not fit C, which is from all; a regression carries over.
-    centred = spectra[is_known] - spectra[is_known].mean(axis=0)
-    loaded = centred.T @ centred + _PARTIAL_VALUE_RIDGE * np.eye(len(correlation))
-    return correlation @ np.linalg.solve(loaded, centred.T @ values[is_known])
-
-
-@dataclass(frozen=True)
-class TargetSearch:
-    """With d = target − mean, dᵀC⁻¹d is the filter's squared ratio of signal to clutter.
-
-    Several targets' logarithms are summed, so that an easy one cannot make up for a hard one.
-    """
-
-    statistics: Statistics
-    spectra: NDArray  #: (target, usable band), physical; NaN where a target's is not known
-    candidates: AllowedBands
-    measure: str = "signal to clutter (dB)"
-
-    @cached_property
-    def _deviation(self) -> NDArray:
-        return np.sqrt(np.diag(self.statistics.covariance))
-
-    @cached_property
-    def _criterion(self) -> Criterion:
-        directions = (self.spectra - self.statistics.moments.mean) / self._deviation
-        unknown = np.setdiff1d(
-            np.flatnonzero(np.isnan(directions).any(axis=0)), self.candidates.kept
-        )
-        faulty = [at for at in self.candidates.faulty if at not in unknown] + unknown.tolist()
-        correlation = correlation_of(self.statistics.covariance)
-        candidates = self.candidates._replace(faulty=faulty)
-        return Criterion(correlation, _completed(directions, correlation).T, candidates, _logarithm)
-
-    def choose(self, k: int) -> NDArray:
-        return self._criterion.best(k, self.statistics.seed)
-
-    def relevance(self) -> NDArray:
-        contrast = (self._criterion.directions**2).T * np.isfinite(self.spectra)
-        return (contrast / np.maximum(contrast.max(axis=1, keepdims=True), _TINY)).mean(axis=0)
-
-    def alternatives(self, chosen: NDArray) -> list[list[int]]:
-        return self._criterion.alternatives(chosen)
-
-    def curve(self) -> Curve:
-        """Each filter's response to the target, over its spread on a fold of random pixels."""
-        criterion, statistics = self._criterion, self.statistics
-        clutter = statistics.sampled_spectra() * statistics.value_range / self._deviation
-        clutter -= clutter.mean(axis=0)
-        folds = draw_folds(np.arange(len(clutter)), statistics.seed)
-        counts, scores = counts_to_score(criterion.candidates, len(self._deviation)), []
-        for chosen in criterion.path(counts[-1]):
-            weights = criterion.weights(chosen)
-            signal = (weights * criterion.directions[chosen]).sum(axis=0) ** 2
-            powers = (clutter[:, chosen] @ weights) ** 2
-            ratios = [signal / (powers[fold].mean(axis=0) + _TINY) for fold in folds]
-            scores.append(10 * np.log10(np.add(ratios, _TINY)).mean(axis=1))
-        return Curve(counts, np.transpose(scores))
-
-
-def _logarithm(scores: NDArray) -> NDArray:
-    return np.log(np.maximum(scores, _TINY))
-
-
-def _completed(directions: NDArray, correlation: NDArray) -> NDArray:
-    """Where a target's spectrum is not known, what the scene would have: that tells nothing."""
-    directions = directions.copy()
-    for direction in directions:
-        if not (known := np.isfinite(direction)).all():
-            weights = np.linalg.lstsq(correlation[np.ix_(known, known)], direction[known])[0]
-            direction[~known] = correlation[np.ix_(~known, known)] @ weights
-    return directions

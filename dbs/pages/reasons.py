@@ -22,13 +22,6 @@ _RELEVANCE = {
     "target": "a target's squared contrast with the scene in one band, as a share of that in its "
     "best band, averaged over the targets",
 }
-# Only for values are the bands chosen anew inside each fold.
-_CAVEATS = {
-    "labels": "The scores are of sets grown a band at a time on all these pixels, so they "
-    "compare values of k and may flatter the accuracy on new pixels.",
-    "values": "The bands were chosen anew inside each fold.",
-    "target": "The scores compare values of k on this scene's own clutter.",
-}
 _MOST_NAMES = 30
 _WIDTH, _HEIGHT = 600, 70
 
@@ -45,8 +38,15 @@ def guidance(record: _Record) -> dict[str, str] | None:
         "names": f"{_NAMES[kind]}: {names}.",
         "relevance": f"Relevance is {_RELEVANCE[kind]}. A band that tells little alone may be "
         "chosen for what it adds to the others.",
-        "caveat": _CAVEATS[kind],
+        "caveat": caveat(guide) or "The bands were chosen anew inside each fold.",
     }
+
+
+def caveat(guide: _Record) -> str:
+    """What a guided selection's score must be read with, if anything."""
+    if "held_out" not in guide and guide["kind"] != "values":
+        return "An earlier release scored the pixels that chose the bands, so this is too high."
+    return guide.get("caveat") or ""
 
 
 def alternatives(record: _Record) -> list[tuple[str, list[str]]]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, check_integer
 from dbs.execution.blas import one_blas_thread
 from dbs.guides.guide import GuidedSearch
+from dbs.io.truth.samples import LABELS
 from dbs.methods.base import NO_GROUP, Choice, Fit, with_kept
 from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics
@@ -49,7 +50,7 @@ class FittedMethod:
                 statistics.bands.numbers[choice.chosen].tolist() + statistics.kept_unusable
             ),
             excluded=[{"band": n, "reason": statistics.excluded[n]} for n in left_out],
-            params=asdict(self.parameters)
+            params=self._stated_parameters()
             | {"seed": statistics.seed, "keep": statistics.kept}
             | self.stated_options
             | ({"k": AUTO} if k == AUTO else {}),
@@ -63,6 +64,12 @@ class FittedMethod:
         )
         object.__setattr__(selection, "_overview", statistics.overview)
         return selection
+
+    def _stated_parameters(self) -> dict[str, Any]:
+        """Each is None if a guide had no use for the method."""
+        stated = asdict(self.parameters)
+        has_run = self.guided is None or self.guided.training.kind == LABELS
+        return stated if has_run else dict.fromkeys(stated)
 
     def _choose(self, k: int) -> Choice:
         statistics = self.statistics

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import map_scenes
 from dbs.guides.guide import GUIDED, draw_samples, fit_guided, learn
 from dbs.io.staging.copies import prepare_reading
 from dbs.io.staging.plan import RESUMING, SELECTING
-from dbs.io.truth.samples import Samples
+from dbs.io.truth.samples import LABELS, Samples
 from dbs.methods.base import find_method, method_for, parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.fitted import FittedMethod, check_k, check_usable
@@ -55,8 +55,13 @@ def fit_scenes(
     if options.checkpoint is not None:
         parameters, folders = resume(executor, scenes, method, keywords, parameters, options)
     # Before the scan, so that truth which misses the scenes fails soon.
-    samples = draw_samples(executor, scenes, options.guide, options.seed) if options.guide else []
-    scanned = scan_scenes(executor, scenes, options, [(method, parameters)], folders)
+    guide, solved = options.guide, [(method, parameters)]
+    samples = draw_samples(executor, scenes, guide, options.seed, options.sample) if guide else []
+    if guide and guide.kind != LABELS:  # Only classes start from the label-free bands.
+        solved = []
+        if unused := [f"`{name}=`" for name, value in keywords.items() if value is not None]:
+            warn(f"No solver runs for {guide.kind}, so these have no effect: {', '.join(unused)}.")
+    scanned = scan_scenes(executor, scenes, options, solved, folders)
     for k in counts:
         check_usable(k, scanned.statistics)
     return scanned.fit(method, parameters, samples)

@@ -19,13 +19,13 @@ import numpy as np
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
-from dbs.execution.map_tiles import map_tiles
+from dbs.execution.map_tiles import Visit, map_tiles
 from dbs.io.staging.copies import prepare_reading
 from dbs.io.staging.plan import SELECTING
 from dbs.methods.base import find_method
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.scene.tiles import Tile, Window, spans_of
+from dbs.scene.tiles import Tile, Window, random_keys, spans_of
 from dbs.selection.options import Options
 from dbs.statistics.saved import scan_from_record, scan_to_record
 from dbs.statistics.scan import SceneStatistics
@@ -55,13 +55,19 @@ def resume(
     location = Location.of(options.checkpoint)
     if not location.is_local:
         check_writable(location.child("checkpoint"))
-    pixels = [scene_digest(executor, options.without_excluded(scene)) for scene in scenes]
+    digests = [_scene_digests(executor, options.without_excluded(scene)) for scene in scenes]
+    pixels, by_tile = map(list, zip(*digests, strict=True))
     kind = find_method(method).saved_parameters
     solver = None if kind is None else stated_parameters(parameters, kind)
-    owner = digest([FORMAT_VERSION, pixels, solver, options.seed, options.stated])
+    owner, owner_by_tile = (
+        digest([FORMAT_VERSION, each, solver, options.seed, options.stated])
+        for each in (pixels, by_tile)
+    )
     try:
         present = RecordFolder(location, "").children()
-        first_owner = _owner_in_version_1(pixels, solver, keywords, options)
+        if owner_by_tile in present and owner not in present:
+            owner = owner_by_tile
+        first_owner = _owner_in_version_1(by_tile, solver, keywords, options)
         if first_owner in present and owner not in present:
             owner = first_owner
             parameters = replace(parameters, **_AS_IN_VERSION_1) if solver else parameters
@@ -142,8 +148,11 @@ def digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def scene_digest(executor: Executor, scene: Scene) -> str:
-    """Of all that a selection depends on. Pixels straight from a file are not read for it."""
+def _scene_digests(executor: Executor, scene: Scene) -> tuple[str, str]:
+    """Of all that a selection depends on. Pixels straight from a file are not read for it.
+
+    The second is the one that earlier releases saved, in which the mask goes by its tiles.
+    """
     bands = scene.bands
     pixels: list[Any]
     if reads := reads_of(scene.original):
@@ -151,21 +160,32 @@ def scene_digest(executor: Executor, scene: Scene) -> str:
     else:
         tiles = [Window(*pair) for pair in product(*map(spans_of, scene.original.chunks[1:]))]
         copy = prepare_reading(executor, scene, SELECTING).values
-        pixels = _checksums(executor, copy, None if copy.chunks == scene.original.chunks else tiles)
-    mask = None if scene.mask is None else _checksums(executor, scene.mask[None])
+        windows = None if copy.chunks == scene.original.chunks else tiles
+        pixels = _per_tile(executor, _checksum, copy, windows)
+    masks: list[Any] = [None, None]
+    if scene.mask is not None:
+        sums = _per_tile(executor, partial(_mask_checksums, scene.shape[1]), scene.mask[None])
+        masks = [sum(by_place for by_place, _ in sums) % 2**64, [by_tile for _, by_tile in sums]]
     columns = [
         column.tolist() for column in (bands.numbers, bands.scale_or_one, bands.offset_or_zero)
     ]
-    return digest([pixels, mask, columns, scene.shape, str(scene.values.dtype), str(scene.nodata)])
+    rest = [columns, scene.shape, str(scene.values.dtype), str(scene.nodata)]
+    return digest([pixels, masks[0], *rest]), digest([pixels, masks[1], *rest])
 
 
-def _checksums(
-    executor: Executor, values: da.Array, windows: list[Window] | None = None
-) -> list[int]:
+def _per_tile(
+    executor: Executor, visit: Visit, values: da.Array, windows: list[Window] | None = None
+) -> list[Any]:
     graph = Graph()
-    tiles = map_tiles(graph, _checksum, values, name="checksum", windows=windows)
+    tiles = map_tiles(graph, visit, values, name="checksum", windows=windows)
     return executor.compute(graph, graph.call(list, tiles), "Checking")
 
 
 def _checksum(tile: Tile) -> int:
     return zlib.crc32(np.ascontiguousarray(tile.values).data)
+
+
+def _mask_checksums(width: int, tile: Tile) -> tuple[int, int]:
+    """One that adds up to the same over any tiles, and the plain one."""
+    rows, columns = (np.argwhere(~tile.values[0]) + tile.corner).T
+    return int(random_keys(rows * width + columns + 1, 0).sum()), _checksum(tile)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dbs.pages.reasons import caveat
 from dbs.scene.bands import format_by
 from dbs.statistics.pooled import DESCRIPTIONS
 from dbs.statistics.regression import rebuilt_signal
@@ -37,7 +38,9 @@ def scoring(record: Record) -> str:
     best = max(scores, key=scores.__getitem__)
     shown = [k for k in dict.fromkeys([record["k"], best]) if k in scores]
     listed = "; the best is ".join("{:.3g} ± {:.2g} at k = {}".format(*scores[k], k) for k in shown)
-    return f"Cross-validated {guide['measure']}: {listed}."
+    unit = guide.get("held_out", "pixels")
+    held_out = "" if unit == "pixels" else f", on held-out {unit}"
+    return f"Cross-validated {guide['measure']}{held_out}: {listed}. {caveat(guide)}".strip()
 
 
 def chosen_columns(record: Record) -> dict[str, list[Any]]:

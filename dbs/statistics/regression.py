@@ -148,12 +148,11 @@ def gains_in_place_of(
     `directions` is (band, d); the results are (slot, d) and (band, slot, d).
     """
     across = covariance[:, chosen]
-    inverse = np.linalg.inv(across[chosen])
-    weights, coefficients, precision = (
-        across @ inverse,
-        inverse @ directions[chosen],
-        np.diag(inverse),
-    )
+    # Products with an inverse would lose the faint differences between all but equal bands.
+    sides = np.hstack([across.T, directions[chosen], np.eye(len(chosen))])
+    solved = np.linalg.solve(across[chosen], sides)
+    weights, coefficients = solved[:, : len(across)].T, solved[:, len(across) : -len(chosen)]
+    precision = np.diag(solved[:, -len(chosen) :])
     without = (coefficients * directions[chosen]).sum(axis=0) - coefficients**2 / precision[:, None]
     # Taking a band out gives back to the others the part of them that it alone explained.
     returned = weights / precision

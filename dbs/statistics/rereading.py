@@ -19,8 +19,9 @@ from dbs.scene.scene import Scene
 from dbs.scene.tiles import Tile, Window
 from dbs.statistics.faults import NeighbourDifferences, differences_in_window, merge_differences
 from dbs.statistics.pooled import Normaliser, ScaledTile, Statistics
-from dbs.statistics.sampling import area_holding
+from dbs.statistics.sampling import area_holding, block_spans
 from dbs.statistics.scan import SceneStatistics
+from dbs.statistics.screening.rules import OUTLYING, SATURATED
 
 #: Takes scaled (band, y, x) values and the (y, x) pixels that are valid.
 Statistic = Callable[[NDArray, NDArray], NDArray]
@@ -120,20 +121,27 @@ def _evenly(lines: NDArray, share: float) -> NDArray:
 
 def read_pixels(
     executor: Executor, scan: SceneStatistics, scene: Scene, places: NDArray
-) -> NDArray:
-    """Physical values as (pixel, band), NaN where there is none or the pixel does not count.
+) -> tuple[NDArray, NDArray]:
+    """Physical values as (pixel, band), and which pixels are saturated or far out.
 
+    Values are NaN where there is none, or the pixel does not count for any other reason.
     `scene` has the bands of `scan.scene`, and perhaps more. `places` are rows and columns.
     """
+    is_extreme = np.zeros(len(places), bool)
     if not len(places):
-        return np.zeros((0, len(scene.bands)))
-    scene = prepare_reading(executor, scene, ONE_PASS)
-    starts = [[span.start for span in spans] for spans in scene.tile_spans]
+        return np.zeros((0, len(scene.bands))), is_extreme
+    # Under `sample=`, the pixels lie in a few of the file's blocks, and only those are read.
+    is_sampled = scan.blocks is not None
+    spans = block_spans(scene) if is_sampled else scene.tile_spans
+    starts = [[span.start for span in axis] for axis in spans]
     cells = [np.searchsorted(*pair, "right") for pair in zip(starts, places.T, strict=True)]
     tiles = np.unique(np.transpose(cells), axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(tiles, kind="stable")
     groups = np.split(places[order], np.flatnonzero(np.diff(tiles[order])) + 1)
     windows = [Window.at(group.min(axis=0).tolist(), np.ptp(group, axis=0) + 1) for group in groups]
+    scene = prepare_reading(
+        executor, scene, ONE_PASS._replace(blocks=windows if is_sampled else None)
+    )
 
     graph, visits = Graph(), [partial(_pick, group) for group in groups]
     picked = map_tiles(graph, visits, scene.values, scan.scene.mask, name="pick", windows=windows)
@@ -143,11 +151,14 @@ def read_pixels(
         seen = np.isin(scene.bands.numbers, scan.scene.bands.numbers)
         screened = scan.screen(stored[:, seen].T[:, None], counts[None])
         stored[:, seen] = screened.values[:, 0].T
-        counts = counts if screened.mask is None else screened.mask[0]
+        for reason, (is_left_out,) in screened.left_out.items():
+            if reason in (SATURATED, OUTLYING):
+                is_extreme |= is_left_out
+            else:
+                counts &= ~is_left_out
     is_known = measured(stored, scene.nodata) & counts[:, None]
-    return np.where(
-        is_known, stored * scene.bands.scale_or_one + scene.bands.offset_or_zero, np.nan
-    )
+    physical = stored * scene.bands.scale_or_one + scene.bands.offset_or_zero
+    return np.where(is_known, physical, np.nan), is_extreme
 
 
 def _pick(places: NDArray, tile: Tile) -> tuple[NDArray, NDArray]:

@@ -29,7 +29,7 @@ from sklearn.preprocessing import StandardScaler, scale
 from sklearn.svm import SVC
 
 import dbs
-from dbs.evaluation.labelled import Protocol
+from dbs.evaluation.protocol import Protocol
 from pipelines.experiments.protocol import print_table, read_houston, read_unmixed
 
 COUNTS = {"values": [3, 5, 8], "target": [3, 5, 8], "classes": [3, 5, 8, 12, 20]}

@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
 import dbs
-from dbs.evaluation.labelled import Protocol
+from dbs.evaluation.protocol import Protocol
 from dbs.execution.executors import LocalExecutor
 from dbs.io.formats.gdal import GdalSource
 from dbs.io.truth.drawing import draw_truth

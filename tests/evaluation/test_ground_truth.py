@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 import dbs
 from dbs.evaluation import tune
-from dbs.evaluation.labelled import Protocol
+from dbs.evaluation.protocol import Protocol
 from tests.support import TRANSFORM
 
 PLACES = np.argwhere(np.ones((30, 26)))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dbs.evaluation.labelled import Protocol
+from dbs.evaluation.protocol import Protocol
 
 PLACES = np.argwhere(np.ones((60, 50)))
 CLASSES = np.digitize(np.arange(3000), [1, 3, 1000])

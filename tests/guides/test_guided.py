@@ -4,20 +4,19 @@ from itertools import combinations
 import dask.array as da
 import numpy as np
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
 
 import dbs
-from dbs.execution.executors import LocalExecutor
-from dbs.guides.base import AllowedBands, Curve, LabelledSpectra, draw_folds
-from dbs.guides.classes import ClassSearch, KernelScorer, _thinned
-from dbs.guides.guide import Guide, learn
+from dbs.guides.base import AllowedBands, Curve
+from dbs.guides.classes import _Swaps
+from dbs.guides.kernels import KernelScorer, classify
+from dbs.guides.labelled import LabelledSpectra
 from dbs.guides.linear import Criterion
-from dbs.io.truth.samples import Samples
-from dbs.scene.scene import Scene
-from dbs.selection.options import Options
-from dbs.selection.pipeline import scan_scenes
+from dbs.guides.values import _RIDGES, _errors_by_ridge
 from dbs.statistics.regression import gains_in_place_of
 from tests.support import make_cube, wavelengths, write_geotiff
 
@@ -44,6 +43,11 @@ def r_squared(spectra, values, bands):
     return LinearRegression().fit(spectra[:, bands], values).score(spectra[:, bands], values)
 
 
+def labelled(spectra, answers):
+    pixels = np.arange(len(spectra))
+    return LabelledSpectra(spectra, answers, pixels, pixels, np.column_stack([pixels, pixels]))
+
+
 def test_swaps_give_the_r_squared_of_a_regression(secret):
     spectra, values = secret[0].reshape(-1, 24), secret[1].ravel()
     joint, chosen = np.corrcoef(spectra.T, values), np.array([2, 6, 15])
@@ -63,11 +67,59 @@ def test_the_linear_search_finds_the_best_triple(secret):
 
 
 def test_the_judge_leaves_each_pixel_out(random):
-    scores, classes = random.normal(size=(40, 3)), random.integers(3, size=40)
-    judge, bands = KernelScorer(scores, classes, 0), np.arange(3)
-    right = judge.accuracies(bands, list(np.eye(40, dtype=bool)))
-    assert judge(bands) == pytest.approx(2 * np.mean(right) / 100 - 1, abs=0.12)
-    assert np.mean(right) < 55
+    scores, classes = random.normal(size=(40, 8)), random.integers(2, size=40)
+    assert KernelScorer(scores, classes, 40)(np.arange(8)) < 0.3
+    assert KernelScorer(scores + 5 * classes[:, None], classes, 40)(np.arange(8)) > 0.7
+
+
+def test_the_scoring_classifier_is_about_as_accurate_as_an_svm():
+    labels = dbs.demo.indian_pines_labels().ravel()
+    spectra = dbs.demo.indian_pines().values[[10, 28, 36, 65, 99, 129, 178]].reshape(7, -1).T
+    train, test = np.random.default_rng(0).permutation(np.flatnonzero(labels))[:4000].reshape(2, -1)
+    svm = make_pipeline(StandardScaler(), SVC(C=100)).fit(spectra[train], labels[train])
+    is_right = classify(1.0 * spectra[train], labels[train], spectra[test]) == labels[test]
+    assert is_right.mean() == pytest.approx(svm.score(spectra[test], labels[test]), abs=0.02)
+
+
+def test_ridges_are_compared_as_ridge_regressions(secret):
+    spectra, values = secret[0].reshape(-1, 24), secret[1].reshape(-1, 1)
+    seen, held = labelled(spectra[:500], values[:500]), labelled(spectra[500:], values[500:])
+    errors = _errors_by_ridge(seen, held, AllowedBands(np.array([2, 6, 18]), []), 3)
+    for ridge, error in zip(_RIDGES, errors[-1], strict=True):
+        model = make_pipeline(StandardScaler(), Ridge(500 * ridge))
+        model.fit(seen.spectra[:, [2, 6, 18]], seen.answers[:, 0])
+        misses = model.predict(held.spectra[:, [2, 6, 18]]) - held.answers[:, 0]
+        assert error == pytest.approx(np.square(misses).sum() / seen.answers.var())
+
+
+@pytest.mark.parametrize("unmeasured", [0, 40])
+def test_a_faint_peak_on_a_large_baseline_is_found(random, unmeasured):
+    slope, (level, tilt, amount) = np.linspace(0, 1, 50), random.normal(size=(3, 300, 1))
+    peak = np.exp(-(((slope - 0.4) / 0.06) ** 2))
+    spectra = 2 + level / 3 + tilt * slope / 9 + 2e-4 * amount * peak
+    spectra += random.normal(0, 1e-5, spectra.shape)
+    amount[:unmeasured] = np.nan
+    with pytest.warns(dbs.DbsWarning, match="One band rebuilds"):
+        selection = dbs.select_bands(spectra, 3, values=np.hstack([amount, level]))
+    assert selection.guide["score"][2] > 0.95
+    assert peak[selection.indices].max() > 0.8
+
+
+@pytest.mark.parametrize("kind", ["labels", "values"])
+@pytest.mark.parametrize("fault", ["noisy", "spikes or stripes"])
+def test_a_band_that_looks_faulty_may_hold_the_answer(random, kind, fault):
+    cube, answer = make_cube().astype(float), random.integers(2, size=SHAPE)
+    if fault != "noisy":
+        answer = random.random(SHAPE) < 0.04
+    cube[:, :, 11] += 2000 * answer
+    selection = dbs.select_bands(cube, 2, method="max-info", **{kind: 1 + answer})
+    assert 12 in selection.bands
+    assert selection.spectrum["fault"][11] == fault
+
+
+def test_a_solvers_options_are_not_recorded_where_none_runs(cube):
+    with pytest.warns(dbs.DbsWarning, match="no effect: `rank=`"):
+        assert dbs.select_bands(cube, 2, values=cube[:, :, 3], rank=3).params["rank"] is None
 
 
 @pytest.mark.parametrize("kind", ["labels", "values", "target"])
@@ -98,7 +150,7 @@ def test_a_guide_respects_exclude_keep_faults_and_screening(secret, kind):
 
 def test_auto_is_the_fewest_within_a_standard_error():
     scores = np.array([[0.5, 0.87, 0.88, 0.9]] * 4) + np.array([[-0.04], [0.04]] * 2)
-    assert Curve([1, 2, 3, 4], scores).enough() == 3
+    assert Curve.of_folds([1, 2, 3, 4], scores).enough() == 3
 
 
 def test_values_without_signal_score_nothing(cube, random):
@@ -208,35 +260,8 @@ def test_a_target_file_needs_no_wavelengths_if_it_has_a_value_per_band(tmp_path,
 def test_swaps_find_a_pair_that_only_a_kernel_can_use(random):
     spectra = random.normal(size=(400, 6))
     classes = (np.hypot(spectra[:, 1], spectra[:, 4]) > 1.2).astype(int)  # A ring around a disc.
-    search = ClassSearch(LabelledSpectra(spectra, classes, np.arange(400)), FREE, 0, None)
+    search = _Swaps(labelled(spectra, classes), FREE, 200)
     assert sorted(search._improved(np.array([0, 3]), 40)) == [1, 4]
-
-
-def test_a_fold_holds_whole_groups(random):
-    groups = random.permutation(np.arange(120) % 12) * 7
-    folds = draw_folds(groups, 0)
-    assert len(folds) == 5
-    assert (np.sum(folds, axis=0) == 1).all()
-    assert not any(set(groups[fold]) & set(groups[~fold]) for fold in folds)
-
-
-def test_thinning_spares_a_small_class():
-    classes = np.r_[np.zeros(30_000, int), np.ones(40, int), np.full(5, 2)]
-    counts = np.bincount(classes[_thinned(classes, 0)])
-    assert counts[0] <= 3000
-    assert counts[1] >= 30
-    assert counts[2] == 5
-
-
-def test_scenes_share_no_polygon(cube):
-    scenes, executor = [Scene.of(cube), Scene.of(cube[::-1])], LocalExecutor()
-    statistics = scan_scenes(executor, scenes, Options()).statistics
-    polygons = np.arange(12) // 3
-    samples = Samples(np.column_stack([np.arange(12)] * 2), polygons % 2, polygons, ["a", "b"])
-    groups = learn(executor, statistics, Guide("labels", None), [samples] * 2).content.groups
-    first, second = groups.reshape(2, 4, 3)
-    assert len(set(groups)) == 8
-    assert not np.ptp([first, second], axis=2).any()
 
 
 def test_a_targets_score_is_its_power_over_the_clutters_in_decibels(random):

@@ -1,0 +1,189 @@
+"""From samples of the truth to their spectra, and which of those must be held out together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.metrics.pairwise import euclidean_distances
+
+from dbs.errors import InputError, warn
+from dbs.execution.executors import Executor
+from dbs.guides.splits import FOLDS, Split, draw_folds
+from dbs.io.truth.samples import GROUPS, PIXELS, REGIONS, Samples
+from dbs.scene.scene import Scene
+from dbs.statistics.pooled import Statistics
+from dbs.statistics.rereading import read_pixels
+from dbs.statistics.scan import SceneStatistics
+
+_LEAST_MEASURED, _MOST_NAMES = 5, 8
+# A class that lies mostly in one region would be tested with next to nothing to train on.
+_LARGEST_REGION = 0.8
+# Among a row's nearest spectra, a jump in distance by this factor sets its replicates apart.
+_REPLICATE_GAP, _MOST_REPLICATES, _ROWS_SEARCHED = 5, 30, 200
+_REPEATED_BY_CHANCE = 0.15
+
+
+class LabelledSpectra(NamedTuple):
+    """Pixels whose answer is known. A search takes them in the order of their random keys."""
+
+    spectra: NDArray  #: (pixel, band), in physical units or on any common scale
+    answers: NDArray  #: a class per pixel; or (pixel, value), NaN where not measured
+    groups: NDArray  #: pixels that share a number stay together in every split
+    keys: NDArray
+    places: NDArray  #: (pixel, 2): row and column
+
+    def take(self, positions: NDArray | slice) -> "LabelledSpectra":
+        return LabelledSpectra(*(column[positions] for column in self))
+
+    def in_random_order(self) -> "LabelledSpectra":
+        return self.take(np.argsort(self.keys, kind="stable"))
+
+    def ungrouped(self) -> "LabelledSpectra":
+        return self._replace(groups=np.arange(len(self.groups)))
+
+    @property
+    def classes(self) -> NDArray:
+        """Measurements all count as one class."""
+        return self.answers if self.answers.ndim == 1 else np.zeros(len(self.answers), int)
+
+    def folds(self, seed: int, count: int = FOLDS) -> list[Split]:
+        return draw_folds(self.classes, self.groups, seed, count)
+
+
+class Holdout(NamedTuple):
+    """What a cross-validation holds out whole, and what its score must be read with."""
+
+    unit: str
+    caveat: str | None = None
+
+
+def read_labelled(
+    executor: Executor,
+    statistics: Statistics,
+    scan: SceneStatistics,
+    scene: Scene,
+    samples: Samples,
+) -> LabelledSpectra:
+    """The samples that count, in physical units. `scene` has the scan's bands, and perhaps more."""
+    spectra, is_extreme = read_pixels(executor, scan, scene, samples.places)
+    usable = spectra[:, np.isin(scene.bands.numbers, statistics.bands.numbers)]
+    counts = np.isfinite(usable).all(axis=1) & (
+        ~is_extreme | _explains(samples.answers, is_extreme)
+    )
+    if scene.is_table and samples.grouping == PIXELS:
+        _warn_of_replicates(usable[counts], samples.answers[counts])
+    labelled = LabelledSpectra(
+        spectra, samples.answers, samples.groups, samples.keys, samples.places
+    )
+    return labelled.take(counts)
+
+
+def _explains(answers: NDArray, is_extreme: NDArray) -> NDArray:
+    """Whether a pixel's answer is reason enough for it to be saturated or far out."""
+    if answers.ndim == 1:
+        classes = np.unique(answers, return_inverse=True)[1]
+        return (2 * np.bincount(classes, is_extreme) >= np.bincount(classes))[classes]
+    usual = np.isfinite(answers) & ~is_extreme[:, None]
+    low = answers.min(axis=0, where=usual, initial=np.inf)
+    high = answers.max(axis=0, where=usual, initial=-np.inf)
+    return ((answers < low) | (answers > high)).any(axis=1)
+
+
+def _warn_of_replicates(spectra: NDArray, answers: NDArray) -> None:
+    if len(spectra) < 2 * FOLDS:
+        return
+    rows = np.arange(len(spectra))[:: -(-len(spectra) // _ROWS_SEARCHED)]
+    centred = spectra - spectra.mean(axis=0)
+    distances = euclidean_distances(centred[rows], centred)
+    distances[np.arange(len(rows)), rows] = np.inf
+    nearest = np.sort(distances)[:, : min(_MOST_REPLICATES, len(spectra) // FOLDS) + 1]
+    has_twin = (nearest[:, 1:] > _REPLICATE_GAP * nearest[:, :-1]).any(axis=1)
+    if answers.ndim == 2:
+        _, kinds, sizes = np.unique(
+            np.nan_to_num(answers), axis=0, return_inverse=True, return_counts=True
+        )
+        if np.square(sizes / sizes.sum()).sum() < _REPEATED_BY_CHANCE:
+            has_twin |= kinds.ravel()[rows] == kinds.ravel()[distances.argmin(axis=1)]
+    if has_twin.mean() > 0.5:
+        warn(
+            "Most rows look like replicates of another row. If they are scans of one sample, the "
+            "score is too high; name the column that tells the samples apart with `groups=`."
+        )
+
+
+def pool(parts: Sequence[LabelledSpectra], samples: Sequence[Samples]) -> LabelledSpectra:
+    """Of several scenes. A polygon is its scene's own, but the user's groups go by their names."""
+    numbers: dict[object, int] = {}
+    renumbered = []
+    for at, (part, each) in enumerate(zip(parts, samples, strict=True)):
+        names: Sequence[object] = each.group_names or [
+            (at, group) for group in range(each.groups.max() + 1)
+        ]
+        shared = np.array([numbers.setdefault(name, len(numbers)) for name in names])
+        renumbered.append(part._replace(groups=shared[part.groups]))
+    return LabelledSpectra(*map(np.concatenate, zip(*renumbered, strict=True)))
+
+
+def check_labelled(answers: NDArray, names: Sequence[str]) -> None:
+    """Refuse truth that can guide nothing, and name the classes of which no pixel is left."""
+    if answers.ndim == 2:
+        for name, values in zip(names, answers.T, strict=True):
+            _check_measured(name, values[np.isfinite(values)])
+        return
+    sizes = np.bincount(answers, minlength=len(names))
+    if lost := [name for name, size in zip(names, sizes, strict=True) if not size]:
+        warn(
+            f"These classes lie only on nodata or fill, and take no part: {_listed(lost)}. "
+            "If that fill is data, give `screen=False`."
+        )
+    if (count := int((sizes > 1).sum())) < 2:
+        raise InputError(
+            f"The scene's valid pixels have {count} classes of two pixels or more, and two are "
+            "needed. In an image, 0 is unlabelled; for measured numbers, give `values=`."
+        )
+
+
+def _check_measured(name: str, values: NDArray) -> None:
+    if len(values) < _LEAST_MEASURED:
+        raise InputError(
+            f"{name!r} is measured at {len(values)} valid pixels, and {_LEAST_MEASURED} are needed."
+        )
+    if not np.ptp(values):
+        raise InputError(f"{name!r} is {values[0]:g} everywhere, so no band can predict it.")
+
+
+def choose_holdout(labelled: LabelledSpectra, grouping: str, names: Sequence[str]) -> Holdout:
+    """Whole groups if there are enough of them, and otherwise single pixels."""
+    groups, classes = labelled.groups, labelled.classes
+    sizes = {
+        label: np.unique(groups[classes == label], return_counts=True)[1]
+        for label in np.unique(classes)
+    }
+    count = len(np.unique(groups))
+    if grouping == REGIONS and (
+        count == len(groups)
+        or any(each.max() > _LARGEST_REGION * each.sum() for each in sizes.values())
+    ):
+        return Holdout(
+            PIXELS,
+            "The truth has too few separate regions to hold any out. Neighbouring pixels are "
+            "alike, so expect less on other ground.",
+        )
+    untested = [names[label] for label, each in sizes.items() if len(each) == 1]
+    if grouping != PIXELS and 2 * len(untested) >= len(sizes):
+        caveat = f"There are too few {grouping} to hold any out, so the score is too high."
+        more = "groups" if grouping == GROUPS else "polygons of each class"
+        warn(f"{caveat} Two or more {more} give a fair one.")
+        return Holdout(PIXELS, caveat)
+    if untested:
+        return Holdout(grouping, f"Too few {grouping} to be tested: {_listed(untested)}.")
+    if min(map(len, sizes.values())) < FOLDS:
+        of_each = " of some classes" * (len(sizes) > 1)
+        return Holdout(grouping, f"With so few {grouping}{of_each}, the score is rough.")
+    return Holdout(grouping)
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)

@@ -1,0 +1,171 @@
+"""A score never comes from what chose the bands or trained the model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dbs
+from dbs.selection.summary import scoring
+from tests.support import make_cube
+
+BANDS, SIDE, FIELD = 40, 24, 3
+FIELDS = np.arange(SIDE**2 // FIELD**2).reshape(SIDE // FIELD, -1).repeat(FIELD, 0).repeat(FIELD, 1)
+SEEDS = range(4)
+
+
+def by_chance(seed, kind, form):
+    """A scene and keywords with truth that its spectra cannot tell: 64 draws, in some form."""
+    random = np.random.default_rng(seed)
+    spectra = random.normal(size=(64, BANDS))
+    truth = 1 + random.permutation(64) % 2 if kind == "labels" else random.normal(size=64)
+    if form == "rows":
+        return spectra, {kind: truth}
+    cube = spectra[FIELDS] + random.normal(0, 0.05, (SIDE, SIDE, BANDS))
+    if form == "replicates":
+        table = pd.DataFrame(cube.reshape(-1, BANDS)).add_prefix("b")
+        return table.assign(leaf=FIELDS.ravel()), {kind: truth[FIELDS].ravel(), "groups": "leaf"}
+    if form == "group image":
+        return cube, {kind: truth[FIELDS], "groups": 1 + FIELDS}
+    is_inside = (np.indices(FIELDS.shape) % FIELD > 0).all(axis=0)
+    return cube, {kind: np.where(is_inside, truth[FIELDS], np.nan)}
+
+
+def assert_at_chance(kind, scores):
+    if kind == "labels":
+        assert np.mean(scores) == pytest.approx(50, abs=8)
+    else:
+        assert np.mean(scores) < 0.03
+
+
+@pytest.mark.slow_but_first
+@pytest.mark.parametrize("form", ["rows", "replicates", "group image", "regions"])
+@pytest.mark.parametrize("kind", ["values", "labels"])
+def test_truth_by_chance_scores_at_chance_in_select(kind, form):
+    cases = [by_chance(seed, kind, form) for seed in SEEDS]
+    guides = [
+        dbs.select_bands(scene, 6, method="max-info", **truth).guide for scene, truth in cases
+    ]
+    assert_at_chance(kind, [guide["score"][5] for guide in guides])
+    assert guides[0]["held_out"] == {"rows": "pixels", "regions": "regions"}.get(form, "groups")
+
+
+@pytest.mark.slow_but_first
+@pytest.mark.parametrize("form", ["rows", "replicates", "group image"])
+@pytest.mark.parametrize("kind", ["values", "labels"])
+def test_truth_by_chance_scores_at_chance_in_evaluate(kind, form):
+    scores = []
+    for scene, truth in (by_chance(seed, kind, form) for seed in SEEDS):
+        results = dbs.evaluate(scene, methods="guided", k=6, train=0.5, repeats=2, **truth)
+        scores.append(
+            results["r2" if kind == "values" else "overall_accuracy"].sel(selector="guided")
+        )
+    assert_at_chance(kind, scores)
+
+
+@pytest.mark.slow
+def test_tuning_holds_out_whole_groups():
+    scores = []
+    for scene, truth in (by_chance(seed, "labels", "group image") for seed in SEEDS):
+        search = dbs.tune(scene, k=6, grid={"neighbours": [1, 2]}, method="fngbs", **truth)
+        scores += [search["test_accuracy"], search["validation_accuracy"].mean()]
+    assert_at_chance("labels", scores)
+
+
+def test_a_targets_score_is_that_on_fresh_clutter():
+    excess = []
+    for random in map(np.random.default_rng, SEEDS):
+        clutter, target = random.normal(size=(60, BANDS)), np.full(BANDS, 2.0)
+        selection = dbs.select_bands(clutter, 25, target=target)
+        seen, signal = clutter[:, selection.indices], target[:25]
+        weights = np.linalg.solve(np.cov(seen.T), signal - seen.mean(axis=0))
+        fresh = 10 * np.log10((weights @ signal) ** 2 / (weights @ weights))  # It is white noise.
+        excess.append(selection.guide["score"][24] - fresh)
+    assert -2.5 < np.mean(excess) < 1
+
+
+@pytest.mark.slow_but_first
+@pytest.mark.parametrize("form", ["pixels", "groups"])
+def test_targets_marked_by_chance_are_found_by_chance(form):
+    precisions = []
+    for random in map(np.random.default_rng, SEEDS):
+        fields = FIELDS if form == "groups" else np.arange(SIDE**2).reshape(SIDE, SIDE)
+        cube = random.normal(size=(fields.max() + 1, BANDS))[fields]
+        cube += random.normal(0, 0.5, cube.shape)
+        marked = (random.permutation(fields.max() + 1) % 4 == 0)[fields].astype(int)
+        results = dbs.evaluate(cube, marked, k=6, target="mean", groups=1 + fields, train=0.5)
+        precisions.append(results["average_precision"].sel(selector="guided").mean())
+    assert np.mean(precisions) == pytest.approx(1 / 7, abs=0.06)  # The share of marked test pixels.
+
+
+@pytest.mark.parametrize("kind", ["values", "labels"])
+@pytest.mark.parametrize("verb", [dbs.select_bands, dbs.evaluate])
+def test_replicates_without_groups_are_warned_of(kind, verb):
+    table, truth = by_chance(0, kind, "replicates")
+    few = slice(0, 140)
+    with pytest.warns(dbs.DbsWarning, match="replicates.*`groups=`"):
+        verb(table[few].iloc[:, :8], k=1, **{kind: truth[kind][few]})
+
+
+def test_groups_of_one_name_are_one_group_in_all_scenes():
+    cube, truth = by_chance(0, "values", "group image")
+    twice = {name: [image, image] for name, image in truth.items()}
+    again = cube + np.random.default_rng(1).normal(0, 0.05, cube.shape)
+    assert max(dbs.select_bands([cube, again], 3, **twice).guide["score"]) < 0.03
+
+
+def test_scenes_share_no_region(cube):
+    values = np.full(cube.shape[:2], np.nan)
+    values[2:6, 2:6], values[12:16, 12:16] = 1, 2
+    guide = dbs.select_bands([cube, cube[::-1], cube[:, ::-1]], 2, values=[values] * 3).guide
+    assert (guide["held_out"], guide["caveat"]) == ("regions", None)
+
+
+def test_too_few_groups_are_named_beside_the_score(cube):
+    cube, stripes = cube[:, :, :6], np.indices(cube.shape[:2])[0] // 6
+
+    def said(labels, groups):
+        return scoring(dbs.select_bands(cube, 1, labels=labels, groups=groups).to_dict())
+
+    with pytest.warns(dbs.DbsWarning, match="too few groups"):
+        assert "score is too high" in said(1 + stripes, 1 + stripes)
+    assert "Too few groups to be tested: 3." in said(1 + stripes // 2, 1 + stripes)
+    assert "on held-out groups" in (text := said(1 + stripes % 2, 1 + stripes))
+    assert "rough" in text
+    assert "too few separate regions" in said(1 + stripes, None)
+
+
+def test_an_earlier_releases_score_for_classes_is_doubted():
+    guide = {"kind": "labels", "measure": "accuracy (%)", "k": [1], "score": [70], "error": [1]}
+    assert "too high" in scoring({"k": 1, "guide": guide})
+
+
+@pytest.mark.parametrize("kind", ["labels", "values"])
+def test_the_order_of_rows_changes_neither_bands_nor_scores(random, kind):
+    spectra = make_cube().reshape(-1, 24)[::3, ::2] + random.normal(size=(260, 12))
+    truth = spectra[:, 3] + random.normal(0, spectra[:, 3].std(), len(spectra))
+    truth = truth > np.median(truth) if kind == "labels" else truth
+    first, second = (
+        dbs.select_bands(spectra[order], 4, **{kind: truth[order]})
+        for order in (np.arange(len(truth)), np.argsort(truth))
+    )
+    assert first.bands == second.bands
+    assert first.guide["score"] == pytest.approx(second.guide["score"], abs=1e-4)
+
+
+def test_a_bright_class_is_no_dirt_but_a_glint_in_another_class_is(cube):
+    cube, labels = cube[:, :, ::4].astype(float), np.zeros(cube.shape[:2], int)
+    labels[:4], labels[-4:], labels[10, :4] = 1, 2, 3
+    cube[10, :4] *= 40
+    cube[0, 0] *= 40
+    with pytest.warns(dbs.DbsWarning, match="5 so far out"):
+        guide = dbs.select_bands(cube, 2, labels=labels, method="max-info").guide
+    assert (guide["names"], guide["pixels"]) == (["1", "2", "3"], np.count_nonzero(labels) - 1)
+
+
+@pytest.mark.parametrize("verb", [dbs.select_bands, dbs.evaluate])
+def test_a_class_that_lies_on_nodata_is_named(cube, verb):
+    cube, labels = cube[:, :, ::6].astype(float), np.full(cube.shape[:2], "", object)
+    labels[:2], labels[-2:], labels[10, :4] = "oak", "ash", "elm"
+    cube[10, :4] = np.nan
+    with pytest.warns(dbs.DbsWarning, match="take no part: elm"):
+        verb(cube, k=2, labels=labels)
