@@ -94,6 +94,17 @@ def test_checkpoint_with_every_rule_of_screening(tmp_path, monkeypatch):
     )
 
 
+def test_checkpoint_of_a_scene_with_a_mask(tmp_path, monkeypatch):
+    shutil.copytree(FROZEN / "checkpoint-2-masked", tmp_path / "saved")
+    values = pixels(dbs.open_scene(FROZEN / "scene.tif"))
+    scene = xr.DataArray(
+        values, {"valid": (("y", "x"), ~np.eye(6, 7, dtype=bool))}, ("y", "x", "band")
+    )
+    fresh = dbs.select_bands(scene, 2, method="max-info")
+    monkeypatch.setattr("dbs.selection.pipeline.scan_scene", lambda *_, **__: pytest.fail("read"))
+    assert dbs.select_bands(scene, 2, method="max-info", checkpoint=tmp_path / "saved") == fresh
+
+
 def test_a_pickled_selector_names_only_what_stays(cube):
     """Users pickle fitted pipelines, so these paths and fields are a stored format too."""
     selector = dbs.BandSelector(2, "uniform").fit(cube)

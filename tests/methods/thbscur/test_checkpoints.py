@@ -42,6 +42,13 @@ def test_resuming_gives_the_same_numbers_with_any_tiles(interrupted, steps, geot
         np.testing.assert_allclose(pixels(resumed.low_rank), pixels(fresh.low_rank), rtol=1e-5)
 
 
+def test_a_mask_does_not_tie_a_checkpoint_to_its_tiles(geotiff, cube, tmp_path):
+    for tile in (9, 16):
+        scene = dbs.open_scene(geotiff, mask=cube[:, :, 0] > cube[:, :, 0].mean(), tile=tile)
+        dbs.select_bands(scene, 3, method="max-info", checkpoint=tmp_path / "saved")
+    assert len(list((tmp_path / "saved").iterdir())) == 1
+
+
 @pytest.mark.parametrize(
     "change", ["seed", "parameter", "pixels", "window", "mask", "exclude", "nodata"]
 )
