@@ -23,6 +23,7 @@ from dbs.guides.labelled import (
 )
 from dbs.guides.targets import TargetSearch
 from dbs.guides.values import ValueSearch
+from dbs.io.truth.blocks import BlockSample
 from dbs.io.truth.drawing import draw_truth
 from dbs.io.truth.samples import (
     GROUPS,
@@ -39,7 +40,7 @@ from dbs.methods.base import Choice, Fit, with_kept
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sample_differences
-from dbs.statistics.sampling import draw_blocks
+from dbs.statistics.sampling import block_spans, draw_blocks
 from dbs.storage.location import Location
 
 TARGET = "target"
@@ -86,7 +87,8 @@ class Guide:
     def draw(
         self, executor: Executor, scene: Scene, most: int, seed: int, sample: float | None
     ) -> Samples:
-        blocks = draw_blocks(scene, sample, seed)
+        drawn = draw_blocks(scene, sample, seed)
+        blocks = None if drawn is None else BlockSample(block_spans(scene), drawn)
         return draw_truth(
             executor,
             scene,

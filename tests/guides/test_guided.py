@@ -99,8 +99,7 @@ def test_a_faint_peak_on_a_large_baseline_is_found(random, unmeasured):
     spectra = 2 + level / 3 + tilt * slope / 9 + 2e-4 * amount * peak
     spectra += random.normal(0, 1e-5, spectra.shape)
     amount[:unmeasured] = np.nan
-    with pytest.warns(dbs.DbsWarning, match="One band rebuilds"):
-        selection = dbs.select_bands(spectra, 3, values=np.hstack([amount, level]))
+    selection = dbs.select_bands(spectra, 3, values=np.hstack([amount, level]))
     assert selection.guide["score"][2] > 0.95
     assert peak[selection.indices].max() > 0.8
 

@@ -12,8 +12,8 @@ from dbs.cli.windows import whole_scene
 from dbs.errors import InputError
 from dbs.evaluation import evaluate as evaluating
 from dbs.evaluation import tune as tuning
-from dbs.evaluation.labelled import OfWholeScene
 from dbs.evaluation.methods import GUIDED, methods_for
+from dbs.evaluation.protocol import OfWholeScene
 from dbs.evaluation.results import Row, evaluation_rows, known, tuning_rows
 from dbs.io.aligned import open_layer
 from dbs.io.text_tables import to_csv
