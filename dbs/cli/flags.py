@@ -93,6 +93,15 @@ def add_guide(parser: argparse.ArgumentParser) -> None:
         "--target", metavar="SPECTRA", help="spectra to detect: a CSV or an ENVI spectral library"
     )
     group.add_argument("--column", metavar="NAME", help="of that file; several as A,B")
+    add_groups(group)
+
+
+def add_groups(parser: Any) -> None:
+    parser.add_argument(
+        "--groups",
+        metavar="NAME|FILE",
+        help="samples to keep together when scoring, such as replicates: a column or a raster",
+    )
 
 
 def add_method(parser: argparse.ArgumentParser) -> None:
@@ -119,18 +128,17 @@ def add_screening(parser: Any) -> None:
     )
 
 
-def add_counting(parser: argparse.ArgumentParser, *, exclusion: str, sampling: bool = True) -> None:
+def add_counting(parser: argparse.ArgumentParser, *, exclusion: str) -> None:
     group = parser.add_argument_group("which bands and pixels count")
     group.add_argument(
         "--exclude", action="append", metavar="BANDS", help=f"{exclusion}: 1-5,1340-1450nm"
     )
-    if sampling:
-        group.add_argument(
-            "--sample",
-            type=float,
-            metavar="SHARE",
-            help="take the statistics from this share of the file's blocks, such as 0.05",
-        )
+    group.add_argument(
+        "--sample",
+        type=float,
+        metavar="SHARE",
+        help="take the statistics from this share of the file's blocks, such as 0.05",
+    )
     add_screening(group)
     group.add_argument(
         "--seed", type=int, default=0, metavar="N", help="of every random choice; default: 0"
@@ -165,6 +173,7 @@ def add_solving(parser: argparse.ArgumentParser) -> None:
 def add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) -> None:
     group = parser.add_argument_group("scoring")
     group.add_argument("--column", metavar="NAME", help="of the polygons, points or table")
+    add_groups(group)
     group.add_argument(
         "--classifier",
         nargs="+",
@@ -189,7 +198,7 @@ def add_judging(parser: argparse.ArgumentParser, *, train: float, repeats: int) 
         metavar="N",
         help="most labelled pixels to use; default: 20000",
     )
-    add_counting(parser, exclusion="never choose these", sampling=False)
+    add_counting(parser, exclusion="never choose these")
     group = parser.add_argument_group("output")
     add_json(group, "print the results as JSON")
     group.add_argument("-o", "--output", metavar="OUT", help="OUT.csv or OUT.json")

@@ -6,11 +6,9 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
-import xarray as xr
-
 from dbs.assignments import parse_assignment
 from dbs.execution.clusters import ClusterOptions, connect_cluster
-from dbs.io.opening import open_scene
+from dbs.io.opening import open_within_file
 from dbs.io.staging.copies import keeping_copies
 from dbs.scene.scene import Scene
 
@@ -18,13 +16,14 @@ _READING = ("variable", "band_axis", "wavelengths", "nodata", "mask", "window", 
 _PARAMETERS = ("pick", "patch", "transform", "max_iter", "tol")
 
 
-def open_flagged(arguments: Namespace) -> xr.DataArray:
-    return open_scene(arguments.scene, **{name: getattr(arguments, name) for name in _READING})
+def reading_of(arguments: Namespace) -> dict[str, Any]:
+    """As keywords of `open_scene`."""
+    return {name: getattr(arguments, name) for name in _READING}
 
 
 def scene_of(arguments: Namespace) -> Scene:
     """Taken apart once; the public functions take a `Scene` as it is."""
-    return Scene.of(open_flagged(arguments))
+    return open_within_file(arguments.scene, **reading_of(arguments))
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:

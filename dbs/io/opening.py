@@ -1,4 +1,4 @@
-"""`open_scene`."""
+"""`open_scene`, and its form for commands and jobs."""
 
 import math
 import os
@@ -23,9 +23,9 @@ from dbs.io.formats.envi import SPECTRA_NAMES
 from dbs.io.wavelength_lists import read_wavelengths
 from dbs.scene.band_metadata import BandMetadata, band_table
 from dbs.scene.nodata import storable_nodata
-from dbs.scene.scene import PROVENANCE_ENCODING, Scene
+from dbs.scene.scene import PROVENANCE_ENCODING, Extent, Scene
 from dbs.scene.source import GivenBands, Origin, lazy_array, with_nodata
-from dbs.scene.tiles import find_extent, spans, tile_shape
+from dbs.scene.tiles import Window, find_extent, spans, tile_shape
 from dbs.storage.location import Location
 
 # A format that loads whole is in memory twice for a moment: as decoded, and as tiles.
@@ -92,6 +92,40 @@ def open_scene(
     >>> scene.shape, scene["wavelength"].values.tolist()
     ((3, 20, 30), [450.0, 550.0, 650.0])
     """
+    return _open(
+        path,
+        variable=variable,
+        band_axis=band_axis,
+        wavelengths=wavelengths,
+        nodata=nodata,
+        mask=mask,
+        window=window,
+        bbox=bbox,
+        tile=tile,
+        storage_options=storage_options,
+    )[0]
+
+
+def open_within_file(path: PathOrUrl, **reading: Any) -> Scene:
+    """With `open_scene`'s keywords. The scene knows its window, so truth may cover the file."""
+    array, extent = _open(path, **reading)
+    scene = Scene.of(array)
+    return scene if extent.shape == scene.shape else replace(scene, cut_from=extent)
+
+
+def _open(
+    path: PathOrUrl,
+    *,
+    variable: str | None = None,
+    band_axis: int | None = None,
+    wavelengths: Any = None,
+    nodata: float | None = None,
+    mask: Any = None,
+    window: Sequence[int] | None = None,
+    bbox: Sequence[float] | None = None,
+    tile: int | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> tuple[xr.DataArray, Extent]:
     location = Location.of(path, storage_options)
     stored = archive.read_anywhere(location, Hints(variable, band_axis))
     with opening_errors(stored.files[-1] if location.in_archive else location):
@@ -118,8 +152,8 @@ def open_scene(
     tiles = spans(rows, size[0]), spans(columns, size[1])
 
     masks = [] if stored.mask is None else [stored.lazy("mask", origin, *tiles)[0]]
+    start = stored.place_of(origin, [range(1)], [range(1)])
     if mask is not None:
-        start = stored.place_of(origin, [range(1)], [range(1)])
         masks.append(open_layer(mask, "mask", start, shape, tiles, storage_options))
     attributes = dict(stored.attributes)
     if isinstance(attributes.get(SPECTRA_NAMES), list):
@@ -136,7 +170,7 @@ def open_scene(
     ).to_dataarray()
     given = {} if nodata is None else {"nodata": "--nodata"}
     scene.encoding[PROVENANCE_ENCODING] = stored.provenance | given
-    return scene
+    return scene, Extent(shape, start, Window(rows, columns))
 
 
 def _values(

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -13,6 +13,7 @@ from dbs.errors import InputError, check_choice, check_integer
 from dbs.execution.clusters import ClusterOptions
 from dbs.guides.guide import Guide
 from dbs.io.formats.base import writer_names
+from dbs.io.truth.files import truth_files
 from dbs.methods.base import DEFAULT_METHOD, parse_parameters
 from dbs.selection.fitted import AUTO
 from dbs.selection.options import Options
@@ -87,6 +88,7 @@ class _JobFile(_Table):
     values: str | None = None
     target: str | None = None
     column: str | list[Any] | None = None
+    groups: str | None = None
     exclude: str | list[Any] | int | None = None
     keep: str | list[Any] | int | None = None
     parameters: dict[str, Any] | None = None
@@ -118,6 +120,7 @@ class Job:
     values: str | None = None
     target: str | None = None
     column: str | list[str] | None = None
+    groups: str | None = None
     exclude: Any = None
     keep: Any = None
     parameters: dict[str, Any] | None = None
@@ -130,20 +133,37 @@ class Job:
 
     @property
     def guide(self) -> Guide | None:
-        """As the file states it; `truth_for` says what it means for a scene."""
-        return Guide.of(self.labels, self.values, self.target, self.column)
+        """As the file states it; `guide_for` says what it means for a scene."""
+        return Guide.of(self.labels, self.values, self.target, self.column, self.groups)
 
     @property
     def stated_method(self) -> str:
         return self.method or DEFAULT_METHOD
 
-    def truth_for(self, scene: Location) -> Location | str | None:
-        """The guide's file, with the scene's name for ``{name}``; or a table's column."""
-        if self.guide is None:
+    def guide_for(self, scenes: list[Location]) -> Guide | None:
+        """With a truth and groups for each scene, where they differ."""
+
+        def per_scene(text: str) -> str | list[str]:
+            meant = [self._file_or_column(text, scene) for scene in scenes]
+            texts = [each.url if isinstance(each, Location) else each for each in meant]
+            return texts[0] if len(set(texts)) == 1 else texts
+
+        if (guide := self.guide) is None:
             return None
-        text = self.guide.truth.replace("{name}", scene.stem)
-        file = self.resolve(text)
-        return file if file.suffix or file.exists() else text
+        groups = guide.groups and per_scene(guide.groups)
+        return replace(guide, truth=per_scene(guide.truth), groups=groups)
+
+    def guide_files(self, scene: Location) -> list[str]:
+        """All that this scene's truth and groups are read from."""
+        stated = filter(None, (self.labels, self.values, self.target, self.groups))
+        meant = [self._file_or_column(text, scene) for text in stated]
+        return truth_files(*(each.url for each in meant if isinstance(each, Location)))
+
+    def _file_or_column(self, text: str, scene: Location) -> Location | str:
+        file = self.resolve(text := text.replace("{name}", scene.stem))
+        # A column of groups may have a point in its name, as R writes Sample.ID.
+        may_be_column = text == self.groups and not Location.of(text).exists()
+        return file if file.exists() or (file.suffix and not may_be_column) else text
 
     def resolve(self, path: str) -> Location:
         return _resolve(self.file, path)
@@ -200,7 +220,7 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     Options(seed=job.seed, sample=job.sample)  # Refuses them if they are wrong.
     check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
     check_choice("format", job.format, [*writer_names(), "none"])
-    Guide.of(job.labels, job.values, job.target, job.column)
+    Guide.of(job.labels, job.values, job.target, job.column, job.groups)
     parse_parameters(job.stated_method, job.parameters or {})
     return job
 

@@ -14,7 +14,7 @@ from typing import Any, Self
 from dbs.errors import InputError
 from dbs.io.envi_header import find_data
 from dbs.io.formats.base import find_writer
-from dbs.io.opening import open_scene
+from dbs.io.opening import open_within_file
 from dbs.jobs.job import Job
 from dbs.methods.base import parse_parameters
 from dbs.scene.scene import Scene
@@ -112,17 +112,24 @@ class JobScene:
 
     @cached_property
     def scene(self) -> Scene:
-        return Scene.of(open_scene(self.location.url, **self.job.reading))
+        return open_within_file(self.location.url, **self.job.reading)
+
+    @cached_property
+    def guide_files(self) -> list[str]:
+        return self.job.guide_files(self.location)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """What no output may replace."""
+        return *self.scene.files, *self.guide_files
 
     @cached_property
     def input_fingerprint(self) -> str:
-        """Changes with the scene, its sidecars, its mask or its wavelength list."""
+        """Changes with the scene, its sidecars, its mask, its wavelength list or its truth."""
         named = [
             self.job.reading[key] for key in ("mask", "wavelengths") if key in self.job.reading
         ]
-        if isinstance(truth := self.job.truth_for(self.location), Location):
-            # A shapefile keeps its attributes beside it.
-            named += [f.url for f in (truth, truth.sibling(f"{truth.stem}.dbf")) if f.exists()]
+        named += self.guide_files
         urls = [self.location.url, *named, *(set(self.scene.files) - {str(self.location)})]
         return digest(sorted({Location.of(url).fingerprint() for url in urls}))
 
@@ -156,7 +163,9 @@ def fingerprint(job: Job, basis: Any, outputs: list[Location]) -> str:
     # Only if set, so that what an earlier release finished stays finished.
     stated = Options(sample=job.sample, screen=job.screen).stated
     settings += [stated] if stated else []
-    settings += [asdict(job.guide)] if job.guide else []
+    if guide := job.guide:
+        settings.append({"kind": guide.kind, "truth": guide.truth, "column": guide.column})
+    settings += [{"groups": job.groups}] if job.groups else []
     return digest(
         [basis, settings, [file.fingerprint() if file.exists() else None for file in outputs]]
     )

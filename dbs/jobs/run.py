@@ -122,10 +122,10 @@ class _Run:
         if item.scene_files:
             target = item.scene_files[0]
             find_writer(target, self.job.format).check(item.scene, target)
-        self.check_outputs([*item.scene_files, *item.documents], item.previous, item.scene.files)
+        self.check_outputs([*item.scene_files, *item.documents], item.previous, item.inputs)
         if item.scene_files and self.job.folder.is_local and self.job.folder.exists():
             check_scene_output(
-                item.scene_files[0], self.job.format, overwrite=True, inputs=item.scene.files
+                item.scene_files[0], self.job.format, overwrite=True, inputs=item.inputs
             )
         return True
 
@@ -180,7 +180,7 @@ class _Run:
         previous = self.manifest.shared or Outcome("all scenes", SHARED_NAME)
         if previous.fingerprint == fingerprint(self.job, _collection(items), files):
             return Selection.load(files[0].url), items
-        self.check_outputs(files, previous, ())
+        self.check_outputs(files, previous, tuple(file for item in items for file in item.inputs))
         shared = Outcome(
             previous.scene,
             SHARED_NAME,
@@ -218,9 +218,6 @@ class _Run:
     ) -> Selection:
         job, scenes = self.job, [item.scene for item in items]
         checkpoint = job.checkpoint and Location.of(job.checkpoint).child(name).url
-        truths = [job.truth_for(item.location) for item in items]
-        texts = [truth.url if isinstance(truth, Location) else truth for truth in truths]
-        guide = job.guide and replace(job.guide, truth=texts[0] if len(set(texts)) == 1 else texts)
         options = Options.of(
             scenes,
             job.exclude,
@@ -229,7 +226,7 @@ class _Run:
             sample=job.sample,
             screen=job.screen,
             checkpoint=checkpoint,
-            guide=guide,
+            guide=job.guide_for([item.location for item in items]),
             on_bad_scene=on_bad_scene,
         )
         keywords = job.parameters or {}

@@ -1,6 +1,7 @@
 """Guides that cover the whole scene, with ``--window`` and ``--bbox``."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 
@@ -46,3 +47,24 @@ def test_an_image_that_fits_neither_is_refused(run, geotiff, tmp_path):
     np.save(tmp_path / "l.npy", np.ones((5, 5)))
     outcome = run("select", geotiff, "-k", 3, "--labels", tmp_path / "l.npy", *CUTS["window"])
     assert "has shape (5, 5)" in outcome.refusal()
+
+
+def write_points(path, cube):
+    """Band 8 at every third pixel, by the file's rows and columns."""
+    rows, columns = (axis.ravel()[::3] for axis in np.indices(cube.shape[:2]))
+    points = {"row": rows, "col": columns, "wet": cube[rows, columns, 7], "plot": rows // 2}
+    pd.DataFrame(points).to_csv(path, index=False)
+    return path
+
+
+def test_rows_and_columns_are_the_files_in_every_command(run, geotiff, cube, tmp_path):
+    points = write_points(tmp_path / "p.csv", cube)
+    flags = [geotiff, "-k", 1, "--values", points, "--groups", "plot", "--sample", 1, "--json"]
+    assert run("select", *flags, *CUTS["window"]).json()["bands"] == [8]
+    scored = run("evaluate", *flags, "--method", "guided", "--repeats", 1, *CUTS["bbox"]).json()
+    assert [row["r2"] > 0.999 for row in scored["results"] if row["method"] == "guided"] == [True]
+    (tmp_path / "job.toml").write_text(
+        f"scenes = '{geotiff}'\nk = 1\nvalues = 'p.csv'\ngroups = 'plot'\n"
+        "reading.window = [3, 4, 18, 22]\noutput = {folder = 'out', format = 'none'}"
+    )
+    assert run("run", tmp_path / "job.toml", "--json").json()["scenes"][0]["bands"] == [8]

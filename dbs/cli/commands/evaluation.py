@@ -2,21 +2,18 @@
 
 import json
 from argparse import Namespace
-from contextlib import suppress
 from typing import Any
 
 from dbs.assignments import parse_value
 from dbs.cli.options import on_cluster, scene_of
 from dbs.cli.text import note, table
-from dbs.cli.windows import whole_scene
 from dbs.errors import InputError
 from dbs.evaluation import evaluate as evaluating
 from dbs.evaluation import tune as tuning
 from dbs.evaluation.methods import GUIDED, methods_for
-from dbs.evaluation.protocol import OfWholeScene
 from dbs.evaluation.results import Row, evaluation_rows, known, tuning_rows
-from dbs.io.aligned import open_layer
 from dbs.io.text_tables import to_csv
+from dbs.io.truth.files import truth_files
 from dbs.methods.base import method_for
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
@@ -28,6 +25,7 @@ from dbs.storage.text import write_text
 _FORMAT_VERSION = 1
 _PASSED_ON = (
     "column",
+    "groups",
     "split",
     "train",
     "repeats",
@@ -35,6 +33,7 @@ _PASSED_ON = (
     "max_pixels",
     "seed",
     "exclude",
+    "sample",
     "screen",
 )
 _SETTINGS_SHOWN = 10
@@ -49,10 +48,10 @@ def evaluate(arguments: Namespace) -> None:
         values = arguments.values[0] if len(arguments.values or []) == 1 else arguments.values
         results = evaluating.evaluate(
             scene,
-            _labels(arguments),
+            arguments.labels,
             methods,
             counts,
-            values=_of_whole_scene(values, arguments),
+            values=values,
             target=arguments.target,
             **_options(arguments),
         )
@@ -68,7 +67,7 @@ def tune(arguments: Namespace) -> None:
     with on_cluster(_checked_scene(arguments), arguments) as scene:
         results = tuning.tune(
             scene,
-            _labels(arguments),
+            arguments.labels,
             arguments.k,
             grid,
             method=arguments.method,
@@ -105,24 +104,6 @@ def _grid(items: list[str]) -> Any:
     return grid
 
 
-def _of_whole_scene(truth: Any, arguments: Namespace) -> Any:
-    """Like a mask, truth covers the whole scene, and a window is cut from both."""
-    if truth is None or not (arguments.window or arguments.bbox):
-        return truth
-    return OfWholeScene(truth, *whole_scene(arguments))
-
-
-def _labels(arguments: Namespace) -> Any:
-    labels = _of_whole_scene(arguments.labels, arguments)
-    if isinstance(labels, OfWholeScene) and not labels.whole.is_table:
-        path, whole, rows, columns = labels
-        # An image is cut first, so that it gives the sample that the cut scene would in Python.
-        with suppress(InputError):
-            image = open_layer(path, "label image", whole.place, whole.shape, whole.tile_spans)
-            return image[rows.start : rows.stop, columns.start : columns.stop]
-    return labels
-
-
 def _options(arguments: Namespace) -> dict[str, Any]:
     passed = {name: getattr(arguments, name) for name in _PASSED_ON}
     return passed | {"classifier": _names(arguments.classifier or ["svm"])}
@@ -135,7 +116,8 @@ def _checked_scene(arguments: Namespace, *other_inputs: str) -> Scene:
         target = Location.of(arguments.output)
         if target.suffix not in (".csv", ".json"):
             raise InputError(f"The output {target} must end in .csv or .json.")
-        inputs = (*scene.files, arguments.wavelengths, arguments.labels, *other_inputs)
+        others = truth_files(arguments.labels, arguments.groups, *other_inputs)
+        inputs = (*scene.files, arguments.wavelengths, *others)
         check_output(target, overwrite=arguments.overwrite, inputs=filter(None, inputs))
     return scene
 

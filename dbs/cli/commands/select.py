@@ -6,13 +6,13 @@ from argparse import Namespace
 from dbs.cli.options import given, on_cluster, parameters_of, scene_of
 from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
 from dbs.cli.text import printable, table
-from dbs.cli.windows import cut_guides
+from dbs.io.truth.files import truth_files
 from dbs.methods.base import method_for, parse_parameters
 from dbs.selection import summary
 from dbs.selection.select import select_bands
 from dbs.selection.selection import Selection
 
-_GUIDES = "labels", "values", "target"
+_GUIDES = "labels", "values", "target", "groups"
 
 
 def select(arguments: Namespace) -> None:
@@ -20,7 +20,7 @@ def select(arguments: Namespace) -> None:
     scene = scene_of(arguments)
     # All that can be refused is, before a cluster starts.
     parse_parameters(method_for(arguments.method, scene), parameters)
-    guides = list(given(arguments, *_GUIDES).values())
+    guides = truth_files(*given(arguments, *_GUIDES).values())
     check_output_flags(arguments, scene, *guides)
     if arguments.report is not None:
         others = filter(None, (*scene.files, *guides, arguments.wavelengths, arguments.output))
@@ -34,8 +34,7 @@ def select(arguments: Namespace) -> None:
             exclude=arguments.exclude,
             keep=arguments.keep,
             checkpoint=arguments.checkpoint,
-            **given(arguments, "sample", "screen", *_GUIDES, "column")
-            | cut_guides(arguments, scene),
+            **given(arguments, "sample", "screen", *_GUIDES, "column"),
             **parameters,
         )
         if arguments.output:

@@ -12,6 +12,7 @@ from dbs.execution.executors import Executor
 from dbs.io.text_tables import is_table_file, read_spreadsheet
 from dbs.io.truth.answers import Wanted
 from dbs.io.truth.blocks import BlockSample
+from dbs.io.truth.envi_regions import is_regions_file, read_regions
 from dbs.io.truth.features import Features, draw_from_features
 from dbs.io.truth.groups import check_is_file, with_groups
 from dbs.io.truth.rasters import draw_from_images, groups_at
@@ -70,6 +71,8 @@ def _read(scene: Scene, truth: Any, wanted: Wanted) -> Any:
         location = Location.of(truth)
         if is_vector_file(location):
             return read_vector_file(location, wanted)
+        if is_regions_file(location) and not scene.is_table:
+            return read_regions(location, scene, wanted)
         if not is_table_file(location):
             return None
         truth = read_spreadsheet(location)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.io.truth.groups import names_of
+from dbs.scene.cells import is_numeric
 from dbs.scene.scene import Scene
 
 _INDEX = "the index"
-# What pandas and R write above their rows' numbers.
-_NO_HEADING = re.compile(r"(unnamed:\s*0)?", re.I)
+# What pandas calls a first column that has no heading.
+_NO_HEADING = "unnamed: 0"
+_GLIMPSED = 20
 
 
 class Pairing(NamedTuple):
@@ -25,11 +27,19 @@ class Pairing(NamedTuple):
     replicates: NDArray | None = None  #: each spectrum's id, if several have the same
 
 
-class _Ids(NamedTuple):
-    """A column, or an index, that may tell the rows apart."""
+class _Source(NamedTuple):
+    """A column, or a level of an index."""
 
     heading: str  #: as compared; empty for none
     columns: tuple[str, ...]  #: empty for an index
+    cells: NDArray
+
+
+class _Ids(NamedTuple):
+    """One or more of those, which may tell the rows apart."""
+
+    heading: str
+    columns: tuple[str, ...]
     names: NDArray
     is_text: bool
 
@@ -56,8 +66,10 @@ class _Ids(NamedTuple):
 def pair_rows(scene: Scene, truth: pd.DataFrame, role: str, answers: Sequence[str]) -> Pairing:
     """By ids that both have, and otherwise by position. The columns `answers` are no ids."""
     assert scene.table is not None
-    ours = _candidates(scene.table.columns, scene.table.index)
-    theirs = [ids for ids in _candidates(truth, truth.index) if not {*ids.columns} & {*answers}]
+    own, given = _sources(scene.table.columns, scene.table.index), _sources(truth, truth.index)
+    headings = {source.heading for source in own} & {source.heading for source in given}
+    ours = _candidates(own, headings)
+    theirs = _candidates([each for each in given if not {*each.columns} & {*answers}], headings)
     alike = [(a, b) for a, b in product(ours, theirs) if _may_be_same(a, b)]
     shared = [(a, b) for a, b in alike if _overlap(a, b)]
     # Such as a plot and a leaf's number within it.
@@ -77,25 +89,38 @@ def pair_rows(scene: Scene, truth: pd.DataFrame, role: str, answers: Sequence[st
     return Pairing(rows)
 
 
-def _candidates(table: pd.DataFrame, index: pd.Index | None) -> list[_Ids]:
-    sources: list[tuple[object, tuple[str, ...], object]] = [
-        (heading, (str(heading),), cells) for heading, cells in table.items()
-    ]
+def _sources(table: pd.DataFrame, index: pd.Index | None) -> list[_Source]:
+    sources = [_Source(_plain(name), (str(name),), c.to_numpy()) for name, c in table.items()]
     if index is not None:
-        sources += [(n or "", (), index.get_level_values(at)) for at, n in enumerate(index.names)]
+        levels = map(index.get_level_values, range(index.nlevels))
+        sources += [_Source(_plain(level.name or ""), (), level.to_numpy()) for level in levels]
+    return sources
+
+
+def _plain(heading: object) -> str:
+    text = str(heading).strip().lower()
+    return "" if text == _NO_HEADING else re.sub(r"[\W_]", "", text)
+
+
+def _candidates(sources: list[_Source], shared_headings: set[str]) -> list[_Ids]:
     candidates = []
     for heading, columns, cells in sources:
-        names = names_of(cells)
-        distinct = set(names) - {""}
+        # Most columns are measurements, and a few of their cells show that.
+        glimpse = cells[:: max(1, len(cells) // _GLIMPSED)]
+        if heading and heading not in shared_headings and not _has_text(names_of(glimpse)):
+            continue
+        distinct = set(names := names_of(cells)) - {""}
         is_whole = all(name.isdecimal() for name in distinct)
         # One program writes 007 where another writes 7.
         if is_whole and len({name.lstrip("0") for name in distinct}) == len(distinct):
             names = np.array([name and (name.lstrip("0") or "0") for name in names], object)
-        is_text = any(re.search(r"[^-+.,\deE]|\d-", name) for name in distinct)
-        compared = "" if _NO_HEADING.fullmatch(str(heading).strip()) else str(heading)
         if distinct:
-            candidates.append(_Ids(re.sub(r"[\W_]", "", compared).lower(), columns, names, is_text))
+            candidates.append(_Ids(heading, columns, names, _has_text(distinct)))
     return candidates
+
+
+def _has_text(names: Collection[str]) -> bool:
+    return not (is_numeric(names) or is_numeric(names, ","))
 
 
 def _may_be_same(ours: _Ids, theirs: _Ids) -> bool:

@@ -22,6 +22,8 @@ from dbs.storage.location import Location
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
 
+_SHAPEFILE_PARTS = ".dbf", ".shx", ".prj", ".cpg"
+_MOST_UNPACKED_BYTES = 2**30
 _WKB_POINT, _WKB_POLYGON, _WKB_COLLECTIONS = 1, 3, (4, 5, 6, 7)
 _NO_LINES = "Truth is points or polygons, and one feature is neither; buffer lines into polygons."
 
@@ -39,11 +41,20 @@ def is_vector_file(location: Location) -> bool:
         return any(name.lower().endswith(".shp") for name in archive.namelist())
 
 
+def vector_files(location: Location) -> list[Location]:
+    """Itself, and the other parts of a shapefile."""
+    endings = _SHAPEFILE_PARTS if location.suffix == ".shp" else ()
+    parts = (location.sibling(location.stem + e) for each in endings for e in (each, each.upper()))
+    return [location, *(part for part in parts if part.exists())]
+
+
 def read_vector_file(location: Location, wanted: Wanted) -> Features:
     pyogrio = require("pyogrio", "vector", f"Reading {location}")
     with opening_errors(location):
         source: str | bytes = location.path
-        if not location.is_local:
+        if location.suffix == ".zip":
+            source = _shapefile_alone(location)
+        elif not location.is_local:
             if location.suffix == ".shp":
                 raise InputError(f"{location} is a shapefile; copy its files to a local folder.")
             source = location.read_range(0, location.size())
@@ -58,7 +69,29 @@ def read_vector_file(location: Location, wanted: Wanted) -> Features:
     geometries = (_of_wkb(BytesIO(shape)) if shape else () for shape in shapes)
     # A GeoPackage must name a CRS, and has two that stand for none.
     is_undefined = re.search(r'\["Undefined (geographic|Cartesian) SRS"', about["crs"] or "", re.I)
-    return _features(geometries, table, None if is_undefined else about["crs"], wanted)
+    return as_features(geometries, table, None if is_undefined else about["crs"], wanted)
+
+
+def _shapefile_alone(location: Location) -> bytes:
+    """A zip of just its parts, as GDAL does not look into the folders of an archive."""
+    with location.open() as file, ZipFile(file) as archive:
+        members = {m.filename: m for m in archive.infolist() if "/._" not in f"/{m.filename}"}
+        if len(shapes := [name for name in members if name.lower().endswith(".shp")]) != 1:
+            raise InputError(
+                f"{location} has {len(shapes)} shapefiles ({', '.join(shapes)}); unpack it, and "
+                "give the one you mean."
+            )
+        parts = {
+            name[-4:].lower(): member
+            for name, member in members.items()
+            if name[:-4] == shapes[0][:-4] and name[-4:].lower() in (".shp", *_SHAPEFILE_PARTS)
+        }
+        if sum(member.file_size for member in parts.values()) > _MOST_UNPACKED_BYTES:
+            raise InputError(f"The shapefile in {location} is over 1 GiB; unpack it first.")
+        with ZipFile(flat := BytesIO(), "w") as copy:
+            for ending, member in parts.items():
+                copy.writestr(f"truth{ending}", archive.read(member))
+    return flat.getvalue()
 
 
 def read_geo_interface(truth: Any, wanted: Wanted) -> Features:
@@ -72,15 +105,16 @@ def read_geo_interface(truth: Any, wanted: Wanted) -> Features:
     # GeoJSON is in longitude and latitude unless it says otherwise.
     stated = (collection.get("crs") or {}).get("properties", {}).get("name", "EPSG:4326")
     geometries = (_of_mapping(feature.get("geometry")) for feature in features)
-    return _features(geometries, table, getattr(truth, "crs", stated), wanted)
+    return as_features(geometries, table, getattr(truth, "crs", stated), wanted)
 
 
-def _features(
+def as_features(
     geometries: Iterable[Iterable[list[NDArray]]],
     table: pd.DataFrame,
     crs: Any,
     wanted: Wanted,
 ) -> Features:
+    """`geometries` has, for each row of `table`, the rings of each of its points and polygons."""
     if table.empty:
         raise InputError(
             f"The {wanted.kind} hold no feature with attributes; add a column of {wanted.kind}."
