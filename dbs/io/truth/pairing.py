@@ -18,7 +18,7 @@ from dbs.scene.scene import Scene
 _INDEX = "the index"
 # What pandas calls a first column that has no heading.
 _NO_HEADING = "unnamed: 0"
-_GLIMPSED = 20
+_GLIMPSED, _MANY = 20, 10
 
 
 class Pairing(NamedTuple):
@@ -105,9 +105,7 @@ def _plain(heading: object) -> str:
 def _candidates(sources: list[_Source], shared_headings: set[str]) -> list[_Ids]:
     candidates = []
     for heading, columns, cells in sources:
-        # Most columns are measurements, and a few of their cells show that.
-        glimpse = cells[:: max(1, len(cells) // _GLIMPSED)]
-        if heading and heading not in shared_headings and not _has_text(names_of(glimpse)):
+        if heading and heading not in shared_headings and _is_measured(heading, cells):
             continue
         distinct = set(names := names_of(cells)) - {""}
         is_whole = all(name.isdecimal() for name in distinct)
@@ -119,14 +117,25 @@ def _candidates(sources: list[_Source], shared_headings: set[str]) -> list[_Ids]
     return candidates
 
 
+def _is_measured(heading: str, cells: NDArray) -> bool:
+    """Most columns are, and a few of their cells show it."""
+    glimpse = [name for name in names_of(cells[:: max(1, len(cells) // _GLIMPSED)]) if name]
+    is_whole = all(name.isdecimal() for name in glimpse)
+    return not _has_text(glimpse) and (heading.isdecimal() or not is_whole)
+
+
 def _has_text(names: Collection[str]) -> bool:
     return not (is_numeric(names) or is_numeric(names, ","))
 
 
 def _may_be_same(ours: _Ids, theirs: _Ids) -> bool:
-    """Names are known by themselves; numbers may agree by chance, and need the same heading."""
-    return bool(ours.heading and ours.heading == theirs.heading) or (
-        ours.is_text and theirs.is_text
+    """Names are known by themselves. Numbers may agree by chance, as two counts of rows do."""
+    if (ours.heading and ours.heading == theirs.heading) or (ours.is_text and theirs.is_text):
+        return True
+    numbers = ours.distinct
+    is_count = numbers <= set(map(str, range(len(numbers) + 1)))
+    return (
+        numbers == theirs.distinct and len(numbers) >= _MANY and theirs.is_unique and not is_count
     )
 
 
@@ -177,20 +186,23 @@ def _by_row_numbers(
     numbers = [[ids for ids in side if not (ids.heading or ids.is_text)] for side in (ours, theirs)]
     # A file's column of numbers comes before the index that reading gave it.
     a, b = (side[0] if side else None for side in numbers)
-    if b is None or not b.is_unique or (a is not None and np.array_equal(a.names, b.names)):
+    if b is None or not b.is_unique or (b.counts_rows and (a is None or a.counts_rows)):
         return None
-    is_as_long = len(b.names) in (scene.shape[0], scene.extent.shape[0])
-    if a is None or (b.counts_rows and is_as_long):
-        counted = set(map(str, range(len(b.names)))) if scene.files else set()
-        if b.distinct == (a.distinct if a else counted) and not (a is None and b.counts_rows):
-            warn(
-                f"The index of the {role} is in another order than that of the spectra, and they "
-                "were paired by position; to join them, give both a column of ids."
-            )
+    if len(b.names) not in (scene.shape[0], scene.extent.shape[0]):
+        if a is not None and (a.distinct <= b.distinct or b.distinct <= a.distinct):
+            return _join(a, b, role, scene)
         return None
-    if not (a.distinct <= b.distinct or b.distinct <= a.distinct):
+    # A file's rows are numbered from 0 by whoever reads it; an array's are not numbered.
+    counted = set(map(str, range(len(b.names)))) if scene.files else None
+    if b.distinct != (counted if a is None else a.distinct):
         return None
-    if a.counts_rows and is_as_long:
+    if a is None or b.counts_rows:
+        warn(
+            f"The index of the {role} is in another order than that of the spectra, and they "
+            "were paired by position; to join them, give both a column of ids."
+        )
+        return None
+    if a.counts_rows:
         warn(
             f"The {role} are in another order than the spectra, and were aligned by the index; "
             "to pair them by position, give an array."

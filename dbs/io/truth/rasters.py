@@ -208,7 +208,10 @@ def _draw_in_tile(
     if kind == LABELS:
         labels = image.ravel()[at]
         if len(fractions := labels[labels % 1 != 0]):
-            raise InputError(f"Labels must be whole numbers, and one is {fractions[0]:g}.")
+            raise InputError(
+                f"Labels must be whole numbers, and one is {fractions[0]:g}; "
+                "give measurements as `values=`."
+            )
         check_class_count(classes := labels.astype(np.int64))
     rows, columns = np.divmod(at, image.shape[2])
     pixels = (tile.corner[0] + rows) * shape[1] + tile.corner[1] + columns

@@ -32,6 +32,7 @@ def fat_by_row(spectra, truth, **options):
     [
         ({"id": NAMES}, {"Sample": NAMES}),
         ({"Sample_ID": range(100, 112)}, {"sample id": [f"0{n}" for n in range(100, 112)]}),
+        ({"id": range(100, 112)}, {"lab number": range(100, 112)}),
         ({"plot": np.arange(12) // 3, "leaf": np.arange(12) % 3},) * 2,
         ({"site": "north", "id": NAMES},) * 2,
     ],
@@ -70,6 +71,13 @@ def test_what_has_no_shared_ids_pairs_by_position():
     others = FAT.to_frame().assign(id=[name.upper() for name in NAMES])
     with pytest.warns(DbsWarning, match="differ in 'id'"):
         assert fat_by_row(SPECTRA.assign(id=NAMES), others) == FAT.to_dict()
+
+
+def test_indexes_that_only_count_rows_join_nothing():
+    with pytest.raises(InputError, match="11 rows and the table 12"):
+        of_rows(SPECTRA, FAT.drop(5).reset_index(drop=True))
+    stacked = SPECTRA.set_axis([*range(6)] * 2)
+    assert fat_by_row(stacked, FAT.iloc[SHUFFLE]) == dict(enumerate(FAT[SHUFFLE]))
 
 
 def test_ids_that_repeat_in_another_order_are_refused():
