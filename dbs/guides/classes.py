@@ -20,8 +20,10 @@ from dbs.statistics.regression import estimate_noise, stand_ins
 # The pixels and landmarks of the search; and of those inside the folds, which must be quicker.
 _PIXELS, _LANDMARKS = 3000, 200
 _PIXELS_IN_FOLD, _LANDMARKS_IN_FOLD = 800, 64
-# Swaps that are judged: for a set that is asked for, and for each step of the score against k.
-_TRIALS, _TRIALS_PER_BAND, _TRIALS_PER_STEP = 120, 12, 6
+# Swaps that are judged for a set that is asked for.
+_TRIALS, _TRIALS_PER_BAND = 120, 12
+# Inside a fold, a set of k bands gets this many divided by k, as few bands gain most by a swap.
+_TRIALS_IN_FOLD = 14
 # A band's close neighbours would fare as it did, so proposals skip this share of the spectrum.
 _SPACING = 0.01
 # A swap must raise the scorer's margin by this; an alternative may lower it by the second.
@@ -102,7 +104,9 @@ class _Swaps:
         if len(chosen):
             yield chosen
         while len(chosen) < last:
-            chosen = self._improved(self._grown(chosen), _TRIALS_PER_STEP)
+            chosen = self._grown(chosen)
+            if trials := _TRIALS_IN_FOLD // len(chosen):
+                chosen = self._improved(chosen, trials)
             yield chosen
 
     def relevance(self) -> NDArray:

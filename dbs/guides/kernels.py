@@ -10,7 +10,7 @@ _RIDGE, _BANDS_FOR_FULL_RIDGE = 0.1, 9
 # A count of errors would be too rough to tell similar sets apart; margins below this count in part.
 _SOFT_MARGIN = 0.3
 # With these, the discriminant is about as accurate as a standardised SVM.
-_DISCRIMINANT_LANDMARKS, _DISCRIMINANT_RIDGE, _SHARPNESS = 300, 0.01, 2
+_DISCRIMINANT_LANDMARKS, _DISCRIMINANT_RIDGE, _SHARPNESS = (60, 300), 0.01, 2
 
 
 class KernelScorer:
@@ -56,7 +56,7 @@ def classify(known: NDArray, labels: NDArray, unknown: NDArray) -> NDArray:
     axes *= np.sqrt(_SHARPNESS / max((known @ axes).var(axis=0).sum(), 1e-12))
     known, unknown = ((each @ axes).astype(np.float32) for each in (known, unknown))
 
-    landmarks = known[:_DISCRIMINANT_LANDMARKS]
+    landmarks = known[: np.clip(len(known) // 4, *_DISCRIMINANT_LANDMARKS)]
     features = _gaussians(known, landmarks)
     factor = _factor(features, _DISCRIMINANT_RIDGE)
     weights = linalg.cho_solve((factor, True), features.T @ wanted, check_finite=False)
