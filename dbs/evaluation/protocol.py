@@ -1,48 +1,16 @@
 """How an evaluation splits its pixels."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, check_choice, check_integer, check_number
-from dbs.execution.executors import Executor
 from dbs.guides.splits import Split, draw_block_split, draw_split
-from dbs.io.truth.drawing import draw_truth
-from dbs.io.truth.samples import Samples
-from dbs.scene.scene import Scene
 
 _BLOCKS_PER_SIDE = 12
 _SMALLEST_BLOCK = 8
 # Test pixels this near a training pixel, across a block's edge, are dropped.
-
-
-class OfWholeScene(NamedTuple):
-    """Truth that belongs to the scene from which these rows and columns were cut."""
-
-    truth: Any
-    whole: Scene
-    rows: range
-    columns: range
-
-
-def draw(
-    executor: Executor, scene: Scene, truth: Any, kind: str, column: Any, most: int, seed: int
-) -> Samples:
-    if not isinstance(truth, OfWholeScene):
-        return draw_truth(executor, scene, truth, kind, column, most, seed)
-    truth, whole, rows, columns = truth
-    y, x = (
-        da.arange(spans[-1].stop, chunks=(tuple(map(len, spans)),)) for spans in whole.tile_spans
-    )
-    mask = (
-        ((y >= rows.start) & (y < rows.stop))[:, None] & (x >= columns.start) & (x < columns.stop)
-    )
-    whole = replace(whole, mask=mask if whole.mask is None else mask & whole.mask)
-    samples = draw_truth(executor, whole, truth, kind, column, most, seed)
-    return samples._replace(places=samples.places - (rows.start, columns.start))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """What bands are tested on: classification, regression, or the detection of a target."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from math import prod
+from math import inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from dbs.execution.executors import Executor
 from dbs.guides.guide import TARGET, Guide, TrainingData, learn
 from dbs.guides.labelled import LabelledSpectra, check_labelled, read_labelled
 from dbs.guides.splits import Split
+from dbs.io.truth.drawing import draw_truth
 from dbs.io.truth.samples import GROUPS, LABELS, REGIONS, VALUES, Samples
 from dbs.io.truth.targets import read_targets
 from dbs.scene.bands import format_bands
@@ -101,13 +102,6 @@ class TaskBuilder:
     def usable_spectra(self, pixels: LabelledSpectra, which: NDArray) -> NDArray:
         return pixels.spectra[which][:, np.isin(self.numbers, self.statistics.bands.numbers)]
 
-    def draw(self, truth: Any, kind: str, column: Any, most: int) -> Samples:
-        guide = Guide(kind, truth, column, self.groups)
-        samples = guide.draw(self.executor, self.scene, most, self.protocol.seed, self.sample)
-        if samples.grouping == REGIONS:  # The paper's protocol splits a label image by pixel.
-            return samples._replace(groups=np.arange(len(samples.groups)))
-        return samples
-
     def spectra_of(self, samples: Samples) -> LabelledSpectra:
         """On the scale on which the usable bands span [0, 1]."""
         (scan,), numbers = self.statistics.per_scene, self.scene.bands.numbers
@@ -124,7 +118,11 @@ class TaskBuilder:
         return pixels._replace(spectra=self.statistics.scaled(spectra))
 
     def _read(self, truth: Any, kind: str, column: Any) -> tuple[LabelledSpectra, list[str]]:
-        samples = self.draw(truth, kind, column, self.protocol.max_pixels)
+        guide, protocol = Guide(kind, truth, column, self.groups), self.protocol
+        drawn = guide.draw(
+            self.executor, self.scene, protocol.max_pixels, protocol.seed, self.sample
+        )
+        samples = _without_regions(drawn)
         pixels = self.spectra_of(samples)
         check_labelled(pixels.answers, samples.names)
         return pixels, samples.names
@@ -134,6 +132,13 @@ class TaskBuilder:
     ) -> TrainingData:
         spectra = self.usable_spectra(pixels, train)
         return TrainingData(kind, names, pixels.take(train)._replace(spectra=spectra))
+
+
+def _without_regions(samples: Samples) -> Samples:
+    """The paper's protocol splits a label image by pixel."""
+    if samples.grouping == REGIONS:
+        return samples._replace(groups=np.arange(len(samples.groups)))
+    return samples
 
 
 def _warn_of_untested(classes: NDArray, names: dict[int, str], splits: list[Split]) -> None:
@@ -184,10 +189,19 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
     is_mean = isinstance(target, str) and target == MEAN
     own_column = None if is_mean else _among_targets(column, target, scene)
     # Every marked pixel, or those beyond the sample would pass for background.
-    marked = replace(builder, sample=None).draw(
-        labels, LABELS, None if own_column else column, prod(scene.shape)
+    # A mask may give each of any number of objects a number of its own.
+    marked = draw_truth(
+        executor,
+        scene,
+        labels,
+        LABELS,
+        None if own_column else column,
+        prod(scene.shape),
+        0,
+        groups=builder.groups,
+        most_classes=inf,
     )
-    samples, weights = _with_background(marked, builder)
+    samples, weights = _with_background(_without_regions(marked), builder)
     pixels = builder.spectra_of(samples)
     if not (present := np.setdiff1d(pixels.answers, _UNMARKED).tolist()):
         raise InputError("The labels mark no valid pixel of the scene as a target.")

@@ -19,11 +19,11 @@ from dbs.statistics.regression import estimate_noise, stand_ins
 
 # The pixels and landmarks of the search; and of those inside the folds, which must be quicker.
 _PIXELS, _LANDMARKS = 3000, 200
-_PIXELS_IN_FOLD, _LANDMARKS_IN_FOLD = 800, 64
+_PIXELS_IN_FOLD, _LANDMARKS_IN_FOLD = 800, 48
 # Swaps that are judged for a set that is asked for.
 _TRIALS, _TRIALS_PER_BAND = 120, 12
-# Inside a fold, a set of k bands gets this many divided by k, as few bands gain most by a swap.
-_TRIALS_IN_FOLD = 14
+# Inside a fold only the small sets are improved, as they gain most by it.
+_TRIALS_IN_FOLD, _MOST_IMPROVED_IN_FOLD = 7, 6
 # A band's close neighbours would fare as it did, so proposals skip this share of the spectrum.
 _SPACING = 0.01
 # A swap must raise the scorer's margin by this; an alternative may lower it by the second.
@@ -94,9 +94,7 @@ class _Swaps:
         for slot in np.flatnonzero(~allowed[start]):
             start[slot] = spare[nearest := np.abs(spare - start[slot]).argmin()]
             spare = np.delete(spare, nearest)
-        may_change = self._may_change(start)
-        starts = [start, *(exchange(a, start, may_change, b) for a, b in self._contrasts)]
-        return self._improved(max(starts, key=self._score), _TRIALS + _TRIALS_PER_BAND * len(start))
+        return self._improved(self._best_start(start), _TRIALS + _TRIALS_PER_BAND * len(start))
 
     def path(self, last: int) -> Iterator[NDArray]:
         """A set for each k up to `last`, each grown from the one before and then improved."""
@@ -105,8 +103,8 @@ class _Swaps:
             yield chosen
         while len(chosen) < last:
             chosen = self._grown(chosen)
-            if trials := _TRIALS_IN_FOLD // len(chosen):
-                chosen = self._improved(chosen, trials)
+            if len(chosen) <= _MOST_IMPROVED_IN_FOLD:
+                chosen = self._improved(self._best_start(chosen), _TRIALS_IN_FOLD)
             yield chosen
 
     def relevance(self) -> NDArray:
@@ -122,6 +120,12 @@ class _Swaps:
             [band for band in bands if self._score(_swapped(chosen, slot, band)) >= least]
             for slot, bands in enumerate(similar)
         ]
+
+    def _best_start(self, chosen: NDArray) -> NDArray:
+        """Itself, or what a Gaussian criterion makes of it."""
+        may_change = self._may_change(chosen)
+        starts = [chosen, *(exchange(a, chosen, may_change, b) for a, b in self._contrasts)]
+        return max(starts, key=self._score)
 
     def _grown(self, chosen: NDArray) -> NDArray:
         allowed = self._candidates.allowed(self._count, len(chosen) + 1)

@@ -19,7 +19,8 @@ class KernelScorer:
     def __init__(self, scores: NDArray, classes: NDArray, landmarks: int) -> None:
         """`scores` are standardised (pixel, band), in random order; `classes` count from 0."""
         self._scores, self._classes = scores.astype(np.float32), classes
-        self._wanted, self._landmarks = np.eye(classes.max() + 1)[classes], landmarks
+        self._wanted = np.eye(classes.max() + 1, dtype=np.float32)[classes]
+        self._landmarks = landmarks
 
     def __call__(self, chosen: NDArray) -> float:
         """From −1 to 1: the mean soft margin of each pixel, when it is left out of the fit."""
@@ -28,8 +29,8 @@ class KernelScorer:
         ridge = _RIDGE * min(1, len(chosen) / _BANDS_FOR_FULL_RIDGE) ** 2
         # Inverting the small factor is twice as quick as solving with it.
         inverse = linalg.lapack.dtrtri(_factor(features, ridge), lower=True)[0]
-        whitened = linalg.blas.dtrmm(1.0, inverse, features.T, lower=True, overwrite_b=True)
-        leverage = np.einsum("ij,ij->j", whitened, whitened)
+        whitened = linalg.blas.strmm(1.0, inverse, features.T, lower=True, overwrite_b=True)
+        leverage = np.einsum("ij,ij->j", whitened, whitened).clip(max=1 - _JITTER)
         misfit = self._wanted - whitened.T @ (whitened @ self._wanted)
         votes, pixels = self._wanted - misfit / (1 - leverage)[:, None], np.arange(len(misfit))
         right_votes, votes[pixels, self._classes] = votes[pixels, self._classes], -np.inf
@@ -57,7 +58,7 @@ def classify(known: NDArray, labels: NDArray, unknown: NDArray) -> NDArray:
     known, unknown = ((each @ axes).astype(np.float32) for each in (known, unknown))
 
     landmarks = known[: np.clip(len(known) // 4, *_DISCRIMINANT_LANDMARKS)]
-    features = _gaussians(known, landmarks)
+    features = _gaussians(known, landmarks).astype(np.float64)
     factor = _factor(features, _DISCRIMINANT_RIDGE)
     weights = linalg.cho_solve((factor, True), features.T @ wanted, check_finite=False)
     means, scatter = within_classes(features @ weights)
@@ -71,11 +72,11 @@ def _gaussians(points: NDArray, landmarks: NDArray) -> NDArray:
     closeness -= np.square(points).sum(axis=1)[:, None]
     closeness -= np.square(landmarks).sum(axis=1)
     # Clipped, as far pixels would give subnormal numbers, which are slow.
-    return np.exp(closeness.clip(-30, 0, out=closeness), out=closeness).astype(np.float64)
+    return np.exp(closeness.clip(-30, 0, out=closeness), out=closeness)
 
 
 def _factor(features: NDArray, ridge: float) -> NDArray:
     """Cholesky's, of the normal equations. The first pixels are the landmarks."""
-    count = features.shape[1]
+    count, features = features.shape[1], np.asarray(features, np.float64)
     loaded = features.T @ features + ridge * features[:count] + _JITTER * np.eye(count)
     return linalg.cholesky(loaded, lower=True, check_finite=False)

@@ -75,7 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=MAKERS, default=list(MAKERS))
-    parser.add_argument("--repeats", type=int, default=5, help="draws of the held-out groups")
+    parser.add_argument("--repeats", type=int, default=10, help="draws of the held-out groups")
     arguments = parser.parse_args()
     for kind in arguments.only:
         table: dict[str, dict[str, str]] = defaultdict(dict)

@@ -193,3 +193,13 @@ def test_a_table_has_a_row_per_value(run, noise, tmp_path):
 def test_truth_that_cannot_be_scored_is_refused(cube, options, cause):
     with pytest.raises(dbs.InputError, match=cause):
         dbs.evaluate(cube, **{"methods": "uniform", "k": 2} | options)
+
+
+def test_a_mask_may_number_each_of_many_targets(cube):
+    objects = np.arange(cube[:, :, 0].size).reshape(cube.shape[:2])
+    objects[objects > 450] = 0
+    numbered, plain = (
+        dbs.evaluate(cube, mask, "uniform", 3, target=cube[0, 1])["average_precision"]
+        for mask in (objects, objects > 0)
+    )
+    assert numbered.values == pytest.approx(plain.values)

@@ -20,13 +20,14 @@ class Wanted(NamedTuple):
     kind: str
     column: Any
     groups: Any
+    most_classes: float
 
 
 def answers_of(
     table: pd.DataFrame, wanted: Wanted, ignored: Sequence[str] = ()
 ) -> tuple[NDArray, NDArray, list[str]]:
     """Each row's answer, whether it has one, and the names of the classes or values."""
-    kind, column, groups = wanted
+    kind, column, groups, most_classes = wanted
     decimal, table = table.attrs.get("decimal", "."), table.rename(columns=str)
     ignored = [*ignored, groups] if isinstance(groups, str) else ignored
     candidates = [name for name in table.columns if name not in ignored]
@@ -38,7 +39,7 @@ def answers_of(
             raise InputError(f"Labels are one column, not {len(chosen)}: {', '.join(chosen)}.")
         answers, names = classes_of(table[chosen[0]], decimal)
         known: Any = answers >= 0
-        check_class_count(answers[known])
+        check_class_count(answers[known], most_classes)
     else:
         answers = np.column_stack([numbers_of(table[name], name, decimal) for name in chosen])
         for name, values in zip(chosen, answers.T, strict=True):

@@ -17,7 +17,7 @@ from dbs.io.truth.features import Features, draw_from_features
 from dbs.io.truth.groups import check_is_file, with_groups
 from dbs.io.truth.rasters import draw_from_images, groups_at
 from dbs.io.truth.rows import draw_from_rows
-from dbs.io.truth.samples import Samples
+from dbs.io.truth.samples import MOST_CLASSES, Samples
 from dbs.io.truth.vectors import (
     is_vector_file,
     read_coordinates,
@@ -39,6 +39,7 @@ def draw_truth(
     *,
     groups: Any = None,
     blocks: BlockSample | None = None,
+    most_classes: float = MOST_CLASSES,
 ) -> Samples:
     """Samples within the scene's mask, by `first_by_key`; the same for any tiling.
 
@@ -46,7 +47,7 @@ def draw_truth(
     `drawn` are the windows of `draw_blocks`. The samples then lie in about as many blocks, the
     drawn ones first. A table of spectra is in memory, and takes no notice of them.
     """
-    wanted = Wanted(kind, column, groups)
+    wanted = Wanted(kind, column, groups, most_classes)
     if isinstance(content := _read(scene, truth, wanted), Features):
         samples = draw_from_features(executor, scene, content, kind, most, seed, blocks)
         if groups is None or content.groups is not None:

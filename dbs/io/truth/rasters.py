@@ -60,7 +60,7 @@ def draw_from_images(
     seed: int,
     blocks: BlockSample | None,
 ) -> Samples:
-    kind, column, _ = wanted
+    kind, column, _, most_classes = wanted
     is_list = isinstance(truth, list | tuple) and len(truth) and kind != LABELS
     is_several = is_list and all(_is_image(image) for image in truth)
     images = list(truth) if is_several else [truth]
@@ -73,9 +73,12 @@ def draw_from_images(
     fill: list[list[float]] = [[] for _ in range(len(layer))]
 
     def draw(mask: da.Array | None) -> Drawn:
-        graph, visit = Graph(), partial(_draw_in_tile, kind, fill, scene.shape, most, seed)
+        graph = Graph()
+        visit = partial(_draw_in_tile, kind, fill, scene.shape, most, most_classes, seed)
         tiles = map_tiles(graph, visit, layer, mask, name=kind)
-        return executor.compute(graph, graph.reduce(partial(_merge, most, seed), tiles))[0]
+        return executor.compute(
+            graph, graph.reduce(partial(_merge, most, most_classes, seed), tiles)
+        )[0]
 
     # Fill may have crowded the answers out of a draw, so what shows any is made again.
     messages: list[str] = []
@@ -195,7 +198,13 @@ def _fill_among(drawn: Drawn, names: list[str] | None) -> list[list[float]]:
 
 
 def _draw_in_tile(
-    kind: str, fill: list[list[float]], shape: tuple[int, int], most: int, seed: int, tile: Tile
+    kind: str,
+    fill: list[list[float]],
+    shape: tuple[int, int],
+    most: int,
+    most_classes: float,
+    seed: int,
+    tile: Tile,
 ) -> tuple[Drawn, Seams]:
     is_known = tile.values > 0 if kind == LABELS else np.isfinite(tile.values)
     for band, codes in enumerate(fill):
@@ -212,7 +221,7 @@ def _draw_in_tile(
                 f"Labels must be whole numbers, and one is {fractions[0]:g}; "
                 "give measurements as `values=`."
             )
-        check_class_count(classes := labels.astype(np.int64))
+        check_class_count(classes := labels.astype(np.int64), most_classes)
     rows, columns = np.divmod(at, image.shape[2])
     pixels = (tile.corner[0] + rows) * shape[1] + tile.corner[1] + columns
     kept = first_by_key(random_keys(pixels, seed), most, classes)
@@ -225,8 +234,10 @@ def _draw_in_tile(
     return Drawn(pixels[kept], answers, regions), seams
 
 
-def _merge(most: int, seed: int, parts: list[tuple[Drawn, Seams]]) -> tuple[Drawn, Seams]:
+def _merge(
+    most: int, most_classes: float, seed: int, parts: list[tuple[Drawn, Seams]]
+) -> tuple[Drawn, Seams]:
     drawn = thin(most, seed, [drawn for drawn, _ in parts])
     if drawn.classes is not None:
-        check_class_count(drawn.classes)
+        check_class_count(drawn.classes, most_classes)
     return join_regions(drawn, [seams for _, seams in parts])

@@ -19,7 +19,7 @@ PIXELS, REGIONS, POLYGONS, GROUPS = "pixels", "regions", "polygons", "groups"
 #: A draw holds this many samples of each class, or all that the class has.
 LEAST_PER_CLASS = 30
 
-_MOST_CLASSES = 400
+MOST_CLASSES = 400
 
 
 class TruthMissesError(InputError):
@@ -78,10 +78,10 @@ def thin(most: int, seed: int, parts: list[Drawn]) -> Drawn:
     return drawn.take(first_by_key(random_keys(drawn.pixels, seed), most, drawn.classes))
 
 
-def check_class_count(classes: NDArray) -> None:
-    if len(pd.unique(classes)) > _MOST_CLASSES:
+def check_class_count(classes: NDArray, most: float) -> None:
+    if len(pd.unique(classes)) > most:
         raise InputError(
-            f"The labels have more than {_MOST_CLASSES} classes. If they are measurements, give "
+            f"The labels have more than {most} classes. If they are measurements, give "
             "them as `values=`; if they number fields or samples, as `groups=`."
         )
 
