@@ -16,6 +16,7 @@ from typing import Any
 # Before Azure's @ stands a container, unless it has the colon of a password.
 _USER = re.compile(r"(\babfss?://[^/:@\s]*@)|(?<=://)[^/?\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s\"]*?(?=['\"),.:]*(?:\s|$))")
+_MOST_CHOICES, _NEAREST = 40, 5
 
 
 class DbsError(Exception):
@@ -167,6 +168,13 @@ def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
     known = list(choices)
     if value in known:
         return
+    if len(known) > _MOST_CHOICES:
+        # A library's names are long, and users give a word of one.
+        word = str(value).lower()
+        near = [name for name in known if word in name.lower()]
+        near += difflib.get_close_matches(str(value), known, n=_NEAREST, cutoff=0.3)
+        shown = ", ".join(repr(name[:80]) for name in list(dict.fromkeys(near + known))[:_NEAREST])
+        raise InputError(f"Unknown {kind} {value!r}; of {len(known):,}, the nearest are {shown}.")
     near = difflib.get_close_matches(str(value), known, n=1)
     hint = f"did you mean {near[0]!r}? The" if near else "the"
     raise InputError(f"Unknown {kind} {value!r}; {hint} choices are: {', '.join(known) or 'none'}.")

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self, TypeAlias, TypeGuard
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
@@ -16,6 +17,7 @@ from dbs.errors import InputError, check_choice, check_type
 from dbs.methods.base import parse_parameters
 from dbs.scene.axes import DIMENSIONS, identify_axes
 from dbs.scene.from_xarray import masked_as_nan
+from dbs.scene.headings import band_family, run_like_wavelengths
 from dbs.selection.select import select_bands
 
 Samples: TypeAlias = SceneLike | Sequence[Sequence[float]]
@@ -36,7 +38,8 @@ class BandSelector(SelectorMixin, BaseEstimator):
     params : dict, optional
         The method's own, such as ``{"rank": 8}``.
     seed, exclude, keep, screen
-        As for `select_bands`; a table's columns are bands 1, 2, ….
+        As for `select_bands`; a table's columns are bands 1, 2, …, and a DataFrame's headings may
+        give their wavelengths.
 
     Attributes
     ----------
@@ -108,7 +111,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
             self.__dict__.pop("feature_names_in_", None)
         else:
             method = self.method or "max-info"
-            scene = self._as_table(masked_as_nan(X))
+            scene = _with_headings(self._as_table(masked_as_nan(X)), getattr(X, "columns", ()))
         if self.params is not None:
             check_type("params", self.params, Mapping)
             parse_parameters(method, self.params)
@@ -178,6 +181,14 @@ class BandSelector(SelectorMixin, BaseEstimator):
         if isinstance(self.k, int) and self.k > table.shape[1]:
             raise InputError(f"k={self.k} is more than the table's {table.shape[1]} feature(s).")
         return table.astype(np.uint8) if table.dtype == bool else table
+
+
+def _with_headings(table: NDArray, headings: Any) -> Any:
+    """Every column is a feature, so headings count only if all of them are wavelengths."""
+    positions, numbers, _ = band_family(list(headings))
+    if len(positions) == table.shape[1] and run_like_wavelengths(numbers):
+        return pd.DataFrame(table, columns=list(headings), copy=False)
+    return table
 
 
 def _is_scene(data: Any) -> TypeGuard[AnyArray | xr.Dataset]:

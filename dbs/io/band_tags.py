@@ -1,5 +1,6 @@
 """Band metadata from a header's fields and from GDAL's tags."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from dbs.scene.axes import WAVELENGTH_NAMES
 from dbs.scene.band_metadata import SYNONYMS, BandMetadata
 from dbs.scene.wavelengths import nanometres_per
 
-NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 _UNIT_KEYS = (
     *("wavelength units", "wavelength unit", "wavelengths units"),
@@ -163,7 +164,20 @@ def metadata_of_dataset(dataset: Any, name: object) -> list[BandMetadata]:
     calibration = BandMetadata(
         scale=dataset.scales, offset=dataset.offsets, origin="the bands' tags"
     )
-    return [calibration, *finer, imagery, *others]
+    return [calibration, *finer, imagery, *others, *_of_isis_label(dataset)]
+
+
+def _of_isis_label(dataset: Any) -> list[BandMetadata]:
+    """GDAL makes tags of the BandBin group only if it has a unit."""
+    # rasterio takes the JSON for a tag, and splits it at its first colon.
+    label = "".join(f"{key}:{value}" for key, value in dataset.tags(ns="json:ISIS3").items())
+    try:
+        group = json.loads(label)["IsisCube"]["BandBin"]
+    except (ValueError, KeyError):
+        return []
+    keys = {"Center": "wavelength", "Width": "fwhm"}
+    fields = {new: str(group[old]) for old, new in keys.items() if isinstance(group.get(old), list)}
+    return [metadata_of_fields(fields, dataset.count, "the label's BandBin group")]
 
 
 def _refinement(imagery: BandMetadata, other: BandMetadata) -> BandMetadata | None:

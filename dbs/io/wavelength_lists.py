@@ -1,37 +1,38 @@
 """A user's list of wavelengths: a column, a row, a table with headings, or a metadata file."""
 
-import csv
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
-from dbs.io.band_tags import NUMBER, first_bad_cell, metadata_of_fields
+from dbs.io.band_tags import first_bad_cell, metadata_of_fields
 from dbs.io.envi_header import parse_header
 from dbs.io.sidecars import DlrMetadata
+from dbs.io.table_files import WORKBOOKS, read_table_text
+from dbs.io.table_layout import Row, split_rows
+from dbs.io.text_tables import Sheet
 from dbs.scene.band_metadata import BandMetadata
+from dbs.scene.cells import any_number, is_missing, is_number
+from dbs.scene.headings import WIDEST_RATIO
 from dbs.scene.wavelengths import nanometres_per
 from dbs.storage.location import Location
-from dbs.storage.text import read_text
+from dbs.storage.text import MOST_TEXT_BYTES, read_text
 
 _WIDTH_HEADING = r"fwhm|width"
 _CENTRE_HEADING = r"wave|wellen|longueur|cent(er|re)|lambda|λ|\bc?wv?l\b|\b[nuµμ]m\b|nanom|microm"
 # A comment, but not a spreadsheet's error value, such as #N/A.
-_NO_ROW = r"\s*(sep=|#(?!N/A|NV\b|[A-Z/0]+[!?](?! *\w)))"
-# One list spans less than this factor; beyond it, units or separators are mixed up.
-_WIDEST_RATIO = 200
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+_COMMENT = re.compile(r"^[ \t]*#(?!N/A|NV\b|[A-Z/0]+[!?](?! *\w)).*", re.MULTILINE)
+# What a list has from being pasted out of a program, or typed: brackets, and a unit or a comma
+# after each number.
+_DECORATION = re.compile(r"[\0'{}\[\]]|(?<=\d) ?[nuµμ]m\b|(?<=\d),(?= *$)", re.MULTILINE)
 
 
 def read_wavelengths(location: Location, count: int) -> BandMetadata:
-    return parse_wavelengths(read_text(location), count, location)
+    is_packed = location.suffix in (".gz", *WORKBOOKS)
+    text = read_table_text(location, MOST_TEXT_BYTES).text if is_packed else read_text(location)
+    return parse_wavelengths(text, count, location)
 
 
 def parse_wavelengths(text: str, count: int, name: object) -> BandMetadata:
@@ -46,16 +47,16 @@ def parse_wavelengths(text: str, count: int, name: object) -> BandMetadata:
     above, rows = _table(text, name)
     heading = above.cells if above and rows and len(above.cells) == len(rows[0].cells) else []
     if len(rows) == 1 and len(rows[0].cells) > 1 and count > 1:
-        heading, rows = [], [_Row(rows[0].line, [cell]) for cell in rows[0].cells]
+        heading, rows = [], [Row(rows[0].line, [cell]) for cell in rows[0].cells]
     if len(rows) != count:
         problem = f"{name} lists {len(rows)} wavelengths, and the scene has {count} bands."
         if above and len(rows) == count - 1:
             problem += f" Line {above.line}, {' '.join(above.cells)[:40]!r}, was read as a heading."
         raise InputError(problem)
-    columns = np.array([[_number(cell) for cell in row.cells] for row in rows]).T
+    columns = np.array([[any_number(cell) for cell in row.cells] for row in rows]).T
     centres, widths = _choose_columns(heading, columns, name)
     values = columns[centres]
-    _check_centres(values, [_Row(row.line, [row.cells[centres]]) for row in rows], name)
+    _check_centres(values, [Row(row.line, [row.cells[centres]]) for row in rows], name)
     if widths is not None and 0 < np.isnan(columns[widths]).sum() < count:
         row = rows[np.isnan(columns[widths]).argmax()]
         warn(f"{_cell_in(row.line, row.cells[widths], name)} is no number; that band has no width.")
@@ -78,12 +79,12 @@ def _of_header(text: str, count: int, name: object) -> BandMetadata:
     return BandMetadata(wavelength=metadata.wavelength, fwhm=metadata.fwhm, unit=metadata.unit)
 
 
-def _check_centres(values: NDArray, rows: Sequence[_Row], name: object) -> None:
+def _check_centres(values: NDArray, rows: Sequence[Row], name: object) -> None:
     is_bad = ~(np.isfinite(values) & (values > 0))
     if is_bad.any():
         line, (cell,) = rows[int(is_bad.argmax())]
         raise InputError(f"{_cell_in(line, cell, name)} is no wavelength; give a positive number.")
-    if values.max() / _WIDEST_RATIO >= values.min():
+    if values.max() / WIDEST_RATIO >= values.min():
         line, (cell,) = rows[np.abs(np.log(values) - np.median(np.log(values))).argmax()]
         raise InputError(
             f"{_cell_in(line, cell, name)} is far from the other wavelengths; give positive "
@@ -95,69 +96,36 @@ def _cell_in(line: int, cell: str, name: object) -> str:
     return f"{cell[:40]!r} on line {line} of {name}"
 
 
-def _table(text: str, name: object) -> tuple[_Row | None, list[_Row]]:
+def _table(text: str, name: object) -> tuple[Row | None, list[Row]]:
     """The last row of words above the numbers, and the rows of numbers."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.replace("\0", "").split("\n"), 1)
-        if line.strip(' \t;,"\xa0') and not re.match(_NO_ROW, line)
-    ]
-    if not lines:
+    text = _DECORATION.sub("", _COMMENT.sub("", text))
+    if not re.search(r"\w", text):
         return None, []
-    delimiter = _find_delimiter([line.strip() for _, line in lines], name)
+    sheet = Sheet.parse(text, str(name))
     heading = None
-    rows: list[_Row] = []
-    for number, line in lines:
-        cells = _cells(line, delimiter)
-        is_words = np.isnan([_number(cell) for cell in cells]).all()
+    rows: list[Row] = []
+    for line, cells in split_rows(sheet.text, sheet.delimiter, sheet.name):
+        cells = [cell for each in cells if (cell := each.strip(' \t"\xa0'))]
+        is_words = line < sheet.top[0].line or not any(map(is_number, cells))
         if is_words and not rows:
-            heading = _Row(number, cells)
+            heading = heading if all(map(is_missing, cells)) else Row(line, cells)
         elif is_words or (rows and len(cells) != len(rows[0].cells)):
-            raise InputError(f"Line {number} of {name}, {line[:40]!r}, is not like those above it.")
+            shown = sheet.delimiter.join(cells)[:40]
+            raise InputError(f"Line {line} of {name}, {shown!r}, is not like those above it.")
         else:
-            rows.append(_Row(number, cells))
+            rows.append(Row(line, cells))
+    if sheet.delimiter == "," and heading is None:
+        _check_commas([",".join(cells) for _, cells in rows], name)
     return heading, rows
 
 
-def _find_delimiter(lines: list[str], name: object) -> str | None:
-    """None for spaces, or for one column, in which a comma is a decimal mark."""
-    delimiter = next((d for d in "\t;|," if d in re.sub('"[^"]*"', "", lines[-1])), None)
-    numeric = [line for line in lines if re.fullmatch("[0-9]+(,[0-9]+)?", line)]
-    if delimiter != "," or len(numeric) < 2 or numeric != lines[-len(numeric) :]:
-        return delimiter
-    heading = lines[-len(numeric) - 1 :][: len(lines) > len(numeric)]
-    if not all("," in line for line in heading + numeric):
-        return None
-    if heading or _counts(np.array([float(line.partition(",")[0]) for line in numeric])):
-        return delimiter
-    raise InputError(
-        f"{numeric[0]!r} in {name} could be one number or two; "
-        "use decimal points, or add a heading per column."
-    )
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        parts = line.replace('"', " ").split()
-        # "Wavelength (nm)" is one heading, and "420.5 nm" one value.
-        joined = re.sub(r"\s+(?=[(\[]|[nuµμ]m\b)", "\0", " ".join(parts))
-        return [cell.replace("\0", " ") for cell in joined.split(" ")]
-    try:
-        cells = [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except csv.Error:
-        return [line]
-    return [cell for cell in cells if cell] or [""]
-
-
-def _number(cell: str) -> float:
-    text = re.sub(r"[\s'{}\[\]]|[nuµμ]m$", "", cell)
-    if "," in text and "." in text:
-        text = text.replace("," if text.rindex(",") < text.rindex(".") else ".", "")
-    text = text.replace(",", ".")
-    return float(text) if re.fullmatch(NUMBER, text) else np.nan
+def _check_commas(lines: list[str], name: object) -> None:
+    are_pairs = len(lines) > 1 and all(re.fullmatch("[0-9]+,[0-9]+", line) for line in lines)
+    if are_pairs and not _counts(np.array([float(line.partition(",")[0]) for line in lines])):
+        raise InputError(
+            f"{lines[0]!r} in {name} could be one number or two; "
+            "use decimal points, or add a heading per column."
+        )
 
 
 def _counts(column: NDArray) -> bool:

@@ -3,20 +3,21 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.scene.bands import BandTable
+from dbs.scene.cells import any_number
 from dbs.scene.wavelengths import guess_unit, to_nanometres
 
-_HEADING = re.compile(
-    r"(?P<prefix>(?:[^\W\d]|[ .(\[:])*?)(?P<number>\d+(?:[.,]\d+)?(?:e[-+]\d+)?)[\s_.(\[]*"
-    r"(?P<unit>nm|[uµμ]m|microns?|cm\^?[-−._]?1|cm⁻¹|1?/cm)?[)\]]?",
-    re.IGNORECASE,
-)
+_NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]\d+)?)"
+_UNIT = r"(nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm\^?[-−._]?1|cm⁻¹|1?/cm)"
+_PLAIN = re.compile(rf"((?:[^\W\d]|[ .(\[:])*?){_NUMBER}[\s_.(\[]*{_UNIT}?[)\]]?", re.IGNORECASE)
+_NUMBER_AND_UNIT = re.compile(rf"{_NUMBER}(?:[\s_(\[]*{_UNIT}(?![a-z]))?", re.IGNORECASE)
+_LONGEST_HEADING = 200
 _WAVENUMBER = "cm-1"
 # Whole numbers that start below this count bands: no spectrometer in air works at so few nm.
 _FIRST_BAND_NUMBERS = 150
@@ -26,55 +27,116 @@ _LONGEST_SILICON_NM = 1100
 _LONGEST_USUAL_NM, _MOST_MID_INFRARED = 2700, 4500
 # Where two detectors overlap, wavelengths step back; more often than this, they are data.
 _MOST_STEPS_BACK = 4
+#: One list of wavelengths spans less than this factor.
+WIDEST_RATIO = 200
+
+
+class Family(NamedTuple):
+    """Headings that are written alike, but for a number."""
+
+    positions: list[int]
+    numbers: NDArray
+    unit: str
 
 
 def find_bands(headings: Sequence[Any], name: str) -> tuple[list[int], BandTable]:
     """The positions of the bands: the largest set of numbers that are written alike."""
-    families: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-    for position, heading in enumerate(headings):
-        if match := _HEADING.fullmatch(str(heading).strip()):
-            prefix = match["prefix"].strip(" _.([:").lower()
-            number = float(match["number"].replace(",", "."))
-            families[prefix, _unit_of(prefix, match["unit"])][position] = number
+    families = _families(headings)
     if not families:
         shown = ", ".join(repr(str(heading)[:30]) for heading in headings[:4])
         raise InputError(
             f"No heading of {name} is a wavelength; they start {shown}. Give each spectrum a row, "
-            "and head its columns like 454, 454 nm, 1801.3 cm-1 or b1."
+            "and head its columns like 454, 454 nm, 1801.3 cm-1 or b1; or, in a file, give each "
+            "a column, beside one headed 'wavelength'."
         )
-    (prefix, unit), members = max(families.items(), key=lambda f: (len(f[1]), not f[0][0]))
-    positions, numbers = list(members), np.array(list(members.values()))
-    _warn_of_others(headings, families, (prefix, unit), name)
-    if not prefix and not unit:
-        _check_order(numbers, name)
+    (words, (positions, numbers, unit)), *others = families
     names = [str(headings[position]).strip() for position in positions]
+    for other_words, other in others:
+        if other.unit or not other_words or len(other.positions) >= len(positions):
+            warn(
+                f"The columns of {name} headed like {names[0]!r} were taken as the bands, and not "
+                f"those like {str(headings[other.positions[0]])!r}. Head all bands alike, and "
+                "nothing else like them."
+            )
+            break
+    if not words and not unit:
+        _check_order(numbers, name)
     wavelength = _wavelengths(numbers, unit, name)
     return positions, BandTable.numbered(len(names), wavelength=wavelength, band_name=names)
 
 
+def band_family(headings: Sequence[Any]) -> Family:
+    """The headings that `find_bands` would take; it may be empty."""
+    return next((family for _, family in _families(headings)), Family([], np.zeros(0), ""))
+
+
+def run_like_wavelengths(numbers: NDArray) -> bool:
+    """Whether they rise or fall, but where detectors overlap, and do not just count."""
+    if len(numbers) < 2 or not 0 < numbers.max() / WIDEST_RATIO < numbers.min():
+        return False
+    steps = np.diff(numbers)
+    back = min((steps >= 0).sum(), (steps <= 0).sum())
+    return back <= min(_MOST_STEPS_BACK, len(steps) // 10) and not _count_bands(numbers)
+
+
+def _count_bands(numbers: NDArray) -> bool:
+    return numbers.min() < _FIRST_BAND_NUMBERS and np.array_equal(numbers, numbers.round())
+
+
+def _families(headings: Sequence[Any]) -> list[tuple[str, Family]]:
+    """Each with the words around its number, the largest first."""
+    plain: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
+    worded: dict[str, dict[int, list[tuple[str, str]]]] = defaultdict(dict)
+    for position, heading in enumerate(headings):
+        if len(text := str(heading).strip()) > _LONGEST_HEADING:
+            continue
+        if match := _PLAIN.fullmatch(text) or _PLAIN.fullmatch(_ungrouped(text)):
+            prefix = match[1].strip(" _.([:").lower()
+            plain[prefix, _unit_of(prefix, match[3])][position] = _value(match[2])
+        elif found := _NUMBER_AND_UNIT.findall(text):
+            worded[_NUMBER_AND_UNIT.sub("0", text.lower()) + str(len(found))][position] = found
+    families = [
+        (prefix, Family(list(members), np.array(list(members.values())), unit))
+        for (prefix, unit), members in plain.items()
+    ]
+    for words, members in worded.items():
+        family = _among_words(members)
+        # Dates and plots are numbered too, so beside plainer headings only wavelengths count.
+        is_spectral = run_like_wavelengths(family.numbers)
+        if len(members) > 1 and (is_spectral or (not plain and re.match(r"b(and)?[\W_]?0", words))):
+            families.append((words, family))
+    return sorted(families, key=lambda each: (-len(each[1].positions), bool(each[0])))
+
+
+def _ungrouped(heading: str) -> str:
+    """With a number such as "1 010" or "1.010,5" written plainly."""
+    number = re.search(r"\d(.*\d)?", heading)
+    value = any_number(re.sub(r"(?<=\d)\s(?=\d{3}\b)", "", number[0])) if number else np.nan
+    return heading.replace(number[0], f"{value:.12g}") if number and value > 0 else heading
+
+
+def _among_words(members: dict[int, list[tuple[str, str]]]) -> Family:
+    """Of each heading's numbers, the one with a unit, or else the last that could be one."""
+    families = [
+        Family(list(members), np.array([_value(n) for n, _ in found]), _unit_of("", found[0][1]))
+        for found in zip(*members.values(), strict=True)
+    ]
+    return max(
+        reversed(families),
+        key=lambda f: (len(set(f.numbers)) > 1, bool(f.unit), run_like_wavelengths(f.numbers)),
+    )
+
+
+def _value(number: str) -> float:
+    return float(number.replace(",", "."))
+
+
 def _unit_of(prefix: str, written: str | None) -> str:
     if written:
-        return _WAVENUMBER if "cm" in written.lower() else "nm" if written.lower() == "nm" else "um"
+        return _WAVENUMBER if "cm" in written.lower() else "nm" if written[0] in "nN" else "um"
     if prefix in ("wn", "wavenumber"):
         return _WAVENUMBER
     return prefix if prefix in ("nm", "um") else ""
-
-
-def _warn_of_others(
-    headings: Sequence[Any],
-    families: dict[tuple[str, str], dict[int, float]],
-    chosen: tuple[str, str],
-    name: str,
-) -> None:
-    bands = families[chosen]
-    for (prefix, unit), members in families.items():
-        if members is not bands and (unit or not prefix or len(members) >= len(bands)):
-            band, other = (str(headings[min(each)]) for each in (bands, members))
-            warn(
-                f"The columns of {name} headed like {band!r} were taken as the bands, and not "
-                f"those like {other!r}. Head all bands alike, and nothing else like them."
-            )
-            return
 
 
 def _check_order(numbers: NDArray, name: str) -> None:
@@ -89,8 +151,7 @@ def _check_order(numbers: NDArray, name: str) -> None:
 def _wavelengths(numbers: NDArray, unit: str, name: str) -> NDArray | None:
     if unit:
         return to_nanometres(numbers, None, unit)[0]
-    starts_low = numbers.min() < _FIRST_BAND_NUMBERS
-    if starts_low and np.array_equal(numbers, numbers.round()):
+    if _count_bands(numbers):
         return None
     # Only tables hold wavenumbers, as only they come from mid-infrared spectrometers.
     highest, falls = numbers.max(), len(numbers) > 1 and (np.diff(numbers) < 0).all()
@@ -98,7 +159,7 @@ def _wavelengths(numbers: NDArray, unit: str, name: str) -> NDArray | None:
         falls and highest > _LONGEST_SILICON_NM
     ) or _LONGEST_USUAL_NM < highest <= _MOST_MID_INFRARED:
         guess = "wavenumbers"
-    elif starts_low or highest > _LONGEST_USUAL_NM:
+    elif numbers.min() < _FIRST_BAND_NUMBERS or highest > _LONGEST_USUAL_NM:
         guess = guess_unit(numbers)
     else:
         return numbers

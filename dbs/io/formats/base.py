@@ -35,6 +35,7 @@ READERS = [
     "prisma:READER",
     "tanager:READER",
     "zarr:READER",
+    "csv:WORKBOOK",  # It is a zip too.
     "archive:READER",
     "netcdf:HDF5",  # After the products that are HDF5 too.
     "product:READER",

@@ -1,4 +1,4 @@
-"""A table of spectra in CSV or TSV, a row for each; written in the dialect that it came in."""
+"""A table of spectra as text or a workbook; written as CSV, in the dialect that it came in."""
 
 import csv
 import io
@@ -6,27 +6,37 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from rasterio.errors import RasterioIOError
 
 from dbs.errors import InputError, warn
-from dbs.io.envi_header import find_header
+from dbs.io.envi_header import find_data, find_header
 from dbs.io.formats import gdal
 from dbs.io.formats.base import Hints, Reader, Sink, StoredScene, Writer
+from dbs.io.spectra_tables import columns_of, orient
+from dbs.io.table_files import DELIMITED, PLAIN, WORKBOOKS, table_suffix
+from dbs.io.table_layout import SPACES
 from dbs.io.text_tables import Sheet, as_text
 from dbs.scene.bands import BandTable
 from dbs.scene.cells import to_numbers
 from dbs.scene.headings import find_bands
+from dbs.scene.response import resample
 from dbs.scene.scene import Scene
 from dbs.scene.table import Table, columns_beside
 from dbs.scene.tiles import Tile
+from dbs.storage.gdal import open_dataset
 from dbs.storage.location import Location
 from dbs.storage.text import decode
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+
+#: The (row, band) values, their bands, and a `Table`'s columns and places.
+_Parts = tuple[NDArray, BandTable, pd.DataFrame, tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +60,67 @@ class _Spectra:
 
 
 def read(location: Location, hints: Hints) -> StoredScene:
-    if hints.is_layer:
-        return gdal.read(location, hints)  # A grid of x, y and z.
-    sheet = Sheet.read(location)
+    if hints.is_layer or (location.suffix in PLAIN and _is_grid(location)):
+        return gdal.read(location, hints)
+    sheet, is_in_columns = orient(Sheet.read(location, hints.variable))
+    spectra, bands, columns, places = _of_columns(sheet) if is_in_columns else _of_rows(sheet)
+    delimiter = "\t" if sheet.delimiter == SPACES else sheet.delimiter
+    origin = "their column" if is_in_columns else "the headings"
+    return StoredScene(
+        _Spectra(spectra.T[:, :, None]),
+        bands,
+        (location,),
+        loads_whole=True,
+        provenance={} if bands.wavelength is None else {"wavelengths": origin},
+        table=Table(columns, places, delimiter, sheet.decimal, sheet.has_mark, not is_in_columns),
+    )
+
+
+def _is_grid(location: Location) -> bool:
+    """GDAL also takes many a table for a list of x, y and z; a true one repeats its x or y."""
+    if find_header(location):  # It is another file's, or `accepts` had left this one to ENVI.
+        return False
+    try:
+        with open_dataset(location) as dataset:
+            if dataset.driver != "XYZ":
+                return True
+    except RasterioIOError:
+        return location.sibling(f"{location.stem}.lbl").is_file()
+    rows = [cells for _, cells in Sheet.parse(decode(location.head(4096)), str(location)).top]
+    repeats = [a[:1] == b[:1] or a[1:2] == b[1:2] for a, b in pairwise(rows)]
+    return 3 * sum(repeats) > len(repeats)
+
+
+def _of_columns(sheet: Sheet) -> _Parts:
+    spectra = columns_of(sheet)
+    if not spectra or (axis := spectra[0].wavelengths) is None:
+        raise InputError(f"{sheet.name} has wavelengths, but no spectra beside them.")
+    # Where each spectrum has its own wavelengths, a shorter one ends in empty cells.
+    kept = np.isfinite(axis) | np.isfinite(spectra[0].values)
+    bands = BandTable.numbered(kept.sum(), wavelength=axis[kept])
+    rows, moved = [], None
+    for name, values, own, _ in spectra:
+        assert own is not None
+        if np.array_equal(own, axis, equal_nan=True):
+            rows.append(values[kept])
+        else:
+            rows.append(resample(own, values, axis[kept], None))
+            moved = name
+    if moved is not None:
+        warn(
+            f"Spectra of {sheet.name}, such as {moved!r}, have wavelengths of their own, and were "
+            f"interpolated to those of {spectra[0].name!r}."
+        )
+    names = Table.named([spectrum.name for spectrum in spectra])
+    return np.array(rows), bands, names.columns, names.places
+
+
+def _of_rows(sheet: Sheet) -> _Parts:
     positions, bands = find_bands(sheet.headings, sheet.name)
     others, places = columns_beside(positions, len(sheet.headings))
 
     def place(line: int, band: int) -> str:
-        return f"Line {line} of {location}, under {sheet.headings[positions[band]]!r},"
+        return f"Line {line} of {sheet.name}, under {sheet.headings[positions[band]]!r},"
 
     spectra, texts = [], []
     for line, cells in sheet.rows():
@@ -65,24 +128,31 @@ def read(location: Location, hints: Hints) -> StoredScene:
         spectra.append(to_numbers(numbers, sheet.decimal, partial(place, line)))
         texts.append([cells[position] for position in others])
     if not spectra:
-        raise InputError(f"{location} has headings, but no spectra under them.")
+        raise InputError(f"{sheet.name} has headings, but no spectra under them.")
     if labels := [text for text in texts[-1] if text.strip(" :").lower() in _SUMMARIES]:
-        warn(f"The last row of {location}, {labels[0]!r}, counts as a spectrum; delete it if not.")
+        warn(
+            f"The last row of {sheet.name}, {labels[0]!r}, counts as a spectrum; delete it if not."
+        )
     headings = [sheet.headings[position].strip() for position in others]
     columns = pd.DataFrame(texts, range(len(texts)), headings, dtype=object)
-    return StoredScene(
-        _Spectra(np.stack(spectra).T[:, :, None]),
-        bands,
-        (location,),
-        loads_whole=True,
-        provenance={} if bands.wavelength is None else {"wavelengths": "the headings"},
-        table=Table(columns, places, sheet.delimiter, sheet.decimal, sheet.has_mark),
-    )
+    return np.stack(spectra), bands, columns, places
 
 
 def accepts(location: Location, head: bytes) -> bool:
-    is_named = bool(head) and location.suffix in (".csv", ".tsv", ".tab")
-    return is_named and not ("\0" in decode(head) and find_header(location))
+    suffix = table_suffix(location)
+    if not head or suffix not in (*DELIMITED, *PLAIN):
+        return False
+    header = find_header(location)
+    if header is None:
+        return True
+    # Beside a header, it is the data file unless it is text and the header has another.
+    is_text = location.suffix == ".gz" or "\0" not in decode(head)
+    if location.suffix in DELIMITED or not is_text:
+        return is_text
+    try:
+        return find_data(header).name != location.name
+    except InputError:
+        return False
 
 
 def _check_is_table(scene: Scene, target: Location) -> None:
@@ -143,6 +213,7 @@ def _band_cells(spectrum: NDArray, scene: Scene, decimal: str) -> list[str]:
 
 
 READER = Reader(accepts, read)
+WORKBOOK = Reader(lambda location, head: bool(head) and location.suffix in WORKBOOKS, read)
 WRITERS = (
     Writer(
         "csv", ".csv", (".csv",), partial(create_spreadsheet, tabs=False), check=_check_is_table

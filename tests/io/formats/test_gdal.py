@@ -194,3 +194,19 @@ def test_a_vrt_is_read_and_its_parts_are_checked(run, tmp_path, cube, write):
 def test_other_files_are_refused(run, tmp_path, content, cause):
     (tmp_path / "a").mkdir() if content is None else (tmp_path / "a").write_bytes(content)
     assert cause in run("info", tmp_path / "a").refusal()
+
+
+def test_an_isis_cubes_wavelengths_need_no_unit(tmp_path):
+    groups = {
+        "Dimensions": "Samples = 2\nLines = 2\nBands = 3",
+        "Pixels": "Type = UnsignedByte\nByteOrder = Lsb",
+        "BandBin": "Center = (0.5, 0.75, 1)\nWidth = (0.01, 0.01, 0.02)",
+    }
+    size, pixels, bins = (f"Group = {name}\n{keys}\nEnd_Group\n" for name, keys in groups.items())
+    core = f"Object = Core\nStartByte = 1025\nFormat = BandSequential\n{size}{pixels}End_Object\n"
+    label = f"Object = IsisCube\n{core}{bins}End_Object\nEnd\n"
+    (tmp_path / "a.cub").write_bytes(label.encode().ljust(1024, b"\0") + bytes(range(3, 15)))
+    with pytest.warns(dbs.DbsWarning, match="micrometres"):
+        scene = dbs.open_scene(tmp_path / "a.cub")
+    assert scene["wavelength"].values.tolist() == [500, 750, 1000]
+    assert scene["fwhm"].values.tolist() == [10, 10, 20]
