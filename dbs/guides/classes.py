@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dbs.guides.base import AllowedBands, Curve, counts_to_score
 from dbs.guides.kernels import KernelScorer, classify
-from dbs.guides.labelled import LabelledSpectra
+from dbs.guides.labelled import LabelledSpectra, Scale
 from dbs.io.truth.samples import first_by_key
 from dbs.methods.information import exchange, swap_gains
 from dbs.statistics.regression import estimate_noise, stand_ins
@@ -24,6 +24,8 @@ _PIXELS_IN_FOLD, _LANDMARKS_IN_FOLD = 800, 48
 _TRIALS, _TRIALS_PER_BAND = 120, 12
 # Inside a fold only the small sets are improved, as they gain most by it.
 _TRIALS_IN_FOLD, _MOST_IMPROVED_IN_FOLD = 7, 6
+# Beyond this many bands one more matters little, and the Gaussian criteria take turns to add it.
+_MOST_JUDGED_IN_FOLD = 12
 # A band's close neighbours would fare as it did, so proposals skip this share of the spectrum.
 _SPACING = 0.01
 # A swap must raise the scorer's margin by this; an alternative may lower it by the second.
@@ -46,7 +48,10 @@ class ClassSearch:
     ) -> None:
         self._labelled, self._candidates = _thinned(labelled, _PIXELS), candidates
         self._seed, self._label_free = seed, label_free
-        self._swaps = _Swaps(self._labelled, candidates, _LANDMARKS)
+        # This needs no labels, so the folds may share it.
+        scores = _standardised(self._labelled.spectra)
+        self._noise = estimate_noise(_scatter(scores), len(scores))
+        self._swaps = _Swaps(self._labelled, self._noise, candidates, _LANDMARKS)
 
     def choose(self, k: int) -> NDArray:
         return self._swaps.best(self._label_free(k))
@@ -62,7 +67,8 @@ class ClassSearch:
         scores, groups = [], []
         for split in self._labelled.folds(self._seed):
             seen, held = map(self._labelled.take, split)
-            swaps = _Swaps(_thinned(seen, _PIXELS_IN_FOLD), self._candidates, _LANDMARKS_IN_FOLD)
+            few = _thinned(seen, _PIXELS_IN_FOLD)
+            swaps = _Swaps(few, self._noise, self._candidates, _LANDMARKS_IN_FOLD)
             predicted = [
                 classify(seen.spectra[:, chosen], seen.answers, held.spectra[:, chosen])
                 for chosen in swaps.path(counts[-1])
@@ -76,16 +82,22 @@ def _thinned(labelled: LabelledSpectra, most: int) -> LabelledSpectra:
     return labelled.take(first_by_key(labelled.keys, most, labelled.answers))
 
 
+def _standardised(spectra: NDArray) -> NDArray:
+    return Scale.of(spectra)(spectra)
+
+
 class _Swaps:
     """The search on one set of pixels."""
 
-    def __init__(self, labelled: LabelledSpectra, candidates: AllowedBands, landmarks: int) -> None:
-        spectra, classes = labelled.spectra, np.unique(labelled.answers, return_inverse=True)[1]
-        deviation = spectra.std(axis=0)
-        scores = (spectra - spectra.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
+    def __init__(
+        self, labelled: LabelledSpectra, noise: NDArray, candidates: AllowedBands, landmarks: int
+    ) -> None:
+        """`noise` is a share of each band's variance."""
+        classes = np.unique(labelled.answers, return_inverse=True)[1]
+        scores = _standardised(labelled.spectra)
         self._candidates, self._count = candidates, scores.shape[1]
         self._score = KernelScorer(scores, classes, landmarks)
-        self._contrasts = _contrasts(scores, classes)
+        self._contrasts = _contrasts(scores, classes, noise)
 
     def best(self, start: NDArray) -> NDArray:
         """As many bands as `start` has."""
@@ -125,14 +137,21 @@ class _Swaps:
         """Itself, or what a Gaussian criterion makes of it."""
         may_change = self._may_change(chosen)
         starts = [chosen, *(exchange(a, chosen, may_change, b) for a, b in self._contrasts)]
-        return max(starts, key=self._score)
+        return self._best_of(starts)
 
     def _grown(self, chosen: NDArray) -> NDArray:
         allowed = self._candidates.allowed(self._count, len(chosen) + 1)
         allowed[chosen] = False
-        ratios = [_unexplained(a, chosen) / _unexplained(b, chosen) for a, b in self._contrasts]
+        contrasts = self._contrasts
+        if len(chosen) >= _MOST_JUDGED_IN_FOLD:
+            contrasts = [contrasts[len(chosen) % len(contrasts)]]
+        ratios = [_unexplained(a, chosen) / _unexplained(b, chosen) for a, b in contrasts]
         bands = sorted({np.where(allowed, ratio, -1).argmax() for ratio in ratios})
-        return max((np.append(chosen, band) for band in bands), key=self._score)
+        return self._best_of([np.append(chosen, band) for band in bands])
+
+    def _best_of(self, sets: list[NDArray]) -> NDArray:
+        distinct = list({frozenset(each): each for each in sets}.values())
+        return max(distinct, key=self._score) if distinct[1:] else distinct[0]
 
     def _improved(self, chosen: NDArray, trials: int) -> NDArray:
         margin, seen = self._score(chosen), {frozenset(chosen)}
@@ -164,18 +183,19 @@ class _Swaps:
         return allowed[:, None] & ~np.isin(chosen, self._candidates.kept)
 
 
-def _contrasts(scores: NDArray, classes: NDArray) -> list[_Contrast]:
-    def scatter(rows: NDArray) -> NDArray:
-        return rows.T @ rows / len(rows) + 1e-6 * np.eye(rows.shape[1])
-
+def _contrasts(scores: NDArray, classes: NDArray, noise: NDArray) -> list[_Contrast]:
     means = np.array([scores[classes == label].mean(axis=0) for label in range(classes.max() + 1)])
-    total, within = scatter(scores), scatter(scores - means[classes])
-    noise = np.diag(estimate_noise(total, len(scores)))
+    total, within = _scatter(scores), _scatter(scores - means[classes])
+    misses, hits = _nearest(scores, classes)
     return [
         (total, within),
-        (total, noise + _LOCAL_VARIATION_AS_NOISE * within),
-        tuple(scatter(scores - scores[nearest]) for nearest in _nearest(scores, classes)),  # type: ignore[list-item]
+        (total, np.diag(noise) + _LOCAL_VARIATION_AS_NOISE * within),
+        (_scatter(scores - scores[misses]), _scatter(scores - scores[hits])),
     ]
+
+
+def _scatter(rows: NDArray) -> NDArray:
+    return rows.T @ rows / len(rows) + 1e-6 * np.eye(rows.shape[1])
 
 
 def _nearest(scores: NDArray, classes: NDArray) -> tuple[NDArray, NDArray]:

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from dbs.guides.labelled import Scale
+
 _JITTER = 1e-5
 # The ridge grows to this at so many bands; with fewer, the classes need sharper borders.
 _RIDGE, _BANDS_FOR_FULL_RIDGE = 0.1, 9
@@ -48,10 +50,7 @@ def classify(known: NDArray, labels: NDArray, unknown: NDArray) -> NDArray:
         return means, rest.T @ rest / len(rest)
 
     # Halfway to whitening within the classes, so that differences between bands count too.
-    centre, deviation = known.mean(axis=0), known.std(axis=0)
-    known, unknown = (
-        (each - centre) / np.where(deviation > 0, deviation, 1) for each in (known, unknown)
-    )
+    known, unknown = map(Scale.of(known), (known, unknown))
     variances, axes = np.linalg.eigh(within_classes(known)[1])
     axes *= (variances.clip(0) + 1e-3 * variances.mean() + 1e-12) ** -0.25
     axes *= np.sqrt(_SHARPNESS / max((known @ axes).var(axis=0).sum(), 1e-12))

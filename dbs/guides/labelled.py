@@ -51,6 +51,28 @@ class LabelledSpectra(NamedTuple):
         return draw_folds(self.classes, self.groups, seed, count)
 
 
+class Scale(NamedTuple):
+    """Standardises the columns of a table. One that is constant becomes zero."""
+
+    mean: NDArray
+    deviation: NDArray
+
+    @classmethod
+    def of(cls, table: NDArray) -> "Scale":
+        """From each column's known entries."""
+        is_known = np.isfinite(table)
+        counts = np.maximum(is_known.sum(axis=0), 1)
+        mean = np.where(is_known, table, 0).sum(axis=0, dtype=float) / counts
+        deviation = np.sqrt(np.square(np.where(is_known, table - mean, 0)).sum(axis=0) / counts)
+        return cls(mean, np.where(deviation > 0, deviation, 1))
+
+    def __call__(self, table: NDArray) -> NDArray:
+        return (table - self.mean) / self.deviation
+
+    def undo(self, table: NDArray) -> NDArray:
+        return table * self.deviation + self.mean
+
+
 class Holdout(NamedTuple):
     """What a cross-validation holds out whole, and what its score must be read with."""
 

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dbs.guides.base import AllowedBands, Curve, counts_to_score
-from dbs.guides.labelled import LabelledSpectra
+from dbs.guides.labelled import LabelledSpectra, Scale
 from dbs.guides.linear import RIDGE, Criterion
 
 # In laboratory spectra the answer may lie in a ten-millionth of a band's variance.
@@ -82,29 +81,9 @@ class ValueSearch:
         return float(_RIDGES[errors.min(axis=0).argmin()])
 
 
-class _Scale(NamedTuple):
-    mean: NDArray
-    deviation: NDArray
-
-    @classmethod
-    def of(cls, table: NDArray) -> "_Scale":
-        """Of each column's known entries."""
-        is_known = np.isfinite(table)
-        counts = np.maximum(is_known.sum(axis=0), 1)
-        mean = table.sum(axis=0, where=is_known) / counts
-        deviation = np.sqrt(np.square(table - mean).sum(axis=0, where=is_known) / counts)
-        return cls(mean, np.where(deviation > 0, deviation, 1))
-
-    def __call__(self, table: NDArray) -> NDArray:
-        return (table - self.mean) / self.deviation
-
-    def undo(self, table: NDArray) -> NDArray:
-        return table * self.deviation + self.mean
-
-
 class _Standardised:
     def __init__(self, labelled: LabelledSpectra) -> None:
-        self.of_spectra, self.of_answers = _Scale.of(labelled.spectra), _Scale.of(labelled.answers)
+        self.of_spectra, self.of_answers = Scale.of(labelled.spectra), Scale.of(labelled.answers)
         self._spectra = self.of_spectra(labelled.spectra)
         self._answers = self.of_answers(labelled.answers)
         self.correlation = self._spectra.T @ self._spectra / len(self._spectra)

@@ -259,7 +259,7 @@ def test_a_target_file_needs_no_wavelengths_if_it_has_a_value_per_band(tmp_path,
 def test_swaps_find_a_pair_that_only_a_kernel_can_use(random):
     spectra = random.normal(size=(400, 6))
     classes = (np.hypot(spectra[:, 1], spectra[:, 4]) > 1.2).astype(int)  # A ring around a disc.
-    search = _Swaps(labelled(spectra, classes), FREE, 200)
+    search = _Swaps(labelled(spectra, classes), np.ones(6), FREE, 200)
     assert sorted(search._improved(np.array([0, 3]), 40)) == [1, 4]
 
 
