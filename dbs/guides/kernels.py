@@ -50,7 +50,8 @@ def classify(known: NDArray, labels: NDArray, unknown: NDArray) -> NDArray:
         return means, rest.T @ rest / len(rest)
 
     # Halfway to whitening within the classes, so that differences between bands count too.
-    known, unknown = map(Scale.of(known), (known, unknown))
+    scale = Scale.of(known)
+    known, unknown = scale(known), scale(unknown)
     variances, axes = np.linalg.eigh(within_classes(known)[1])
     axes *= (variances.clip(0) + 1e-3 * variances.mean() + 1e-12) ** -0.25
     axes *= np.sqrt(_SHARPNESS / max((known @ axes).var(axis=0).sum(), 1e-12))
