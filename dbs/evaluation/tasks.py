@@ -209,7 +209,7 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
     if is_mean:
         return _task_of_means(builder, pixels, classes, weights)
 
-    names, spectra = read_targets(target, scene.bands, own_column)
+    names, spectra = read_targets(target, scene.bands, own_column, mean=statistics.moments.mean)
     marks = _marks(names, classes)
     if any(np.isin(pixels.answers, each).all() for each in marks.values()):
         raise InputError("The labels mark every pixel as the target; leave the others unlabelled.")

@@ -35,7 +35,7 @@ from dbs.io.truth.samples import (
     Samples,
     TruthMissesError,
 )
-from dbs.io.truth.targets import read_targets
+from dbs.io.truth.targets import check_targets, read_targets
 from dbs.methods.base import Choice, Fit, with_kept
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
@@ -46,8 +46,6 @@ from dbs.storage.location import Location
 TARGET = "target"
 
 _MOST_PIXELS = {LABELS: 6000, VALUES: 20_000}
-# A target this many standard deviations from the mean, in most bands, is in other units.
-_IMPLAUSIBLE = 100
 
 
 GUIDED = "guided"
@@ -177,8 +175,9 @@ def learn(
 ) -> TrainingData:
     """`samples` are those of `draw_samples`."""
     if guide.kind == TARGET:
-        names, spectra = read_targets(guide.truth, statistics.source, guide.column)
-        _check_targets(statistics, spectra := spectra[:, statistics.positions])
+        mean, deviation = statistics.moments.mean, np.sqrt(np.diag(statistics.covariance))
+        names, spectra = read_targets(guide.truth, statistics.source, guide.column, mean=mean)
+        check_targets(spectra := spectra[:, statistics.positions], mean, deviation)
         return TrainingData(TARGET, names, spectra)
     used = zip(statistics.per_scene, (samples[at] for at in statistics.used), strict=True)
     if not (pairs := [(scan, each) for scan, each in used if each]):
@@ -228,21 +227,6 @@ def _per_scene(given: Any, kind: str, count: int) -> list[Any]:
     if all(isinstance(each, str | os.PathLike) for each in given) and kind == VALUES:
         return [given] * count
     raise InputError(f"There are {count} scenes and {len(given)} {kind}; give one for each.")
-
-
-def _check_targets(statistics: Statistics, spectra: NDArray) -> None:
-    if not (is_known := np.isfinite(spectra).all(axis=0)).any():
-        raise InputError("The target has a value in none of the scene's usable bands.")
-    moments = statistics.moments.take(np.flatnonzero(is_known))
-    deviation, spectra = np.sqrt(np.diag(moments.scatter) / moments.pixels), spectra[:, is_known]
-    is_far = np.median(np.abs(spectra - moments.mean) / deviation, axis=1) > _IMPLAUSIBLE
-    is_faint = np.abs(spectra).max(axis=1) * _IMPLAUSIBLE < np.abs(moments.mean).max()
-    if (is_far | is_faint).any():
-        warn(
-            f"A target lies between {spectra.min():.3g} and {spectra.max():.3g}, and the scene's "
-            f"mean spectrum between {moments.mean.min():.3g} and {moments.mean.max():.3g}; "
-            "a target must be in the scene's physical units."
-        )
 
 
 def fit_guided(

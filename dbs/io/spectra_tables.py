@@ -18,9 +18,6 @@ from dbs.scene.wavelengths import guessed_nanometres
 
 # Spectral libraries mark deleted channels with numbers such as -1.23e34.
 _DELETED = 1e30
-_AXIS = re.compile(
-    r"wave|wellen[lz]|longueur|lambda|λ|^\W*wv?l\b|^\W*([nuµμ]m|microns?|cm-1)\W*$", re.IGNORECASE
-)
 _PLAIN_AXIS = re.compile(r"\W*(wave[\s_]?(len|num)|wellen[lz]|wv?l\b|wave\b)", re.IGNORECASE)
 _WAVENUMBER = re.compile(r"wave[\s_]?n|wellenz|cm\^?[-⁻][1¹]|1/cm", re.IGNORECASE)
 _NO_SPECTRUM = re.compile(r"fwhm.*|band|channel|index|bbl|unnamed: \d+|", re.IGNORECASE)
@@ -74,7 +71,7 @@ def _beside_named_axis(sheet: Sheet) -> Sheet | None:
 
 
 def _is_axis(heading: str) -> bool:
-    return bool(_AXIS.search(heading)) and not _NO_SPECTRUM.fullmatch(heading.strip())
+    return bool(AXIS_HEADING.search(heading)) and not _NO_SPECTRUM.fullmatch(heading.strip())
 
 
 def _is_data(cells: list[str], axis: int) -> bool:
@@ -161,7 +158,7 @@ def _under_wavelengths(sheet: Sheet) -> Sheet:
         family = band_family(cells)
         if run_like_wavelengths(family.numbers) and len(cells) >= len(sheet.headings):
             above = {cell.strip() for cell in sheet.headings[family.positions[0] :]} - {""}
-            is_labelled = any(map(_AXIS.search, cells[: family.positions[0]]))
+            is_labelled = any(map(AXIS_HEADING.search, cells[: family.positions[0]]))
             if family.unit or is_labelled or 2 * len(above) <= len(family.positions):
                 padded = [*sheet.headings, *[""] * len(cells)]
                 headings = [cell if cell.strip() else padded[at] for at, cell in enumerate(cells)]
@@ -183,7 +180,7 @@ def _without_restated_bands(sheet: Sheet) -> Sheet:
         values = np.array([any_number(cells[at]) for at in positions])
         label = " ".join(cells[: positions[0]]).strip().lower()
         is_restated = any(np.allclose(values, form, rtol=2e-3, atol=0) for form in forms)
-        is_restated &= len(values) >= _LONG_RUN or bool(_AXIS.search(label))
+        is_restated &= len(values) >= _LONG_RUN or bool(AXIS_HEADING.search(label))
         is_counted = label.startswith("band") and (np.diff(values) == 1).all()
         if not (is_restated or is_counted or label.startswith("fwhm")):
             break
@@ -211,7 +208,7 @@ def spectra_in_columns(
     # Text in most cells makes a column of remarks; in a few, it is a fault.
     kept = [at for at, numbers in enumerate(parsed) if not _is_text(numbers)]
     kept = [at for at in kept if not _NO_SPECTRUM.fullmatch(headings[at])]
-    named = [at for at in kept if _AXIS.search(headings[at])]
+    named = [at for at in kept if AXIS_HEADING.search(headings[at])]
     values = {}
     for at in kept:
         if None in parsed[at]:
@@ -233,7 +230,7 @@ def spectra_in_columns(
 
 def _is_further_axis(heading: str, values: NDArray) -> bool:
     """Not a spectrum with a name such as "Waveland soil", or "microwave"."""
-    is_named = _PLAIN_AXIS.match(heading) or _AXIS.fullmatch(heading)
+    is_named = _PLAIN_AXIS.match(heading) or AXIS_HEADING.fullmatch(heading)
     return bool(is_named and (values > 0).any())
 
 

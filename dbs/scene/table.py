@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from dbs.errors import InputError
+from dbs.errors import InputError, warn
 from dbs.scene.axes import DIMENSIONS
 from dbs.scene.bands import BandTable
 from dbs.scene.cells import to_numbers
 from dbs.scene.from_xarray import masked_as_nan
-from dbs.scene.headings import find_bands
+from dbs.scene.headings import AXIS_HEADING, find_bands, run_like_wavelengths
 
 #: Marks a DataArray as a table, and holds its headings and dialect as JSON.
 TABLE_ATTRIBUTE = "dbs_table"
@@ -111,6 +111,7 @@ def table_as_dataarray(given: Any) -> xr.DataArray:
     if 0 in given.shape:
         raise InputError(f"The table is empty: its shape is {given.shape}.")
     if isinstance(given, pd.DataFrame):
+        _warn_if_in_columns(given)
         positions, bands = find_bands(list(given.columns), _NAME)
         values = _spectra(given.iloc[:, positions])
         others, places = columns_beside(positions, given.shape[1])
@@ -121,6 +122,18 @@ def table_as_dataarray(given: Any) -> xr.DataArray:
     coordinates = bands.coordinates_and_attributes()[0] | table.coordinates()
     attributes = {TABLE_ATTRIBUTE: table.description()}
     return xr.DataArray(values.T[:, :, None], coordinates, DIMENSIONS, attrs=attributes)
+
+
+def _warn_if_in_columns(frame: pd.DataFrame) -> None:
+    """Unlike a file, a DataFrame is never turned: its rows are what `apply` gives back."""
+    for name, cells in [(frame.index.name, frame.index), *frame.items()]:
+        is_axis = AXIS_HEADING.search(str(name)) and cells.dtype.kind in "iuf"
+        if is_axis and run_like_wavelengths(np.asarray(cells, float)):
+            warn(
+                f"Each row of {_NAME} was taken as a spectrum, though {name!r} runs down it like "
+                "wavelengths. If each column is a spectrum, make those the index and transpose it."
+            )
+            return
 
 
 def take_columns(given: Any, table: Table, positions: NDArray) -> Any:

@@ -313,3 +313,13 @@ def test_long_runs_do_not_stall_the_reader(tmp_path, piece):
     """Quadratic work on these would pass the suite's timeout."""
     run = piece * (120_000 // len(piece))  # The csv module refuses longer cells.
     assert count_tables(saved(tmp_path, f"{run}x\n{run}x\n400,1\n", "a.txt")) < 4
+
+
+@pytest.mark.parametrize("as_index", [False, True])
+def test_a_dataframe_with_spectra_in_columns_is_warned_of(random, as_index):
+    frame = pd.DataFrame(random.random((12, 20))).add_prefix("leaf_")
+    frame.insert(0, "wavelength", range(400, 1000, 50))
+    with pytest.warns(dbs.DbsWarning, match="transpose"):
+        dbs.select_bands(frame.set_index("wavelength") if as_index else frame, 2, method="uniform")
+    turned = dbs.select_bands(frame.set_index("wavelength").T, 2, method="uniform")
+    assert turned.wavelengths_nm == [550, 850]
