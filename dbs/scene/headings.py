@@ -18,6 +18,11 @@ _UNIT = r"(nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm\^?[-−._]?1|cm�
 _PLAIN = re.compile(rf"((?:[^\W\d]|[ .(\[:])*?){_NUMBER}[\s_.(\[]*{_UNIT}?[)\]]?", re.IGNORECASE)
 _NUMBER_AND_UNIT = re.compile(rf"{_NUMBER}(?:[\s_(\[]*{_UNIT}(?![a-z]))?", re.IGNORECASE)
 _LONGEST_HEADING = 200
+#: Of a column of wavelengths, beside which each column is a spectrum.
+AXIS_HEADING = re.compile(
+    r"wave|wellen[lz]|longueur|lambda|λ|^\W*wv?l\b|^\W*([nuµμ]m|microns?|cm-1)\W*$", re.IGNORECASE
+)
+
 _WAVENUMBER = "cm-1"
 # Whole numbers that start below this count bands: no spectrometer in air works at so few nm.
 _FIRST_BAND_NUMBERS = 150
