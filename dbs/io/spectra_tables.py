@@ -13,7 +13,7 @@ from dbs.io.instruments import as_instrument_means
 from dbs.io.table_layout import Row
 from dbs.io.text_tables import Sheet
 from dbs.scene.cells import any_number, is_missing, is_number, is_numeric, no_number, to_number
-from dbs.scene.headings import band_family, run_like_wavelengths
+from dbs.scene.headings import AXIS_HEADING, band_family, run_like_wavelengths
 from dbs.scene.wavelengths import guessed_nanometres
 
 # Spectral libraries mark deleted channels with numbers such as -1.23e34.
