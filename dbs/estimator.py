@@ -72,7 +72,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
         self.k, self.method, self.guide, self.params = k, method, guide, params
         self.seed, self.exclude, self.keep, self.screen = seed, exclude, keep, screen
 
-    def fit(self, X: Samples, y: Truth | None = None) -> Self:
+    def fit(self, X: Samples, y: Truth | None = None, groups: Truth | None = None) -> Self:
         """Choose the bands. NaN or masked pixels do not count.
 
         Parameters
@@ -80,7 +80,9 @@ class BandSelector(SelectorMixin, BaseEstimator):
         X : table or cube
             A pixels × bands table, or a scene as for `select_bands`.
         y : array, optional
-            Classes or measured values; ignored without `guide`.
+            Classes or measured values, in the order of a table's rows; ignored without `guide`.
+        groups : array, optional
+            Likewise, which rows belong together; see `select_bands`.
 
         Returns
         -------
@@ -112,11 +114,12 @@ class BandSelector(SelectorMixin, BaseEstimator):
         else:
             method = self.method or "max-info"
             scene = _with_headings(self._as_table(masked_as_nan(X)), getattr(X, "columns", ()))
+            y, groups = _by_position(y), _by_position(groups)
         if self.params is not None:
             check_type("params", self.params, Mapping)
             parse_parameters(method, self.params)
         shared = {name: getattr(self, name) for name in ("seed", "exclude", "keep", "screen")}
-        shared |= {self.guide: y} if self.guide else {}
+        shared |= {self.guide: y, "groups": groups} if self.guide else {}
         self.selection_ = select_bands(scene, self.k, method=method, **shared, **self.params or {})
         self.n_features_in_ = len(self.selection_.spectrum["band"])
         return self
@@ -189,6 +192,11 @@ def _with_headings(table: NDArray, headings: Any) -> Any:
     if len(positions) == table.shape[1] and run_like_wavelengths(numbers):
         return pd.DataFrame(table, columns=list(headings), copy=False)
     return table
+
+
+def _by_position(truth: Any) -> Any:
+    """scikit-learn pairs rows by position, whatever their index."""
+    return truth.reset_index(drop=True) if isinstance(truth, pd.Series | pd.DataFrame) else truth
 
 
 def _is_scene(data: Any) -> TypeGuard[AnyArray | xr.Dataset]:

@@ -73,3 +73,10 @@ def test_other_names_and_numbers_keep_the_order_of_the_axes(geotiff, cube):
 def test_bad_parameters_are_refused(cube, params, cause):
     with pytest.raises(dbs.InputError, match=cause):
         dbs.BandSelector(3, params=params).fit(cube)
+
+
+def test_truth_and_groups_go_by_position_whatever_their_index(random):
+    table = pd.DataFrame(random.random((40, 6))).add_prefix("b").sample(frac=1, random_state=0)
+    groups = pd.Series(np.arange(40) // 2, table.index)
+    selection = dbs.BandSelector(1, guide="values").fit(table, table["b4"], groups).selection_
+    assert (selection.indices, selection.guide["held_out"]) == ([4], "groups")

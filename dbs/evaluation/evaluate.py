@@ -13,7 +13,6 @@ from dbs.errors import InputError, check_integer, warn
 from dbs.evaluation.methods import (
     ALL_BANDS,
     EVENLY_SPACED,
-    GUIDED,
     ComparedMethod,
     choose_in_splits,
     compared_methods,
@@ -25,6 +24,7 @@ from dbs.evaluation.tasks import EvaluationTask, TaskBuilder, detection_task
 from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
+from dbs.guides.guide import GUIDED
 from dbs.io.staging.copies import keeping_copies
 from dbs.methods.base import method_for
 from dbs.scene.bands import format_bands
@@ -97,10 +97,10 @@ def evaluate(
         a dict.
     split : {"random", "blocks"}, default "random"
         ``"random"``, stratified by class; or ``"blocks"``, squares of `block` pixels a side, so
-        that neighbouring pixels do not leak from training to test. Neither divides a polygon or
-        one of `groups`.
+        that neighbouring pixels do not leak from training to test. Neither divides a polygon, one
+        of `groups`, or a plot in a raster of values.
     train : float, default 0.2
-        The share of the pixels to train on.
+        The share of the pixels to train on or, where they have groups, of those.
     repeats : int, default 5
         How many splits to draw.
     block : int, optional

@@ -16,6 +16,7 @@ from dbs.evaluation.tasks import EvaluationTask
 from dbs.execution import progress as bars
 from dbs.execution.blas import one_blas_thread
 from dbs.execution.executors import Executor
+from dbs.guides.guide import GUIDED
 from dbs.methods.base import method_for, method_names, parse_parameters
 from dbs.scene.bands import format_bands, parse_bands
 from dbs.scene.scene import Scene
@@ -23,7 +24,7 @@ from dbs.selection.selection import Selection, check_source
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sample_differences
 
-EVENLY_SPACED, ALL_BANDS, GUIDED = "uniform", "all bands", "guided"
+EVENLY_SPACED, ALL_BANDS = "uniform", "all bands"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from dbs.guides.splits import Split, draw_block_split, draw_split
 
 _BLOCKS_PER_SIDE = 12
 _SMALLEST_BLOCK = 8
-# Test pixels this near a training pixel, across a block's edge, are dropped.
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,17 @@ from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.scoring import Scorer, classify, regress
 from dbs.execution.executors import Executor
 from dbs.guides.guide import TARGET, Guide, TrainingData, learn
-from dbs.guides.labelled import LabelledSpectra, check_labelled, read_labelled
+from dbs.guides.labelled import (
+    LabelledSpectra,
+    check_labelled,
+    choose_holdout,
+    read_labelled,
+    warn_of_replicates,
+)
 from dbs.guides.splits import Split
+from dbs.io.truth.answers import plain_name
 from dbs.io.truth.drawing import draw_truth
-from dbs.io.truth.samples import GROUPS, LABELS, REGIONS, VALUES, Samples
+from dbs.io.truth.samples import GROUPS, LABELS, PIXELS, REGIONS, VALUES, Samples
 from dbs.io.truth.targets import read_targets
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
@@ -99,7 +106,7 @@ class TaskBuilder:
             for repeat in range(self.protocol.repeats)
         ]
 
-    def usable_spectra(self, pixels: LabelledSpectra, which: NDArray) -> NDArray:
+    def usable_spectra(self, pixels: LabelledSpectra, which: NDArray | slice) -> NDArray:
         return pixels.spectra[which][:, np.isin(self.numbers, self.statistics.bands.numbers)]
 
     def spectra_of(self, samples: Samples) -> LabelledSpectra:
@@ -119,12 +126,17 @@ class TaskBuilder:
 
     def _read(self, truth: Any, kind: str, column: Any) -> tuple[LabelledSpectra, list[str]]:
         guide, protocol = Guide(kind, truth, column, self.groups), self.protocol
-        drawn = guide.draw(
+        samples = guide.draw(
             self.executor, self.scene, protocol.max_pixels, protocol.seed, self.sample
         )
-        samples = _without_regions(drawn)
         pixels = self.spectra_of(samples)
         check_labelled(pixels.answers, samples.names)
+        if samples.grouping == REGIONS:
+            # The paper's protocol splits a label image by pixel. Measured plots stay whole.
+            if kind == LABELS or choose_holdout(pixels, REGIONS, samples.names).unit == PIXELS:
+                pixels = pixels.ungrouped()
+        elif samples.grouping == PIXELS and self.scene.is_table:
+            warn_of_replicates(self.usable_spectra(pixels, slice(None)), pixels.answers)
         return pixels, samples.names
 
     def _training_data(
@@ -132,13 +144,6 @@ class TaskBuilder:
     ) -> TrainingData:
         spectra = self.usable_spectra(pixels, train)
         return TrainingData(kind, names, pixels.take(train)._replace(spectra=spectra))
-
-
-def _without_regions(samples: Samples) -> Samples:
-    """The paper's protocol splits a label image by pixel."""
-    if samples.grouping == REGIONS:
-        return samples._replace(groups=np.arange(len(samples.groups)))
-    return samples
 
 
 def _warn_of_untested(classes: NDArray, names: dict[int, str], splits: list[Split]) -> None:
@@ -201,7 +206,9 @@ def detection_task(builder: TaskBuilder, labels: Any, target: Any, column: Any) 
         groups=builder.groups,
         most_classes=inf,
     )
-    samples, weights = _with_background(_without_regions(marked), builder)
+    if marked.grouping == REGIONS:
+        marked = marked.ungrouped()
+    samples, weights = _with_background(marked, builder)
     pixels = builder.spectra_of(samples)
     if not (present := np.setdiff1d(pixels.answers, _UNMARKED).tolist()):
         raise InputError("The labels mark no valid pixel of the scene as a target.")
@@ -271,7 +278,9 @@ def _among_targets(column: Any, target: Any, scene: Scene) -> Any:
 
 def _marks(names: list[str], classes: dict[str, int]) -> dict[int, list[int]]:
     """By position of a spectrum: the class of its name or, for a lone spectrum, all."""
-    if named := {at: [classes[name]] for at, name in enumerate(names) if name in classes}:
+    if named := {
+        at: [classes[name]] for at, name in enumerate(map(plain_name, names)) if name in classes
+    }:
         return named
     if len(names) > 1:
         raise InputError(

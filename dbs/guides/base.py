@@ -13,6 +13,14 @@ from dbs.statistics.pooled import Statistics
 MOST_AUTOMATIC_K = 30
 
 
+def judged_faults(*, has_truth: bool) -> tuple[str, ...]:
+    """What the other bands cannot predict may be the answer, so the guide judges noise.
+
+    With truth it also judges spikes, as it sees whether they fall on a class or a value.
+    """
+    return (NOISY, SPIKES) if has_truth else (NOISY,)
+
+
 class AllowedBands(NamedTuple):
     """The bands that a search may take, by position among the usable ones."""
 
@@ -23,11 +31,7 @@ class AllowedBands(NamedTuple):
     def of(
         cls, statistics: Statistics, faults: dict[int, str], *, has_truth: bool
     ) -> "AllowedBands":
-        """What the other bands cannot predict may be the answer, so the guide judges noise.
-
-        With truth it also judges spikes, as it sees whether they fall on a class or a value.
-        """
-        kept, judged = statistics.kept_positions, (NOISY, SPIKES) if has_truth else (NOISY,)
+        kept, judged = statistics.kept_positions, judged_faults(has_truth=has_truth)
         return cls(kept, [at for at, why in faults.items() if at not in kept and why not in judged])
 
     def allowed(self, count: int, k: int) -> NDArray:

@@ -20,11 +20,13 @@ from dbs.guides.labelled import (
     choose_holdout,
     pool,
     read_labelled,
+    warn_of_replicates,
 )
 from dbs.guides.targets import TargetSearch
 from dbs.guides.values import ValueSearch
 from dbs.io.truth.blocks import BlockSample
 from dbs.io.truth.drawing import draw_truth
+from dbs.io.truth.rows import names_columns
 from dbs.io.truth.samples import (
     GROUPS,
     LABELS,
@@ -43,12 +45,9 @@ from dbs.statistics.rereading import sample_differences
 from dbs.statistics.sampling import block_spans, draw_blocks
 from dbs.storage.location import Location
 
-TARGET = "target"
+TARGET, GUIDED = "target", "guided"
 
 _MOST_PIXELS = {LABELS: 6000, VALUES: 20_000}
-
-
-GUIDED = "guided"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +77,10 @@ class Guide:
 
     def per_scene(self, scenes: Sequence[Scene]) -> list["Guide"]:
         """A collection takes lists with an entry per scene, or one georeferenced file for all."""
-        truths = _per_scene(self.truth, self.kind, len(scenes))
+        if self.kind == VALUES and all(names_columns(self.truth, scene) for scene in scenes):
+            truths = [self.truth] * len(scenes)
+        else:
+            truths = _per_scene(self.truth, self.kind, len(scenes))
         groups = _per_scene(self.groups, "groups", len(scenes))
         return [replace(self, truth=t, groups=g) for t, g in zip(truths, groups, strict=True)]
 
@@ -194,6 +196,9 @@ def learn(
     holdout = choose_holdout(labelled, grouping, names)
     if holdout.unit != grouping:
         labelled = labelled.ungrouped()
+    elif grouping == PIXELS and scans[0].scene.is_table:
+        caveats = warn_of_replicates(labelled.spectra, labelled.answers), holdout.caveat
+        holdout = Holdout(PIXELS, " ".join(filter(None, caveats)) or None)
     if guide.kind == LABELS:
         names = [names[at] for at in np.unique(labelled.answers)]
     return TrainingData(guide.kind, names, labelled, holdout)

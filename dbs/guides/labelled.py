@@ -10,13 +10,15 @@ from sklearn.metrics.pairwise import euclidean_distances
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.guides.splits import FOLDS, Split, draw_folds
-from dbs.io.truth.samples import GROUPS, PIXELS, REGIONS, Samples
+from dbs.io.truth.samples import PIXELS, REGIONS, Samples
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import read_pixels
 from dbs.statistics.scan import SceneStatistics
 
 _LEAST_MEASURED, _MOST_NAMES = 5, 8
+# Fewer may all score alike by chance, and then the error says nothing.
+_ENOUGH_GROUPS = 10
 # A class that lies mostly in one region would be tested with next to nothing to train on.
 _LARGEST_REGION = 0.8
 # Among a row's nearest spectra, a jump in distance by this factor sets its replicates apart.
@@ -93,8 +95,6 @@ def read_labelled(
     counts = np.isfinite(usable).all(axis=1) & (
         ~is_extreme | _explains(samples.answers, is_extreme)
     )
-    if scene.is_table and samples.grouping == PIXELS:
-        _warn_of_replicates(usable[counts], samples.answers[counts])
     labelled = LabelledSpectra(
         spectra, samples.answers, samples.groups, samples.keys, samples.places
     )
@@ -112,9 +112,10 @@ def _explains(answers: NDArray, is_extreme: NDArray) -> NDArray:
     return ((answers < low) | (answers > high)).any(axis=1)
 
 
-def _warn_of_replicates(spectra: NDArray, answers: NDArray) -> None:
+def warn_of_replicates(spectra: NDArray, answers: NDArray) -> str | None:
+    """For a table's rows that have no groups. Gives the caveat, if they seem to need them."""
     if len(spectra) < 2 * FOLDS:
-        return
+        return None
     rows = np.arange(len(spectra))[:: -(-len(spectra) // _ROWS_SEARCHED)]
     centred = spectra - spectra.mean(axis=0)
     distances = euclidean_distances(centred[rows], centred)
@@ -127,11 +128,13 @@ def _warn_of_replicates(spectra: NDArray, answers: NDArray) -> None:
         )
         if np.square(sizes / sizes.sum()).sum() < _REPEATED_BY_CHANCE:
             has_twin |= kinds.ravel()[rows] == kinds.ravel()[distances.argmin(axis=1)]
-    if has_twin.mean() > 0.5:
-        warn(
-            "Most rows look like replicates of another row. If they are scans of one sample, the "
-            "score is too high; name the column that tells the samples apart with `groups=`."
-        )
+    if has_twin.mean() <= 0.5:
+        return None
+    caveat = (
+        "Most rows look like replicates. If they are scans of one sample, the score is too high."
+    )
+    warn(f"{caveat} Name the column that tells the samples apart with `groups=`.")
+    return caveat
 
 
 def pool(parts: Sequence[LabelledSpectra], samples: Sequence[Samples]) -> LabelledSpectra:
@@ -177,11 +180,12 @@ def _check_measured(name: str, values: NDArray) -> None:
 
 def choose_holdout(labelled: LabelledSpectra, grouping: str, names: Sequence[str]) -> Holdout:
     """Whole groups if there are enough of them, and otherwise single pixels."""
-    groups, classes = labelled.groups, labelled.classes
-    sizes = {
-        label: np.unique(groups[classes == label], return_counts=True)[1]
-        for label in np.unique(classes)
-    }
+    groups, answers = labelled.groups, labelled.answers
+    if is_classes := answers.ndim == 1:
+        members = {label: answers == label for label in np.unique(answers)}
+    else:
+        members = dict(enumerate(np.isfinite(answers).T))
+    sizes = {at: np.unique(groups[each], return_counts=True)[1] for at, each in members.items()}
     count = len(np.unique(groups))
     if grouping == REGIONS and (
         count == len(groups)
@@ -195,15 +199,19 @@ def choose_holdout(labelled: LabelledSpectra, grouping: str, names: Sequence[str
     untested = [names[label] for label, each in sizes.items() if len(each) == 1]
     if grouping != PIXELS and 2 * len(untested) >= len(sizes):
         caveat = f"There are too few {grouping} to hold any out, so the score is too high."
-        more = "groups" if grouping == GROUPS else "polygons of each class"
+        more = f"{grouping} of each {'class' if is_classes else 'value'}"
         warn(f"{caveat} Two or more {more} give a fair one.")
         return Holdout(PIXELS, caveat)
+    units = "samples" if grouping == PIXELS else grouping
+    kinds = "classes" if is_classes else "values"
+    caveats = []
+    if count < _ENOUGH_GROUPS:
+        caveats.append(f"With only {count} {units}, the score is rough.")
+    elif any(1 < len(each) < FOLDS for each in sizes.values()):
+        caveats.append(f"With so few {units} of some {kinds}, the score is rough.")
     if untested:
-        return Holdout(grouping, f"Too few {grouping} to be tested: {_listed(untested)}.")
-    if min(map(len, sizes.values())) < FOLDS:
-        of_each = " of some classes" * (len(sizes) > 1)
-        return Holdout(grouping, f"With so few {grouping}{of_each}, the score is rough.")
-    return Holdout(grouping)
+        caveats.append(f"These {kinds} have too few {units} to be tested: {_listed(untested)}.")
+    return Holdout(grouping, " ".join(caveats) or None)
 
 
 def _listed(names: Sequence[str]) -> str:

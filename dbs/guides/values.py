@@ -51,7 +51,7 @@ class ValueSearch:
         """The ridge too is chosen anew inside each fold."""
         pixels, bands = self.labelled.spectra.shape
         counts = counts_to_score(self.candidates, bands, pixels // 2)
-        deviation, scores, groups = self._standardised.of_answers.deviation, [], []
+        deviation, errors, groups = self._standardised.of_answers.deviation, [], []
         for split in self.labelled.folds(self.seed):
             seen, held = map(self.labelled.take, split)
             search = ValueSearch(seen, self.candidates, self.seed)
@@ -62,8 +62,14 @@ class ValueSearch:
                     [spectra[:, at] @ criterion.weights(at) for at in criterion.path(counts[-1])]
                 )
             )
-            scores.append(1 - np.nanmean(((predicted - held.answers) / deviation) ** 2, axis=2).T)
+            # As a class is, a value is tested only where some of it has trained.
+            answers = np.where(np.isfinite(seen.answers).any(axis=0), held.answers, np.nan)
+            errors.append(((predicted - answers) / deviation) ** 2)
             groups.append(held.groups)
+        # Each value's R² counts alike, however few pixels have it.
+        shares = np.vstack([np.isfinite(each[0]) for each in errors]).mean(axis=0)
+        weights = 1 / (np.where(shares > 0, shares, np.inf) * np.count_nonzero(shares))
+        scores = [1 - (np.nan_to_num(each) @ weights).T for each in errors]
         return Curve.of_pixels(counts, scores, np.concatenate(groups))
 
     def _ridge(self) -> float:

@@ -12,12 +12,18 @@ from dbs.errors import InputError, warn
 from dbs.io.instruments import as_instrument_means
 from dbs.io.table_layout import Row
 from dbs.io.text_tables import Sheet
-from dbs.scene.cells import any_number, is_missing, is_number, is_numeric, no_number, to_number
+from dbs.scene.cells import (
+    HUGE,
+    any_number,
+    is_missing,
+    is_number,
+    is_numeric,
+    no_number,
+    to_number,
+)
 from dbs.scene.headings import AXIS_HEADING, band_family, run_like_wavelengths
 from dbs.scene.wavelengths import guessed_nanometres
 
-# Spectral libraries mark deleted channels with numbers such as -1.23e34.
-_DELETED = 1e30
 _PLAIN_AXIS = re.compile(r"\W*(wave[\s_]?(len|num)|wellen[lz]|wv?l\b|wave\b)", re.IGNORECASE)
 _WAVENUMBER = re.compile(r"wave[\s_]?n|wellenz|cm\^?[-⁻][1¹]|1/cm", re.IGNORECASE)
 _NO_SPECTRUM = re.compile(r"fwhm.*|band|channel|index|bbl|unnamed: \d+|", re.IGNORECASE)
@@ -142,7 +148,7 @@ def _beside_bare_axis(sheet: Sheet) -> Sheet | None:
 
 def _column(rows: Sequence[Row], at: int) -> NDArray:
     numbers = np.array([any_number(cells[at]) for _, cells in rows])
-    return numbers[np.abs(numbers) < _DELETED]
+    return numbers[np.abs(numbers) < HUGE]
 
 
 def _is_even(numbers: NDArray) -> bool:
@@ -251,7 +257,7 @@ def columns_of(sheet: Sheet) -> list[Spectrum]:
 
 
 def without_deleted(values: NDArray) -> NDArray:
-    return np.where(np.abs(values) < _DELETED, values, np.nan)
+    return np.where(np.abs(values) < HUGE, values, np.nan)
 
 
 def to_wavelengths(values: NDArray, heading: str) -> NDArray:

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError
 
+#: Numbers from here on stand for none, such as NetCDF's fill or a library's deleted channels.
+HUGE = 1e30
+
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"}
 _LOOK_ALIKES = str.maketrans("−－．，", "--.,")
 _FRACTION = {mark: re.compile(rf"[-+]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}

@@ -92,8 +92,8 @@ def select_bands(
     column : str or list of str, optional
         Which columns of a vector file or table hold the labels, values or targets.
     groups : column name, path or array, optional
-        Which labelled pixels or rows belong together, such as the scans of one sample. A group
-        is never on both sides when the score is cross-validated.
+        Which labelled pixels or rows belong together, such as the scans of one sample. The score
+        holds out whole groups, and warns if there are too few for that.
     method : str, optional
         ``"thbscur"`` (the default for cubes), ``"max-info"`` (the default for tables),
         ``"uniform"``, ``"e-fdpc"``, ``"fngbs"``, ``"sr-ssim"``, ``"mgsr"``, ``"mhbscur"``,

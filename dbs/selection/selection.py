@@ -48,7 +48,8 @@ class Selection:
     alternatives : list of dict
         For each chosen ``band``, the ``bands`` that would serve nearly as well.
     guide : dict or None
-        Of a guided selection: what guided it, and its cross-validated ``score`` per ``k``.
+        Of a guided selection: what guided it, its cross-validated ``score`` and ``error`` per
+        ``k``, what was ``held_out``, and a ``caveat`` on the score or None.
     params : dict
         The method's parameters, defaults included.
     timings : dict

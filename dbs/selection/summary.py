@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dbs.guides.base import judged_faults
+from dbs.guides.guide import TARGET
 from dbs.pages.reasons import caveat
 from dbs.scene.bands import format_by
 from dbs.statistics.pooled import DESCRIPTIONS
@@ -15,6 +17,8 @@ Record = Mapping[str, Any]
 
 _SKETCH_WIDTH, _SKETCH_HEIGHT = 600, 70
 _MOST_NAMES = 3
+# A selection holds no more of its scores.
+_MOST_PLACES = 5
 
 
 def headline(record: Record) -> str:
@@ -35,12 +39,19 @@ def scoring(record: Record) -> str:
     if not (guide := record.get("guide")):
         return ""
     scores = dict(zip(guide["k"], zip(guide["score"], guide["error"], strict=True), strict=True))
-    best = max(scores, key=scores.__getitem__)
-    shown = [k for k in dict.fromkeys([record["k"], best]) if k in scores]
-    listed = "; the best is ".join("{:.3g} ± {:.2g} at k = {}".format(*scores[k], k) for k in shown)
+    k, best = record["k"], max(scores, key=lambda count: scores[count][0])
+    listed = f"{_with_error(*scores[k])} at k = {k}" if k in scores else f"not scored at k = {k}"
+    if k not in scores or scores[best][0] > scores[k][0]:
+        listed += f"; the best is {_with_error(*scores[best])} at k = {best}"
     unit = guide.get("held_out", "pixels")
     held_out = "" if unit == "pixels" else f", on held-out {unit}"
     return f"Cross-validated {guide['measure']}{held_out}: {listed}. {caveat(guide)}".strip()
+
+
+def _with_error(score: float, error: float) -> str:
+    """Both to the error's second digit, so that an R² of 0.9996 is not shown as 1."""
+    places = int(np.clip(1 - np.floor(np.log10(error)), 0, _MOST_PLACES)) if error > 0 else 2
+    return f"{score:.{places}f} ± {error:.{places}f}"
 
 
 def chosen_columns(record: Record) -> dict[str, list[Any]]:
@@ -74,7 +85,11 @@ def omissions(record: Record) -> list[str]:
     spectrum = record["spectrum"]
     excluded = format_by((entry["band"], entry["reason"]) for entry in record["excluded"])
     faults = zip(spectrum["band"], spectrum["fault"], strict=True)
-    avoided = format_by(pair for pair in faults if pair[0] not in record["bands"])
+    guide = record.get("guide")
+    judged = judged_faults(has_truth=guide["kind"] != TARGET) if guide else ()
+    avoided = format_by(
+        (n, why) for n, why in faults if n not in record["bands"] and why not in judged
+    )
     return (
         [f"Left out ({why}): {bands}" for why, bands in excluded.items()]
         + [f"Passed over ({why}): {bands}" for why, bands in avoided.items()]

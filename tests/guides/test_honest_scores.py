@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import dbs
-from dbs.selection.summary import scoring
+from dbs.selection.summary import omissions, scoring
+from dbs.statistics.faults import NOISY, SPIKES
 from tests.support import make_cube
 
 BANDS, SIDE, FIELD = 40, 24, 3
@@ -117,7 +118,8 @@ def test_scenes_share_no_region(cube):
     values = np.full(cube.shape[:2], np.nan)
     values[2:6, 2:6], values[12:16, 12:16] = 1, 2
     guide = dbs.select_bands([cube, cube[::-1], cube[:, ::-1]], 2, values=[values] * 3).guide
-    assert (guide["held_out"], guide["caveat"]) == ("regions", None)
+    assert guide["held_out"] == "regions"
+    assert "only 6 regions" in guide["caveat"]
 
 
 def test_too_few_groups_are_named_beside_the_score(cube):
@@ -128,7 +130,9 @@ def test_too_few_groups_are_named_beside_the_score(cube):
 
     with pytest.warns(dbs.DbsWarning, match="too few groups"):
         assert "score is too high" in said(1 + stripes, 1 + stripes)
-    assert "Too few groups to be tested: 3." in said(1 + stripes // 2, 1 + stripes)
+    assert "These classes have too few groups to be tested: 3." in said(
+        1 + stripes // 2, 1 + stripes
+    )
     assert "on held-out groups" in (text := said(1 + stripes % 2, 1 + stripes))
     assert "rough" in text
     assert "too few separate regions" in said(1 + stripes, None)
@@ -169,3 +173,63 @@ def test_a_class_that_lies_on_nodata_is_named(cube, verb):
     cube[10, :4] = np.nan
     with pytest.warns(dbs.DbsWarning, match="take no part: elm"):
         verb(cube, k=2, labels=labels)
+
+
+def test_an_evaluation_keeps_the_plots_of_a_raster_of_values_whole():
+    cube, truth = by_chance(0, "values", "regions")
+    results = dbs.evaluate(cube, methods="uniform", k=1, train=0.5, repeats=1, **truth)
+    assert results["r2"].sel(selector="all bands").item() < 0.2
+
+
+def test_the_saved_score_says_that_rows_look_like_replicates():
+    table, truth = by_chance(0, "values", "replicates")
+    with pytest.warns(dbs.DbsWarning, match="replicates"):
+        selection = dbs.select_bands(table.iloc[:140, :8], 1, values=truth["values"][:140])
+    assert "replicates" in scoring(selection.to_dict())
+
+
+def test_a_rare_value_counts_as_much_as_a_common_one(random):
+    spectra = random.normal(size=(200, 6))
+    values = np.c_[spectra[:, 0], random.normal(size=200)]
+    values[30:, 1] = np.nan
+    assert 0.2 < dbs.select_bands(spectra, 2, values=values).guide["score"][1] < 0.55
+
+
+def test_a_value_of_one_group_is_named_and_not_scored(random):
+    spectra, groups = random.normal(size=(72, 6)), np.arange(72) // 6
+    values = 50 + spectra[:, :3]
+    values[groups > 0, 2] = np.nan
+    guide = dbs.select_bands(spectra, 4, values=values, groups=groups).guide
+    assert guide["score"][3] > 0.99
+    assert guide["caveat"] == "These values have too few groups to be tested: value 3."
+
+
+@pytest.mark.parametrize(
+    ("k", "said"),
+    [
+        (1, "R²: 0.50 ± 0.12 at k = 1; the best is 0.99962 ± 0.00006 at k = 2."),
+        (3, "R²: 0.99962 ± 0.00006 at k = 3."),
+        (4, "R²: not scored at k = 4; the best is 0.99962 ± 0.00006 at k = 2."),
+    ],
+)
+def test_the_score_in_words(k, said):
+    guide = {"kind": "values", "measure": "R²", "k": [1, 2, 3]}
+    guide |= {"score": [0.5, 0.99962, 0.99962], "error": [0.123, 6e-5, 6e-5]}
+    assert scoring({"k": k, "guide": guide}) == f"Cross-validated {said}"
+
+
+@pytest.mark.parametrize(
+    ("guide", "count"), [(None, 2), ({"kind": "target"}, 1), ({"kind": "values"}, 0)]
+)
+def test_a_band_that_the_guide_could_take_is_not_called_passed_over(guide, count):
+    spectrum = {"band": [1, 2, 3], "fault": [None, NOISY, SPIKES]}
+    record = {"bands": [1], "spectrum": spectrum, "excluded": [], "params": {}, "guide": guide}
+    assert len(omissions(record)) == count
+
+
+def test_columns_that_all_tables_have_are_several_values(random):
+    tables = [
+        pd.DataFrame(random.random((12, 5)), columns=["500", "600", "700", "fat", "ash"])
+        for _ in "ab"
+    ]
+    assert dbs.select_bands(tables, 1, values=["fat", "ash"]).guide["names"] == ["fat", "ash"]

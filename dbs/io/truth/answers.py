@@ -1,6 +1,8 @@
 """Classes and values from a table's cells, less the marks and codes that stand for none."""
 
 import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -54,7 +56,12 @@ def texts_of(cells: Any) -> tuple[NDArray, list[str]]:
     """Each cell's position among the distinct cells, and those as text. The last is empty."""
     codes, distinct = pd.factorize(np.asarray(cells, object))
     texts = [(c.decode(errors="replace") if isinstance(c, bytes) else str(c)) for c in distinct]
-    return codes, [*(text.strip() for text in texts), ""]
+    return codes, [*map(plain_name, texts), ""]
+
+
+def plain_name(text: str) -> str:
+    """Names that look the same are the same, however their spaces and accents are encoded."""
+    return unicodedata.normalize("NFC", re.sub(r"[^\S\t\r\n]", " ", text.strip()))
 
 
 def marks_among(texts: Sequence[str], decimal: str = ".") -> set[str]:

@@ -62,7 +62,7 @@ def draw_truth(
         if groups is None:
             return samples
         # The user's groups take the place of the regions.
-        samples = samples._replace(groups=np.arange(len(samples.groups)))
+        samples = samples.ungrouped()
     return with_groups(samples, groups_at(executor, scene, groups, samples.places), scene)
 
 

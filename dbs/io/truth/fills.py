@@ -4,11 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.errors import warn
+from dbs.scene.cells import HUGE
 
 _NINES = -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999
 _TYPE_LIMITS = -(2**31), -32768, -32767, 32767, 65535, 2**31 - 1, 2**32 - 1
-# Floats near their type's limit, and NetCDF's default fill.
-_HUGE = 1e30
 # Also in use as codes, but skewed measurements may reach them.
 _DOUBTFUL = 255, 999, 9999, 99999
 _WHITE = 255
@@ -50,7 +49,7 @@ def fill_among_classes(classes: NDArray) -> list[float]:
 def _is_code(numbers: NDArray) -> NDArray:
     # As float32 rounds them.
     is_listed = np.isclose(numbers[:, None], [*_NINES, *_TYPE_LIMITS], rtol=1e-7, atol=0)
-    return is_listed.any(axis=1) | (np.abs(numbers) >= _HUGE)
+    return is_listed.any(axis=1) | (np.abs(numbers) >= HUGE)
 
 
 def _is_far(numbers: NDArray, others: NDArray) -> NDArray:

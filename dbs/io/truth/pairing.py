@@ -229,7 +229,10 @@ def _check_order(ours: _Ids, theirs: _Ids, role: str) -> None:
             f"The {role} and the spectra have {theirs.title} in different orders, and it does not "
             f"tell the rows of the {role} apart; give both a column that does."
         )
-    if ours.heading == theirs.heading and (theirs.is_unique or _overlap(ours, theirs)):
+    a, b = (ids._replace(names=np.array([n.lower() for n in ids.names])) for ids in (ours, theirs))
+    is_reordered = _overlap(a, b) and not np.array_equal(a.names, b.names)
+    is_namesake = ours.heading == theirs.heading
+    if (is_namesake and is_reordered) or (theirs.is_unique and (is_namesake or is_reordered)):
         warn(
             f"The {role} and the spectra differ in {theirs.title}, so they were paired by "
             "position; to join them by it, give each sample the same id in both, once in the "

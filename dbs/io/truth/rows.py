@@ -33,7 +33,7 @@ def draw_from_rows(
     executor: Executor, scene: Scene, truth: Any, wanted: Wanted, most: int, seed: int
 ) -> Samples:
     """`truth` names columns of the scene's own table, or is a table, a Series or an array."""
-    if _names_columns(truth, scene):
+    if _means_own_columns(truth, scene):
         table, wanted = scene.table_columns, wanted._replace(column=truth)
         pairing = Pairing(np.arange(len(table)))
     else:
@@ -57,9 +57,18 @@ def draw_from_rows(
     return samples if groups is None else with_groups(samples, groups[samples.places[:, 0]], scene)
 
 
-def _names_columns(truth: Any, scene: Scene) -> bool:
-    if isinstance(truth, list | tuple) and all(isinstance(name, str) for name in truth):
-        return len(truth) != scene.shape[0] or set(truth) <= set(scene.table_columns)
+def names_columns(truth: Any, scene: Scene) -> bool:
+    """Whether it is a list of columns that a table of spectra has."""
+    return scene.is_table and _is_names(truth) and set(truth) <= set(scene.table_columns)
+
+
+def _is_names(truth: Any) -> bool:
+    return isinstance(truth, list | tuple) and all(isinstance(name, str) for name in truth)
+
+
+def _means_own_columns(truth: Any, scene: Scene) -> bool:
+    if _is_names(truth):
+        return len(truth) != scene.shape[0] or names_columns(truth, scene)
     return isinstance(truth, str)
 
 

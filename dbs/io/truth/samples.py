@@ -36,6 +36,9 @@ class Samples(NamedTuple):
     #: Of the user's own groups, by number. These, unlike polygons, may span several scenes.
     group_names: list[str] | None = None
 
+    def ungrouped(self) -> "Samples":
+        return self._replace(groups=np.arange(len(self.groups)))
+
 
 class Drawn(NamedTuple):
     """Samples on their way from the tiles."""

@@ -27,7 +27,7 @@ from dbs.io.text_tables import Sheet, is_table_file
 from dbs.io.truth.samples import TruthMissesError, choose_columns
 from dbs.scene.bands import BandTable
 from dbs.scene.cells import is_number, is_numeric, numbers_of
-from dbs.scene.headings import band_family, find_bands
+from dbs.scene.headings import band_family, find_bands, run_like_wavelengths
 from dbs.scene.nodata import measured
 from dbs.scene.response import resample
 from dbs.scene.scene import Scene
@@ -134,9 +134,20 @@ def _read(target: Any, count: int) -> list[Spectrum]:
         return _of_scene(Scene.of(open_scene(target)))
     if isinstance(target, pd.DataFrame):
         return _of_table(target)
+    if isinstance(target, pd.Series) and _has_wavelengths(target, count):
+        return _of_table(pd.DataFrame([target.to_numpy()], columns=target.index))
     if isinstance(target, xr.DataArray):
         return _of_dataarray(target)
     return _of_array(target, count)
+
+
+def _has_wavelengths(target: pd.Series, count: int) -> bool:
+    """In its index. A column that was cut from a longer table has the numbers of its rows there."""
+    numbers = band_family(list(target.index)).numbers
+    if len(numbers) < len(target) or not run_like_wavelengths(numbers):
+        return False
+    is_counted = target.index.dtype.kind in "iu" and np.median(np.abs(np.diff(numbers))) == 1
+    return len(target) != count or not is_counted
 
 
 def _load_spectra(location: Location) -> NDArray | None:

@@ -130,3 +130,18 @@ def test_a_window_of_a_table_is_cut_from_its_truth(tmp_path):
     part = open_within_file(tmp_path / "a.csv", window=(0, 4, 1, 5))
     for truth in FAT, FAT[4:9].reset_index(drop=True), FAT.set_axis(NAMES).iloc[SHUFFLE]:
         assert fat_by_row(part, truth) == dict(enumerate(FAT[4:9]))
+
+
+def test_names_that_look_the_same_are_one_class():
+    labels = ["red oak", "red\xa0oak", "ch\xeane", "che\u0302ne"] * 3
+    assert of_rows(SPECTRA, labels, LABELS).names == ["ch\xeane", "red oak"]
+
+
+def test_ids_in_another_case_and_order_are_warned_of():
+    spectra, truth = (
+        SPECTRA.assign(id=NAMES),
+        FAT.to_frame().assign(sample=[*map(str.upper, NAMES)]),
+    )
+    assert fat_by_row(spectra, truth) == FAT.to_dict()
+    with pytest.warns(DbsWarning, match="differ in 'sample'"):
+        fat_by_row(spectra, truth[::-1].reset_index(drop=True))

@@ -98,3 +98,17 @@ def test_a_wrong_name_gets_the_nearest_of_many(name):
     with pytest.raises(InputError, match="of 201, the nearest are 'Alunite GDS84'") as caught:
         read_targets(library, BANDS, name)
     assert len(str(caught.value)) < 300
+
+
+@pytest.mark.parametrize(
+    "series",
+    [
+        pd.Series(TARGET, NM)[::-1],
+        pd.Series(TARGET, [f"{nm:g} nm" for nm in NM])[::-1],
+        pd.Series(np.interp(np.arange(500, 1000), NM, TARGET), range(500, 1000)),
+        pd.Series(TARGET, range(600, 610)),
+        pd.Series(TARGET),
+    ],
+)
+def test_a_series_goes_by_its_wavelengths_if_it_has_them(series):
+    assert read_targets(series, BANDS, None)[1][0] == pytest.approx(TARGET)
