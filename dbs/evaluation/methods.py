@@ -20,7 +20,7 @@ from dbs.guides.guide import GUIDED
 from dbs.methods.base import method_for, method_names, parse_parameters
 from dbs.scene.bands import format_bands, parse_bands
 from dbs.scene.scene import Scene
-from dbs.selection.selection import Selection, check_source
+from dbs.selection.selection import Selection, find_and_vet_chosen
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sample_differences
 
@@ -98,13 +98,13 @@ def _compared_method(item: Any, scene: Scene) -> ComparedMethod:
 
 def _bands_of(item: Any, scene: Scene) -> Bands:
     if isinstance(item, Selection):
-        check_source(item, scene)
+        chosen = scene.bands.numbers[find_and_vet_chosen(item, scene)]
         if item.guide:
             warn(
                 f"The given selection of {len(item.bands)} bands was guided, so it may have seen "
                 f"the test pixels and score too well; the method {GUIDED!r} never sees them."
             )
-        return tuple(item.bands)
+        return tuple(sorted(chosen.tolist()))
     if not (bands := parse_bands(item, scene.bands, "methods")):
         raise InputError("A set of bands to evaluate is empty.")
     return tuple(sorted(bands))

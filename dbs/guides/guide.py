@@ -1,7 +1,7 @@
 """From a user's guide to a fitted search, by way of its pixels or spectra."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -150,25 +150,38 @@ class GuidedSearch:
 
 
 def draw_samples(
-    executor: Executor, scenes: Sequence[Scene], guide: Guide, seed: int, sample: float | None
+    executor: Executor,
+    scenes: Sequence[Scene],
+    guide: Guide,
+    seed: int,
+    sample: float | None,
+    left_out: Container[int] = (),
+    on_bad_truth: Callable[[int, InputError], None] | None = None,
 ) -> list[Samples | None]:
-    """Per scene; None where the guide misses it."""
-    if guide.kind == TARGET:
-        read_targets(guide.truth, scenes[0].bands, guide.column)
-        return []
-    most, per_scene, missed = -(-_MOST_PIXELS[guide.kind] // len(scenes)), [], []
-    for scene, own in zip(scenes, guide.per_scene(scenes), strict=True):
+    """Of labels or values, per scene; None where they miss it, or it is `left_out`.
+
+    `on_bad_truth` is told the position of a scene whose truth cannot be used, and the rest go on.
+    """
+    count = sum(at not in left_out for at in range(len(scenes)))
+    most, per_scene = -(-_MOST_PIXELS[guide.kind] // count), []
+    missed, refused = list[InputError](), list[InputError]()
+    for at, own in enumerate(guide.per_scene(scenes)):
         samples = None
         try:
-            if own.truth is not None:
-                samples = own.draw(executor, scene, most, seed, sample)
+            if own.truth is not None and at not in left_out:
+                samples = own.draw(executor, scenes[at], most, seed, sample)
         except TruthMissesError as error:
             missed.append(error)
+        except InputError as error:
+            if on_bad_truth is None:
+                raise
+            on_bad_truth(at, error)
+            refused.append(error)
         per_scene.append(samples)
     if not any(per_scene):
-        raise missed[0] if missed else InputError(f"No scene has {guide.kind}.")
+        raise next(iter(missed + refused), InputError(f"No scene has {guide.kind}."))
     if missed:
-        warn(f"The {guide.kind} miss {len(missed)} of the {len(scenes)} scenes.")
+        warn(f"The {guide.kind} miss {len(missed)} of the {count} scenes.")
     return per_scene
 
 

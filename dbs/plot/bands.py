@@ -12,7 +12,7 @@ from dbs.errors import InputError, check_type
 from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
-from dbs.selection.selection import Selection, check_source
+from dbs.selection.selection import Selection, find_chosen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -172,8 +172,7 @@ def correlation(
     (12, 12)
     """
     source = Scene.of(scene)
-    if selection is not None:
-        check_source(selection, source)
+    at = None if selection is None else find_chosen(selection, source)
     ax, numbers = axes_for(ax, (5.6, 4.6)), source.bands.numbers
     image = ax.imshow(_sampled_correlation(source), cmap="RdBu_r", vmin=-1, vmax=1)
     ax.set(xlabel="band", ylabel="band", facecolor="grey")
@@ -181,8 +180,7 @@ def correlation(
     for axis in (ax.xaxis, ax.yaxis):
         ticks = np.unique(np.linspace(0, len(numbers) - 1, 6).round().astype(int))
         axis.set_ticks(ticks, map(str, numbers[ticks]))
-    if selection is not None:
-        at = selection.indices
+    if at is not None:
         ax.scatter(at, at, 22, "white", edgecolors=INK, label="chosen")
         legend_above(ax)
     return ax

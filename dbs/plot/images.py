@@ -14,7 +14,7 @@ from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import pixel_window
 from dbs.selection.decompose import Decomposition
-from dbs.selection.selection import Selection, check_source
+from dbs.selection.selection import Selection, find_chosen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,8 +70,8 @@ def false_colour(
     if bands is None:
         bands, layers = _colour_infrared(source, view, source.bands.numbers)
     elif isinstance(bands, Selection):
-        check_source(bands, source)
-        bands, layers = _colour_infrared(source, view, np.array(bands.bands))
+        chosen = source.bands.numbers[find_chosen(bands, source)]
+        bands, layers = _colour_infrared(source, view, chosen)
     elif isinstance(bands, Sequence | np.ndarray) and len(bands) == 3:
         layers = _read(source, view, bands)
     else:

@@ -86,6 +86,14 @@ class BandTable:
         return len(self.numbers)
 
     @property
+    def wavelength_or_nan(self) -> NDArray:
+        return np.full(len(self), np.nan) if self.wavelength is None else self.wavelength
+
+    @property
+    def has_wavelengths(self) -> bool:
+        return bool(np.isfinite(self.wavelength_or_nan).any())
+
+    @property
     def scale_or_one(self) -> NDArray:
         return np.ones(len(self)) if self.scale is None else self.scale
 
@@ -145,16 +153,6 @@ def same_band_within(wavelengths: NDArray) -> float:
     """Calibrations of one sensor drift a little between dates; half a band is another band."""
     known = np.unique(wavelengths[np.isfinite(wavelengths)])
     return float(np.median(np.diff(known))) / 2 if len(known) > 1 else 1.0
-
-
-def positions_in(actual: BandTable, expected: BandTable, subject: str) -> NDArray:
-    """Where each of the `expected` bands is among the same bands, which may be in another order."""
-    positions = np.arange(len(actual))
-    if sorted(actual.numbers) == sorted(expected.numbers):
-        order = np.argsort(actual.numbers)
-        positions = order[np.searchsorted(actual.numbers[order], expected.numbers)]
-    check_same_bands(expected, actual.take(positions), subject)
-    return positions
 
 
 def parse_bands(listed: BandList, table: BandTable, option: str) -> set[int]:

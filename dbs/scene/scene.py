@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import PurePath
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from dbs.errors import InputError
+from dbs.errors import InputError, without_secrets
 from dbs.scene.axes import DIMENSIONS
 from dbs.scene.band_attributes import describes_one_band, is_band_column, of_bands
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
@@ -21,6 +22,7 @@ from dbs.scene.grid import GRID_MAPPING, Grid
 from dbs.scene.nodata import NODATA_ATTRIBUTES, decode_lazily, finish_decoding
 from dbs.scene.place import Place
 from dbs.scene.source import GivenBands, files_behind, take_bands
+from dbs.scene.steps import check_no_steps, steps_of
 from dbs.scene.table import TABLE_ATTRIBUTE, Table, is_bare_table, table_as_dataarray
 from dbs.scene.tiles import Window, spans_of, tile_shape, whole_chunks
 
@@ -42,6 +44,7 @@ _NOT_CARRIED = {
 PROVENANCE_ENCODING = "dbs_provenance"
 # Likewise, that the values are a file's own. Masking an array, or any arithmetic, drops the note.
 _AS_STORED = "dbs_as_stored"
+_MOST_NAMED = 3
 
 
 class Extent(NamedTuple):
@@ -68,12 +71,15 @@ class Scene:
     unstaged: da.Array | None = None
     #: The whole file, if a command or a job took a window of it.
     cut_from: Extent | None = None
+    #: Which step of a fourth dimension it is, as in "time 2024-05-01".
+    step: str | None = None
 
     @classmethod
     def of(cls, scene: Any) -> Self:
         """From a DataArray in any dimension order, a Dataset, a (y, x, band) array or a table."""
         if isinstance(scene, cls):
             return scene
+        check_no_steps(scene)
         index = scene.index if isinstance(scene, pd.DataFrame) else None
         scene = standardise(table_as_dataarray(scene) if is_bare_table(scene) else scene)
         if scene.dtype.kind not in "iuf":
@@ -104,8 +110,12 @@ class Scene:
 
     @classmethod
     def each_of(cls, given: Any) -> list[Self]:
-        """From one scene or a list of them."""
-        return list(map(cls.of, given if isinstance(given, list | tuple) and given else [given]))
+        """From one scene or a list of them. A stack gives a scene for each of its steps."""
+        return [
+            cls.of(scene) if step is None else replace(cls.of(scene), step=step)
+            for each in (given if isinstance(given, list | tuple) and given else [given])
+            for step, scene in steps_of(each)
+        ]
 
     @property
     def grid(self) -> Grid:
@@ -204,6 +214,18 @@ class Scene:
         if self.files:
             scene.encoding["source"] = self.files[0]
         return scene
+
+
+def name_scenes(scenes: Sequence[Scene], positions: Sequence[int]) -> str:
+    """The first few of those at these positions, for a message."""
+
+    def name(at: int) -> str:
+        file = without_secrets(next(iter(scenes[at].files), ""))
+        source = scenes[at].step or PurePath(file).name
+        return f"scene {at + 1}" + f" ({source})" * bool(source)
+
+    more = len(positions) - _MOST_NAMED
+    return ", ".join(map(name, positions[:_MOST_NAMED])) + f" and {more:,} more" * (more > 0)
 
 
 def _carried(attributes: Mapping[Any, Any]) -> dict[str, Any]:

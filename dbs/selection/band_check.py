@@ -13,7 +13,8 @@ from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
 from dbs.io.staging.copies import keeping_copies
-from dbs.scene.bands import BandTable, format_bands, positions_in
+from dbs.scene.bands import BandTable, format_bands
+from dbs.scene.matching import find_matches
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.table import is_bare_table, take_columns
 from dbs.selection.options import Options
@@ -77,7 +78,8 @@ class BandCheck:
         Parameters
         ----------
         scene : xarray.DataArray, array or pandas.DataFrame
-            The scene that was checked, or another with the same bands.
+            The scene that was checked, or another that has its good bands. They are matched as by
+            `Selection.apply`.
 
         Returns
         -------
@@ -88,7 +90,7 @@ class BandCheck:
         Raises
         ------
         InputError
-            If the scene has other bands than the one that was checked, or no band is good.
+            If a good band has no match in the scene, or no band is good.
 
         Examples
         --------
@@ -104,17 +106,19 @@ class BandCheck:
             np.array([entry["band"] for entry in self.bands]),
             np.array([entry["wavelength_nm"] for entry in self.bands], float),
         )
-        positions = positions_in(scene.bands, checked, "the scene that was checked")
-        if not len(good := positions[np.flatnonzero(self.bbl)]):
+        if not any(self.bbl):
             raise InputError(
                 "Every band is bad, so none is left to keep. 'dbs select' still chooses among "
                 "the least faulty."
             )
+        good = find_matches(
+            checked, np.flatnonzero(self.bbl), scene.bands, "the scene that was checked"
+        )
         if scene.table is not None and is_bare_table(given):
             return take_columns(given, scene.table, good)
-        scene = scene.take(good)
+        count, scene = len(scene.bands), scene.take(good)
         attributes = dict(scene.attributes)
-        if len(good) < len(checked):
+        if len(good) < count:
             # It would name bands that the result lacks.
             attributes.pop(SELECTION_ATTRIBUTE, None)
         return replace(scene, attributes=attributes).to_dataarray()
@@ -168,7 +172,7 @@ def check(
     ----------
     scene : xarray.DataArray, array, pandas.DataFrame or list of these
         A DataArray in any dimension order, a NumPy or dask array as (y, x, band), or a table of
-        spectra. A list of scenes with the same bands gets one verdict per band for all.
+        spectra. A list of scenes, or a stack of them, gets one verdict per band for all.
     exclude : str, int or iterable of these, optional
         Bands to call bad without reading them: source numbers, or text such as
         ``"1-5, 1340-1450nm"``.
@@ -250,7 +254,7 @@ def _describe_bands(statistics: Statistics, reasons: Mapping[int, str]) -> list[
     mean[statistics.positions] = statistics.moments.mean
     noise[statistics.positions] = np.sqrt(statistics.noise)
     snr = np.abs(mean) / np.where(noise > 0, noise, np.nan)
-    nm = np.full(len(source), np.nan) if source.wavelength is None else source.wavelength
+    nm = source.wavelength_or_nan
     return [
         {
             "band": number,

@@ -134,9 +134,7 @@ def _describe_spectrum(
     def rounded(values: NDArray) -> list[Any]:
         return spread([float(f"{value:.6g}") for value in values])
 
-    wavelength, names = statistics.source.wavelength, statistics.source.band_name
-    if wavelength is None:
-        wavelength = np.full(len(statistics.source), np.nan)
+    wavelength, names = statistics.source.wavelength_or_nan, statistics.source.band_name
     # Groups are numbered from 1 in order of their first band.
     labels = [NO_GROUP] * len(statistics.bands) if choice.groups is None else choice.groups.tolist()
     ordinals = {g: n for n, g in enumerate(dict.fromkeys(g for g in labels if g != NO_GROUP), 1)}

@@ -1,7 +1,7 @@
 """What a user asks for, whatever the method."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from dbs.aliases import BandList, PathOrUrl
 from dbs.errors import InputError, check_integer, check_number
 from dbs.guides.guide import Guide
-from dbs.scene.bands import check_same_bands, format_bands, parse_bands
+from dbs.scene.bands import BandTable, format_bands, parse_bands
 from dbs.scene.scene import Scene
+from dbs.selection.collection import LACKING, Collection, in_bands_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,8 +23,10 @@ class Options:
     kept: list[int] = field(default_factory=list)  #: numbers of the bands that must be chosen
     checkpoint: PathOrUrl | None = None
     guide: Guide | None = None
-    #: Told the position of a scene that cannot be read, which is then left out.
+    #: Told the position of a scene that cannot be used, which is then left out.
     on_bad_scene: Callable[[int, InputError], None] | None = None
+    reference: BandTable | None = None  #: whose numbers these are; by default the first scene's
+    left_out: frozenset[int] = frozenset()  #: the positions that `on_bad_scene` has been told
 
     def __post_init__(self) -> None:
         check_integer("seed", self.seed, 0)
@@ -38,17 +41,37 @@ class Options:
     def of(
         cls, scenes: Sequence[Scene], exclude: BandList = None, keep: BandList = None, **others: Any
     ) -> Self:
-        """With the lists of bands resolved for these scenes, which must have the same bands."""
-        source = scenes[0].bands
-        for scene in scenes[1:]:
-            check_same_bands(source, scene.bands, "the first scene")
+        """With the scenes' bands matched, and the lists of bands resolved for them."""
+        collection = Collection.of(scenes)
+        source, options = collection.reference, cls(**others).leaving_out(collection.misfits)
         unwanted, kept = parse_bands(exclude, source, "exclude"), parse_bands(keep, source, "keep")
         if both := sorted(unwanted & kept):
             raise InputError(f"Bands {format_bands(both)} are both excluded and kept.")
-        excluded = _excluded_by_source(scenes) | dict.fromkeys(unwanted, "excluded on request")
+        for number in sorted(kept):
+            if (reason := collection.excluded.get(number, "")).startswith(LACKING):
+                raise InputError(f"Band {number} cannot be kept, as it is {reason}.")
+        excluded = collection.excluded | dict.fromkeys(unwanted, "excluded on request")
         if all(number in excluded for number in source.numbers):
-            raise InputError("Every band is excluded or flagged bad, so none is left to choose.")
-        return cls(excluded=excluded, kept=sorted(kept), **others)
+            lacking = ", or missing from a scene" * (len(scenes) > 1)
+            raise InputError(
+                f"Every band is excluded or flagged bad{lacking}, so none is left to choose."
+            )
+        return replace(options, excluded=excluded, kept=sorted(kept), reference=source)
+
+    def leaving_out(self, errors: Mapping[int, InputError]) -> Self:
+        """Without the scenes at these positions. With no `on_bad_scene`, the first is an error."""
+        for at, error in errors.items():
+            if self.on_bad_scene is None:
+                raise error
+            self.on_bad_scene(at, error)
+        return replace(self, left_out=self.left_out.union(errors))
+
+    def remaining(self, scenes: Sequence[Scene]) -> dict[int, Scene]:
+        """Those that are not left out, by position."""
+        return {at: scene for at, scene in enumerate(scenes) if at not in self.left_out}
+
+    def source_of(self, scenes: Sequence[Scene]) -> BandTable:
+        return self.reference or scenes[0].bands
 
     @property
     def stated(self) -> dict[str, Any]:
@@ -57,19 +80,7 @@ class Options:
         return sample | ({} if self.screen else {"screen": False})
 
     def without_excluded(self, scene: Scene) -> Scene:
-        return scene.take(np.flatnonzero([n not in self.excluded for n in scene.bands.numbers]))
-
-
-def _excluded_by_source(scenes: Sequence[Scene]) -> dict[int, str]:
-    source = scenes[0].bands
-    flagged = {
-        int(number): "flagged bad in the source"
-        for scene in scenes
-        if scene.bands.good is not None
-        for number in source.numbers[~scene.bands.good]
-    }
-    if source.wavelength is None or np.isfinite(source.wavelength).sum() < 2:
-        return flagged
-    # Such a layer is no band: it holds angles, heights or quality flags.
-    layers = source.numbers[~np.isfinite(source.wavelength)].tolist()
-    return dict.fromkeys(layers, "no wavelength") | flagged
+        """Its bands that are to be read, in the order and with the numbers of the reference."""
+        source = self.source_of([scene])
+        needed = np.flatnonzero([number not in self.excluded for number in source.numbers])
+        return in_bands_of(source, needed, scene)

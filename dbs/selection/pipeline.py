@@ -9,19 +9,20 @@ from typing import Any
 from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import map_scenes
-from dbs.guides.guide import GUIDED, draw_samples, fit_guided, learn
+from dbs.guides.guide import GUIDED, TARGET, Guide, draw_samples, fit_guided, learn
 from dbs.io.staging.copies import prepare_reading
 from dbs.io.staging.plan import RESUMING, SELECTING
 from dbs.io.truth.samples import LABELS, Samples
+from dbs.io.truth.targets import read_targets
 from dbs.methods.base import find_method, method_for, parse_parameters
-from dbs.scene.scene import Scene
+from dbs.scene.scene import Scene, name_scenes
 from dbs.selection.fitted import FittedMethod, check_k, check_usable
 from dbs.selection.options import Options
 from dbs.selection.resume import holds_scan, resume, resume_scan
 from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics, issue_data_warnings
 from dbs.statistics.sampling import draw_blocks
-from dbs.statistics.scan import SceneStatistics, scan_scene
+from dbs.statistics.scan import BlankSceneError, SceneStatistics, scan_scene
 from dbs.storage.checkpoints import RecordFolder
 
 
@@ -36,7 +37,8 @@ def select_from_scenes(
     """One selection per k in `counts`, for all of `scenes` together."""
     if not counts:
         raise InputError("k is empty; give at least one number of bands.")
-    fitted = fit_scenes(executor, scenes, method_for(method, scenes[0]), keywords, options, counts)
+    method = method_for(method, next(iter(options.remaining(scenes).values())))
+    fitted = fit_scenes(executor, scenes, method, keywords, options, counts)
     return [fitted.select(k) for k in counts]
 
 
@@ -49,14 +51,17 @@ def fit_scenes(
     counts: Sequence[Any] = (),
 ) -> FittedMethod:
     """All but the choice. A k among `counts` that cannot be had is refused as soon as is known."""
+    source, remaining = options.source_of(scenes), options.remaining(scenes)
     for k in counts:
-        check_k(k, len(scenes[0].bands), len(options.kept))
-    parameters, folders = parse_parameters(method, keywords), list[RecordFolder]()
+        check_k(k, len(source), len(options.kept))
+    parameters, folders = parse_parameters(method, keywords), dict[int, RecordFolder]()
     if options.checkpoint is not None:
-        parameters, folders = resume(executor, scenes, method, keywords, parameters, options)
-    # Before the scan, so that truth which misses the scenes fails soon.
-    guide, solved = options.guide, [(method, parameters)]
-    samples = draw_samples(executor, scenes, guide, options.seed, options.sample) if guide else []
+        given = list(remaining.values())
+        parameters, found = resume(executor, given, method, keywords, parameters, options)
+        folders = dict(zip(remaining, found, strict=True))
+    guide, solved, samples = options.guide, [(method, parameters)], list[Samples | None]()
+    if guide:  # Before the scan, so that truth which misses the scenes fails soon.
+        samples, options = _draw_samples(executor, scenes, guide, options)
     if guide and guide.kind != LABELS:  # Only classes start from the label-free bands.
         solved = []
         if unused := [f"`{name}=`" for name, value in keywords.items() if value is not None]:
@@ -65,6 +70,24 @@ def fit_scenes(
     for k in counts:
         check_usable(k, scanned.statistics)
     return scanned.fit(method, parameters, samples)
+
+
+def _draw_samples(
+    executor: Executor, scenes: Sequence[Scene], guide: Guide, options: Options
+) -> tuple[list[Samples | None], Options]:
+    """Also returns the options without the scenes whose own truth cannot be used."""
+    if guide.kind == TARGET:
+        read_targets(guide.truth, options.source_of(scenes), guide.column)
+        return [], options
+    errors: dict[int, InputError] = {}
+    on_bad_truth = errors.__setitem__ if options.on_bad_scene else None
+    try:
+        samples = draw_samples(
+            executor, scenes, guide, options.seed, options.sample, options.left_out, on_bad_truth
+        )
+    finally:
+        options = options.leaving_out(errors)
+    return samples, options
 
 
 @dataclass(frozen=True)
@@ -103,23 +126,23 @@ def scan_scenes(
     scenes: Sequence[Scene],
     options: Options,
     methods: Iterable[tuple[str, Any]] = (),
-    folders: Sequence[RecordFolder] = (),
+    folders: Mapping[int, RecordFolder] | None = None,
 ) -> Scanned:
     """Read the scenes once for all `methods`, each a name and its parameters."""
-    started, source, seed = time.perf_counter(), scenes[0].bands, int(options.seed)
-    scenes = list(map(options.without_excluded, scenes))
+    started, source, seed = time.perf_counter(), options.source_of(scenes), int(options.seed)
+    matched = {at: options.without_excluded(s) for at, s in options.remaining(scenes).items()}
     required = [
         find_method(name).requirements(parameters, scene, options.sample)
         for name, parameters in methods
-        for scene in scenes
+        for scene in matched.values()
     ]
     every_pixel = any(each.every_pixel for each in required)
     executor = executor.for_memory(max((each.state_bytes for each in required), default=0))
 
     def scan_one(at: int) -> SceneStatistics:
-        blocks = draw_blocks(scenes[at], options.sample, seed)
+        blocks = draw_blocks(matched[at], options.sample, seed)
         reading = RESUMING if folders and holds_scan(folders[at]) else SELECTING
-        scene = prepare_reading(executor, scenes[at], reading._replace(blocks=blocks))
+        scene = prepare_reading(executor, matched[at], reading._replace(blocks=blocks))
         scan = partial(
             scan_scene,
             executor,
@@ -128,22 +151,32 @@ def scan_scenes(
             seed=seed,
             screen=bool(options.screen),
             every_pixel=every_pixel,
-            with_overview=at == 0,
+            with_overview=at == next(iter(matched)),
         )
         if folders:
             return resume_scan(executor, folders[at], scene, blocks, scan, every_pixel)
         return scan()
 
+    blank_steps: list[int] = []
+
     def try_one(at: int) -> SceneStatistics | None:
         try:
-            return scan_one(at)
+            return scan_one(at) if at in matched else None
         except InputError as error:
-            if options.on_bad_scene is None:
+            is_blank = isinstance(error, BlankSceneError)
+            if is_blank and scenes[at].step:
+                blank_steps.append(at)
+            elif options.on_bad_scene:
+                options.on_bad_scene(at, error)
+            elif is_blank and len(scenes) > 1:
+                raise InputError(f"{error} Leave out {name_scenes(scenes, [at])}.") from error
+            else:
                 raise
-            options.on_bad_scene(at, error)
             return None
 
     scans = map_scenes(try_one, range(len(scenes)), executor.scenes_at_once, "Reading")
+    if blank_steps:
+        warn(f"Left out, with nothing but nodata: {name_scenes(scenes, sorted(blank_steps))}.")
     statistics = Statistics.of(source, scans, options.excluded, options.kept, seed)
     issue_data_warnings(statistics, is_screened=options.screen)
     return Scanned(executor, statistics, options, time.perf_counter() - started)

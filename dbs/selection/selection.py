@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.aliases import SceneLike
-from dbs.errors import InputError, check_type
+from dbs.errors import InputError, check_type, warn
 from dbs.io.opening import open_scene
 from dbs.pages import render
-from dbs.scene.bands import BandTable, check_same_bands, positions_in
+from dbs.scene.bands import BandTable
+from dbs.scene.matching import are_same_bands, distances, find_matches, finer_spacing, name_bands
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.subset import subset
 from dbs.scene.table import is_bare_table
@@ -123,7 +124,8 @@ class Selection:
         Parameters
         ----------
         scene : DataArray, Dataset, array or DataFrame
-            Any scene with the same bands as the one that the selection was made from.
+            Any scene that has the chosen bands. They are matched by wavelength if it and the
+            selection state them; otherwise it needs the same band numbers.
 
         Returns
         -------
@@ -134,7 +136,13 @@ class Selection:
         Raises
         ------
         InputError
-            If the scene has other bands.
+            If a chosen band has no match, or two have the same. Also for a stack with a fourth
+            dimension, which `subset` takes.
+
+        Warns
+        -----
+        DbsWarning
+            If the scene flags a chosen band as bad, or has only a distant match for one.
 
         Examples
         --------
@@ -148,8 +156,9 @@ class Selection:
         if is_bare_table(scene):
             return self.subset(scene)
         source = Scene.of(scene)
-        reduced = source.take(find_chosen(self, source))
-        attributes = reduced.attributes | {SELECTION_ATTRIBUTE: json.dumps(self.to_dict())}
+        positions = find_and_vet_chosen(self, source)
+        reduced, record = source.take(positions), _restated(self, source.bands, positions).to_dict()
+        attributes = reduced.attributes | {SELECTION_ATTRIBUTE: json.dumps(record)}
         return replace(reduced, attributes=attributes).to_dataarray()
 
     def subset(self, obj: Cuttable) -> Cuttable:
@@ -158,8 +167,7 @@ class Selection:
         Parameters
         ----------
         obj : DataArray, Dataset, array or DataFrame
-            With the same bands as the scene that the selection was made from. It may have other
-            dimensions, such as a time.
+            Its bands are matched as by `apply`. It may have other dimensions, such as a time.
 
         Returns
         -------
@@ -171,7 +179,7 @@ class Selection:
         Raises
         ------
         InputError
-            If it has other bands.
+            If a chosen band has no match, or two have the same.
 
         Examples
         --------
@@ -182,7 +190,7 @@ class Selection:
         >>> selection.subset(cube).shape
         (20, 20, 3)
         """
-        return subset(obj, partial(find_chosen, self))
+        return subset(obj, partial(find_and_vet_chosen, self))
 
     def to_dict(self) -> dict[str, Any]:
         """The saved form, as plain JSON values.
@@ -293,13 +301,51 @@ class Selection:
 
 
 def find_chosen(selection: Selection, scene: Scene) -> NDArray:
-    """Their positions, among the bands that they were chosen from in any order."""
-    return positions_in(scene.bands, _source_of(selection), _SOURCE)[selection.indices]
+    """Their positions in the scene, in the order of ``selection.bands``."""
+    return find_matches(_source_of(selection), np.array(selection.indices), scene.bands, _SOURCE)
 
 
-def check_source(selection: Selection, scene: Scene) -> None:
-    """Refuse a scene in which the selection's `indices` would not hold."""
-    check_same_bands(_source_of(selection), scene.bands, _SOURCE)
+def find_and_vet_chosen(selection: Selection, scene: Scene) -> NDArray:
+    """As `find_chosen`, with a warning of those that the scene serves badly."""
+    positions, source, bands = find_chosen(selection, scene), _source_of(selection), scene.bands
+    if bands.good is not None and len(bad := positions[~bands.good[positions]]):
+        warn(
+            f"The selection takes {name_bands(bands, bad)}, which the scene flags as bad. "
+            "Choose on both scenes together, or with `exclude=`."
+        )
+    if are_same_bands(source, bands):
+        return positions
+    chosen, matches = np.array(selection.indices), np.zeros(len(source), int)
+    matches[chosen] = positions
+    is_far = (distances(source, bands, matches) > finer_spacing(source, bands, matches))[chosen]
+    if is_far.any():
+        warn(
+            f"The scene has nothing nearer to the chosen {name_bands(source, chosen[is_far])} "
+            f"than its {name_bands(bands, positions[is_far])}."
+        )
+    return positions
+
+
+def _restated(selection: Selection, bands: BandTable, positions: NDArray) -> Selection:
+    """In the numbers and wavelengths of other bands, of which nothing was measured."""
+    if are_same_bands(_source_of(selection), bands):
+        return selection
+    numbers = dict(zip(selection.bands, bands.numbers[positions].tolist(), strict=True))
+    spectrum: dict[str, list[Any]] = {name: [None] * len(bands) for name in selection.spectrum}
+    spectrum["band"] = bands.numbers.tolist()
+    spectrum["wavelength_nm"] = [None if np.isnan(nm) else nm for nm in bands.wavelength_or_nan]
+    params = selection.params | {
+        "keep": sorted(numbers[n] for n in selection.params.get("keep", ()) if n in numbers),
+        "matched_from": {"bands": selection.bands, "wavelengths_nm": selection.wavelengths_nm},
+    }
+    return replace(
+        selection,
+        bands=sorted(numbers.values()),
+        excluded=[],
+        alternatives=[],
+        params=params,
+        spectrum=spectrum,
+    )
 
 
 def _source_of(selection: Selection) -> BandTable:

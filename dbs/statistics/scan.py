@@ -33,6 +33,10 @@ _MOST_REFITS = 3
 _log = logging.getLogger("dbs")
 
 
+class BlankSceneError(InputError):
+    """A scene has no valid pixel, or no two that differ."""
+
+
 @dataclass(frozen=True)
 class SceneStatistics:
     scene: Scene  #: the bands that were read, with any blended edges masked
@@ -122,7 +126,7 @@ def scan_scene(
 
     if read.totals.pixel_sample is None:
         where = "The scene has" if blocks is None else "The sampled blocks have"
-        raise InputError(
+        raise BlankSceneError(
             f"{where} no valid pixel: each is masked, or is nodata or NaN in too many bands."
         )
     return SceneStatistics(
@@ -260,7 +264,9 @@ def _find_unusable(read: _Read) -> dict[int, str]:
         return reasons | {int(at): "mostly nodata" for at in np.flatnonzero(is_sparse)}
     is_constant = (present > 0) & ~read.varies
     if np.array_equal(is_constant, present > 0):
-        raise InputError("Every band is constant over the valid pixels, so none can be preferred.")
+        raise BlankSceneError(
+            "Every band is constant over the valid pixels, so none can be preferred."
+        )
     return reasons | {int(at): "constant" for at in np.flatnonzero(is_constant)}
 
 

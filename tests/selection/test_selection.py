@@ -31,8 +31,10 @@ def test_loads_from_wherever_it_was_stored(selection, geotiff, tmp_path, name):
 def test_apply_checks_the_bands(selection, cube, tmp_path):
     with pytest.raises(dbs.InputError, match="23 bands"):
         selection.apply(cube[:, :, 1:])
-    other = write_geotiff(tmp_path / "other.tif", cube, nm=wavelengths(24) + 50)
-    with pytest.raises(dbs.InputError, match=r"470\.5 nm, but at 420\.5"):
+    other = write_geotiff(tmp_path / "other.tif", cube, nm=wavelengths(24) + 2000)
+    with pytest.raises(
+        dbs.InputError, match=rf"no match for bands {selection.bands[0]} .*from 2420\.5"
+    ):
         selection.apply(dbs.open_scene(other))
     drifted = write_geotiff(tmp_path / "drifted.tif", cube, nm=wavelengths(24) + 0.4)
     assert selection.apply(dbs.open_scene(drifted)).sizes["band"] == 4

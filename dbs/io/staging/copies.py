@@ -10,6 +10,7 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 from dask.utils import format_bytes
+from numpy.typing import NDArray
 
 from dbs.errors import InputError, warn
 from dbs.execution.executors import ClusterExecutor, Executor
@@ -19,7 +20,7 @@ from dbs.io.staging.plan import Plan, Reading, plan_copy
 from dbs.io.staging.rioxarray_arrays import by_stored_blocks
 from dbs.scene.scene import Scene
 from dbs.scene.source import Origin, given_of, lazy_array, reads_of, take_bands
-from dbs.scene.tiles import halved_to, spans, tile_pixels
+from dbs.scene.tiles import Window, halved_to, spans, tile_pixels
 from dbs.storage.scratch import HOW_TO_MOVE, Scratch, free_bytes, scratch_folder
 
 _STAGE = "Tiling"
@@ -71,25 +72,21 @@ def lasting(scene: Scene) -> Scene:
 class _Copies:
     def __init__(self, stack: ExitStack) -> None:
         self._stack, self._lock = stack, threading.Lock()
-        self._made: list[tuple[da.Array, da.Array]] = []  #: each original, and its copy
+        self._by_name: dict[str, da.Array] = {}  #: of the original
+        #: The bands and the copy, for each copy of a window of a file.
+        self._by_window: dict[tuple[Origin, Window], list[tuple[NDArray, da.Array]]] = {}
         self._scratch: Scratch | None = None
         self._room: int | None = None  #: as it was before the first copy
         self._in_memory = self._on_disk = 0
 
     def find(self, values: da.Array) -> da.Array | None:
         """From a copy of the same values, or of more bands of the same file."""
-        wanted = reads_of(given_of(values).values)
-        for original, copy in list(self._made):
-            if original.name == values.name:
-                return copy
-            held = wanted and reads_of(given_of(original).values)
-            if (
-                wanted
-                and held
-                and (held.origin, held.window) == (wanted.origin, wanted.window)
-                and np.isin(wanted.bands, held.bands).all()
-            ):
-                return take_bands(copy, np.searchsorted(held.bands, wanted.bands))
+        if values.name in self._by_name:
+            return self._by_name[values.name]
+        if wanted := reads_of(given_of(values).values):
+            for bands, copy in self._by_window.get((wanted.origin, wanted.window), ()):
+                if np.isin(wanted.bands, bands).all():
+                    return take_bands(copy, np.searchsorted(bands, wanted.bands))
         return None
 
     def make(self, executor: Executor, scene: Scene, plan: Plan) -> da.Array | None:
@@ -101,7 +98,10 @@ class _Copies:
         else:
             copy = self._here(executor, scene, plan, tile) if executor.never_repeats else None
         if copy is not None:
-            self._made.append((scene.values, copy))
+            self._by_name[scene.values.name] = copy
+            if held := reads_of(given_of(scene.values).values):
+                others = self._by_window.setdefault((held.origin, held.window), [])
+                others.append((held.bands, copy))
         return copy
 
     def _on_workers(
