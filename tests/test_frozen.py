@@ -117,12 +117,28 @@ def test_a_pickled_selector_names_only_what_stays(cube):
     }
 
 
-def test_job_file_and_manifest(run, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_job_file_and_manifest(run, tmp_path, version):
+    """They were written in /data, so the job has also been moved."""
     for name in ("job-1.toml", "scene.tif"):
         shutil.copy(FROZEN / name, tmp_path)
-    (tmp_path / "out").mkdir()
-    shutil.copy(FROZEN / "manifest-1.json", tmp_path / "out" / "manifest.json")
+    shutil.copytree(FROZEN / "reduced-1.zarr", tmp_path / "out" / "scene.zarr")
+    shutil.copy(FROZEN / f"manifest-{version}.json", tmp_path / "out" / "manifest.json")
     assert run("run", tmp_path / "job-1.toml").status == 0
     assert dbs.Selection.load(tmp_path / "out" / "selection.json").bands == [2, 5]
-    kept = json.loads((tmp_path / "out" / "manifest.json").read_text())["scenes"][0]
-    assert kept.items() >= json.loads((FROZEN / "manifest-1.json").read_text())["scenes"][0].items()
+    (entry,) = json.loads((tmp_path / "out" / "manifest.json").read_text())["scenes"]
+    (stored,) = json.loads((FROZEN / f"manifest-{version}.json").read_text())["scenes"]
+    assert all(entry[key] == stored[key] for key in ("name", "status", "outputs", "bands"))
+
+
+def test_a_manifest_keeps_the_entry_of_a_scene_that_has_left(run, tmp_path):
+    shutil.copy(FROZEN / "scene.tif", tmp_path / "other.tif")
+    (tmp_path / "job.toml").write_text(
+        (FROZEN / "job-1.toml").read_text().replace("scene.tif", "*.tif")
+    )
+    shutil.copytree(FROZEN / "reduced-1.zarr", tmp_path / "out" / "scene.zarr")
+    shutil.copy(FROZEN / "manifest-1.json", tmp_path / "out" / "manifest.json")
+    assert run("run", tmp_path / "job.toml").status == 0
+    kept = json.loads((tmp_path / "out" / "manifest.json").read_text())["scenes"][1]
+    (stored,) = json.loads((FROZEN / "manifest-1.json").read_text())["scenes"]
+    assert kept.items() >= (stored | {"status": "removed"}).items()

@@ -1,7 +1,6 @@
 """The ``dbs`` command. Nothing heavy is imported until a command has been chosen."""
 
 import logging
-import os
 import signal
 import sys
 import warnings
@@ -31,18 +30,14 @@ def main(
                 prepare(arguments)
             name = arguments.command
             module = "evaluation" if name in ("evaluate", "tune") else name
-            status = getattr(import_module(f"dbs.cli.commands.{module}"), name)(arguments) or 0
-            sys.stdout.flush()
-            return status
+            return getattr(import_module(f"dbs.cli.commands.{module}"), name)(arguments) or 0
     except DbsError as error:
         _say("error", with_flags(str(error), arguments))
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         _say("stopped", "interrupted before the work was done.")
         return 1
-    except BrokenPipeError:
-        # The reader has gone, as `head` does; Python would complain again when it flushes.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # The reader has gone, as `head` does.
         return 1
 
 

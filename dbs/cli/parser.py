@@ -13,6 +13,17 @@ from dbs.version import __version__
 
 _LABELS = "classes: a raster or array (0 is unlabelled), polygons, points, or a table's column"
 
+_JOB_FILE = """a whole job file, whose paths are relative to itself:
+  scenes = "tiles/*.tif"
+  k = 15
+  shared = true       # one selection for all scenes; otherwise each gets its own
+
+  [output]
+  folder = "reduced"  # gets a zarr per scene, and a manifest by which a rerun skips it
+  report = "reduced/index.html"
+
+'dbs select tiles/*.tif -k 15 -o reduced' does the same without a file."""
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -51,13 +62,15 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _example(name: str) -> str:
-    return f"example:\n  dbs {name} {COMMANDS[name].example}"
+    lines = COMMANDS[name].example.split("\n")
+    examples = "".join(f"\n  dbs {name} {line}" for line in lines)
+    return f"example:{examples}" + (f"\n\n{_JOB_FILE}" if name == "run" else "")
 
 
 class Command(NamedTuple):
     summary: str
     usage: str  #: the arguments that are not optional flags
-    example: str  #: what follows ``dbs NAME``
+    example: str  #: what follows ``dbs NAME``, a line for each
     add_arguments: Callable[[ArgumentParser], None]
 
 
@@ -83,7 +96,13 @@ def _check(parser: ArgumentParser) -> None:
 
 
 def _select(parser: ArgumentParser) -> None:
-    _add_scene(parser)
+    parser.add_argument(
+        "scenes",
+        metavar="SCENE",
+        nargs="+",
+        help="a file, a zarr store or a URL. Several, a pattern or a folder of scenes get one "
+        "selection for all, and OUT is then a folder",
+    )
     parser.add_argument(
         "-k",
         type=parse_value,
@@ -121,7 +140,7 @@ def _decompose(parser: ArgumentParser) -> None:
 
 
 def _run(parser: ArgumentParser) -> None:
-    parser.add_argument("job", metavar="JOB.toml", help="see docs/jobs.md")
+    parser.add_argument("job", metavar="JOB.toml", help="as below; the manual lists every key")
     output = parser.add_argument_group("output")
     output.add_argument("--dry-run", action="store_true", help="print the plan, and write nothing")
     flags.add_json(output, "print each scene's outcome as JSON")
@@ -218,8 +237,8 @@ COMMANDS = {
     ),
     "select": Command(
         "choose k bands, and write the reduced scene",
-        "SCENE -k K",
-        "flight.hdr -k 15 -o reduced.zarr --report bands.html",
+        "SCENE [SCENE ...] -k K",
+        "flight.hdr -k 15 -o reduced.zarr --report bands.html\ntiles/*.tif -k 15 -o reduced",
         _select,
     ),
     "apply": Command(

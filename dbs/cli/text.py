@@ -1,9 +1,12 @@
 """Plain-text layout."""
 
+import os
 import re
 import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+
+from dbs.errors import DbsError
 
 _QUOTES = "'\""
 
@@ -11,6 +14,18 @@ _QUOTES = "'\""
 def printable(text: object) -> str:
     """Control characters spelt out, so that a name from a file cannot steer the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def show(result: str) -> None:
+    """On standard output, which may be a file on a full disk or a pipe that is closed."""
+    try:
+        print(result, flush=True)
+    except OSError as error:
+        # Python would fail again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise DbsError(f"Standard output was not written: {error.strerror}.") from error
 
 
 def note(message: str) -> None:

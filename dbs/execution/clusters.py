@@ -22,7 +22,12 @@ from dbs.execution.blas import one_blas_thread, one_blas_thread_on_workers
 from dbs.execution.dask_internals import expects_workers
 from dbs.execution.executors import ClusterExecutor, Executor, LocalExecutor, current_executor
 from dbs.execution.slurm import start_slurm
-from dbs.execution.stopping import SECONDS_BETWEEN_LOOKS, check_not_stopped
+from dbs.execution.stopping import (
+    LOST_SCHEDULER,
+    SECONDS_BETWEEN_LOOKS,
+    check_connected,
+    check_not_stopped,
+)
 from dbs.process import MALLOC_SETTINGS
 from dbs.version import __version__
 
@@ -127,7 +132,7 @@ def open_executor() -> Iterator[Executor]:
         stack.enter_context(one_blas_thread())
         executor = current_executor()
         if isinstance(executor, ClusterExecutor):
-            stack.enter_context(_plain_failures())
+            stack.enter_context(_plain_failures(executor.client))
             check_cluster(executor.client)
             stack.enter_context(one_blas_thread_on_workers(executor.client))
         elif isinstance(executor, LocalExecutor):
@@ -177,7 +182,7 @@ def _start_spilling(stack: ExitStack) -> ClusterExecutor:
     # Not as dask's default, which other threads would pick up and then lose.
     client = Client(cluster, set_as_default=False)
     stack.callback(client.close)
-    stack.enter_context(_plain_failures())
+    stack.enter_context(_plain_failures(client))
     return ClusterExecutor(client)
 
 
@@ -195,8 +200,8 @@ def _start_workers(stack: ExitStack, options: ClusterOptions) -> None:
         preload=[_IGNORE_CTRL_C],
         memory_limit=options.memory_limit or "auto",
     )
-    stack.enter_context(Client(cluster))
-    stack.enter_context(_plain_failures())
+    client = stack.enter_context(Client(cluster))
+    stack.enter_context(_plain_failures(client))
 
 
 def _start_local(stack: ExitStack, **layout: Any) -> Any:
@@ -230,7 +235,7 @@ def _start_slurm(stack: ExitStack, options: ClusterOptions) -> None:
 
     cluster = start_slurm(stack, dict(options.slurm or {}), _security(options))
     client = stack.enter_context(Client(cluster))
-    stack.enter_context(_plain_failures())
+    stack.enter_context(_plain_failures(client))
     wait_for_a_worker(client, options.wait)
 
 
@@ -258,7 +263,7 @@ def _join(stack: ExitStack, address: str, options: ClusterOptions) -> None:
     stack.callback(client.close)
     stack.enter_context(client.as_current())
     stack.enter_context(dask.config.set({WAIT_KEY: options.wait}))
-    stack.enter_context(_plain_failures())
+    stack.enter_context(_plain_failures(client))
     check_cluster(client)
 
 
@@ -278,7 +283,7 @@ def _security(options: ClusterOptions) -> Any:
 
 
 @contextmanager
-def _plain_failures() -> Iterator[None]:
+def _plain_failures(client: Any) -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
     from distributed.comm.core import CommClosedError
@@ -291,7 +296,11 @@ def _plain_failures() -> Iterator[None]:
             "raise their memory limit or lower `tile=`."
         ) from error
     except (CancelledError, ClosedClientError, CommClosedError) as error:
-        raise DbsError(f"The connection to the scheduler was lost ({error}).") from error
+        raise DbsError(LOST_SCHEDULER) from error
+    except Exception as error:
+        if not isinstance(error, DbsError):
+            check_connected(client)
+        raise
 
 
 def check_cluster(client: Any) -> None:

@@ -24,7 +24,7 @@ from dbs.errors import InputError
 from dbs.execution import progress
 from dbs.execution.dask_internals import local_callbacks
 from dbs.execution.graph import Graph, Handle
-from dbs.execution.stopping import abandon, as_finished, check_not_stopped, gather
+from dbs.execution.stopping import abandon, as_finished, check_connected, check_not_stopped, gather
 from dbs.execution.streaming import Batch, Chunk, cut_into_batches
 
 if TYPE_CHECKING:
@@ -56,6 +56,9 @@ class Executor(ABC):
     def memory_per_thread(self) -> int | None:
         """In bytes, on the worker that has least; None where no limit is set."""
         return None
+
+    def check_connected(self) -> None:  # noqa: B027 - threads cannot be lost
+        """Raise if nothing can run any more."""
 
     def for_memory(self, state_bytes: int) -> "Executor":
         """The executor for work that keeps this much in memory."""
@@ -182,6 +185,9 @@ class ClusterExecutor(Executor):
             f"the cluster at {self.client.scheduler.address} "
             f"(workers: {len(threads)}, threads: {sum(threads.values())})"
         )
+
+    def check_connected(self) -> None:
+        check_connected(self.client)
 
     def count_threads(self) -> int:
         return max(1, sum(self.client.nthreads().values()))

@@ -3,11 +3,12 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from dbs.errors import DbsError
 from dbs.execution import progress
 from dbs.execution.dask_internals import is_running_any, live_futures
 
@@ -23,6 +24,7 @@ _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("dbs_stops", defaul
 
 
 SECONDS_BETWEEN_LOOKS = 0.2
+LOST_SCHEDULER = "The connection to the scheduler was lost; run this again once it is back."
 
 
 _SECONDS_FOR_STRAGGLERS = 20
@@ -32,8 +34,8 @@ def map_scenes(
     work: Callable[[Item], Result], items: Sequence[Item], at_once: int, stage: str
 ) -> list[Result]:
     """`work` on each item, in order of `items`. The first exception, or Ctrl-C, stops the rest."""
-    if len(items) == 1:
-        return [work(items[0])]
+    if len(items) <= 1:
+        return list(map(work, items))
     stop = threading.Event()
 
     def drive(item: Item) -> Result:
@@ -46,6 +48,8 @@ def map_scenes(
     with progress.bar(stage, len(items), "scene") as bar, ThreadPoolExecutor(at_once) as pool:
         try:
             pending = [pool.submit(copy_context().run, drive, item) for item in items]
+            for future in as_completed(pending):
+                future.result()
             return [future.result() for future in pending]
         except BaseException:
             stop.set()
@@ -62,6 +66,17 @@ def check_not_stopped() -> None:
     """Only the main thread hears Ctrl-C; this passes it on to the others."""
     if any(stop.is_set() for stop in _stops.get()):
         raise KeyboardInterrupt
+
+
+def check_connected(client: Any) -> None:
+    """Without its scheduler, a client fails in many ways that do not say so."""
+    try:
+        if client.status == "running":
+            client.nthreads()  # It may not have noticed yet.
+            return
+    except Exception as error:
+        raise DbsError(LOST_SCHEDULER) from error
+    raise DbsError(LOST_SCHEDULER)
 
 
 def as_finished(futures: Sequence[Any]) -> Iterator[Any]:

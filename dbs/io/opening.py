@@ -136,7 +136,9 @@ def _open(
     fill = _nodata(stored, nodata)
     if nodata is not None and (plain := with_nodata(stored.source, fill)) != stored.source:
         stored, fingerprint = replace(stored, source=plain), f"{fingerprint} as stored"
-    origin = Origin(tuple(map(str, stored.files)), fingerprint)
+    beside = [each for each in (wavelengths, mask) if isinstance(each, str | os.PathLike)]
+    files = *stored.files, *(Location.of(each, storage_options) for each in beside)
+    origin = Origin(tuple(dict.fromkeys(map(str, files))), fingerprint)
 
     source = stored.source
     shape = source.shape[1:]

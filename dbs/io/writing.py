@@ -17,11 +17,13 @@ from dbs.execution.streaming import Chunk
 from dbs.io.formats.base import Sink, Writer, find_writer, fitted_to
 from dbs.io.staging.copies import keeping_copies, prepare_reading
 from dbs.io.staging.plan import ONE_PASS
+from dbs.io.text_tables import is_table_file
 from dbs.scene.scene import Scene
 from dbs.scene.source import given_of, reads_of
 from dbs.scene.tiles import Tile, Window, halved_to, spans_of, tile_pixels, tile_shape
+from dbs.storage.inputs import Inputs
 from dbs.storage.location import Location
-from dbs.storage.publish import check_output, overlaps, staged
+from dbs.storage.publish import check_output, staged
 
 _FEW_TILES = 1024
 
@@ -132,7 +134,7 @@ def check_scene_outputs(
             for target, writer in ((a, a_writer), (b, b_writer))
         )
         pairs = *product(a_writer.files(a), b_files), *product(b_writer.files(b), a_files)
-        if any(overlaps(*pair) for pair in pairs):
+        if any(Inputs([other.url]).touched_by(file) for file, other in pairs):
             raise InputError(f"The outputs {a} and {b} would share a file; name them apart.")
     return writers
 
@@ -147,7 +149,7 @@ def check_scene_output(
     # Readers take a header beside a raster for that raster's own.
     headers = {file.url for file in writer.files(target) if file.suffix == ".hdr"}
     for file in map(Location.of, inputs):
-        if file.sibling(f"{file.stem}.hdr").url in headers:
+        if file.sibling(f"{file.stem}.hdr").url in headers and not is_table_file(file):
             raise InputError(f"The header of {target} would be taken for that of the input {file}.")
     return writer
 

@@ -7,7 +7,8 @@ from urllib.parse import quote
 
 from dbs.errors import InputError
 from dbs.jobs.job import Job
-from dbs.jobs.plan import SHARED_NAME, Outcome, document_of
+from dbs.jobs.manifest import SHARED_NAME, Outcome
+from dbs.jobs.plan import document_of
 from dbs.pages import render
 from dbs.report.page import check_report, check_report_name, fingerprint_of, render_report
 from dbs.scene.bands import format_bands
@@ -17,13 +18,20 @@ from dbs.storage.location import Location
 from dbs.storage.text import write_text
 
 
+def pages_of(job: Job, names: list[str]) -> list[Location]:
+    """The index first."""
+    if job.report is None:
+        return []
+    pages = [_page_of(job, name) for name in ([SHARED_NAME] if job.shared else names)]
+    return [Location.of(job.report), *pages]
+
+
 def check_pages(job: Job, names: list[str]) -> None:
     """A job's own pages may be replaced; any other file, only on request."""
     if job.report is None:
         return
-    index = Location.of(job.report)
+    index, *pages = pages_of(job, names)
     check_report_name(index)
-    pages = [_page_of(job, name) for name in ([SHARED_NAME] if job.shared else names)]
     if index.url.casefold() in [page.url.casefold() for page in pages]:
         raise InputError(f"The report {index} has the name of a selection's page; use index.html.")
     for page in (index, *pages):
@@ -34,7 +42,9 @@ def check_pages(job: Job, names: list[str]) -> None:
 def write_page(job: Job, name: str, title: str, selection: Selection) -> None:
     """Once the selection is saved. Only one that was just made has pictures of its scene."""
     if job.report is not None:
-        text = render_report(selection, title, digest(document_of(job, name).fingerprint()))
+        text = render_report(
+            selection, title, digest(document_of(job, name).fingerprint(movable=True))
+        )
         write_text(_page_of(job, name).url, text, overwrite=True)
 
 
@@ -45,7 +55,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
 
     def linked(name: str, title: str) -> str:
         page, saved = _page_of(job, name), document_of(job, name)
-        if fingerprint_of(page) != digest(saved.fingerprint()):
+        if fingerprint_of(page) != digest(saved.fingerprint(movable=True)):
             write_page(job, name, title, Selection.load(saved.url))
         return _link(index, page)
 
@@ -53,7 +63,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
     if not job.shared:
         links = {each.name: linked(each.name, Location.of(each.scene).name) for each in finished}
     elif finished:
-        bands = format_bands(finished[0].bands or [])
+        bands = format_bands(Selection.load(document_of(job, SHARED_NAME).url).bands)
         shared = {"link": linked(SHARED_NAME, f"{len(finished)} scenes"), "bands": bands}
     rows = [
         asdict(each) | {"link": links.get(each.name), "bands": format_bands(each.bands or [])}
@@ -62,7 +72,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
     headline = f"{job.stated_method}, k = {job.k}: {count_outcomes(outcomes)}."
     text = render(
         "index",
-        title=job.file.name,
+        title=job.name,
         fingerprint="index",
         headline=headline,
         shared=shared,

@@ -106,7 +106,8 @@ _TABLES: dict[str, type[_Table]] = {
 
 @dataclass(frozen=True)
 class Job:
-    file: Location
+    file: Location | None  #: None for the scenes of a command line
+    base: Location  #: the folder to which its paths are relative
     patterns: list[str]
     folder: Location
     cluster: ClusterOptions
@@ -166,7 +167,11 @@ class Job:
         return file if file.exists() or (file.suffix and not may_be_column) else text
 
     def resolve(self, path: str) -> Location:
-        return _resolve(self.file, path)
+        return _resolve(self.base, path)
+
+    @property
+    def name(self) -> str:
+        return (self.file or self.folder).name
 
 
 def read_job(path: PathOrUrl) -> Job:
@@ -197,7 +202,7 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     tables = {name: document.pop(name, {}) for name in _PATHS}
     for name, keys in _PATHS.items():
         tables[name] |= {
-            key: _resolve(file, tables[name][key]).url for key in keys if key in tables[name]
+            key: _resolve(file.parent, tables[name][key]).url for key in keys if key in tables[name]
         }
 
     scenes = document.pop("scenes")
@@ -205,33 +210,40 @@ def _to_job(file: Location, document: dict[str, Any]) -> Job:
     if not patterns or not all(isinstance(pattern, str) and pattern for pattern in patterns):
         raise InputError("scenes must be a path or pattern, or a list of them.")
     at_once = tables["cluster"].pop("scenes_at_once", None)
-    job = Job(
-        file=file,
-        patterns=patterns,
-        folder=Location.of(tables["output"].pop("folder")),
-        cluster=ClusterOptions(**tables["cluster"]),
-        reading=tables["reading"],
-        scenes_at_once=at_once,
-        **document,
-        **tables["output"],
+    return checked(
+        Job(
+            file=file,
+            base=file.parent,
+            patterns=patterns,
+            folder=Location.of(tables["output"].pop("folder")),
+            cluster=ClusterOptions(**tables["cluster"]),
+            reading=tables["reading"],
+            scenes_at_once=at_once,
+            **document,
+            **tables["output"],
+        )
     )
+
+
+def checked(job: Job) -> Job:
+    """Refuse its settings now, and not once for each scene."""
     if job.k != AUTO:
         check_integer("k", job.k, 1)
     Options(seed=job.seed, sample=job.sample)  # Refuses them if they are wrong.
-    check_integer("scenes_at_once", 1 if at_once is None else at_once, 1)
+    check_integer("scenes_at_once", 1 if job.scenes_at_once is None else job.scenes_at_once, 1)
     check_choice("format", job.format, [*writer_names(), "none"])
     Guide.of(job.labels, job.values, job.target, job.column, job.groups)
     parse_parameters(job.stated_method, job.parameters or {})
     return job
 
 
-def _resolve(file: Location, path: str) -> Location:
+def _resolve(base: Location, path: str) -> Location:
     """Relative to the job file, so that a job means the same from any working folder."""
     if "://" in path and not path.startswith("file://"):
         return Location.of(path)
     path = path.replace("\\", "/")
     is_absolute = path.startswith(("/", "~", "file://")) or re.match("[A-Za-z]:/", path)
-    return Location.of(path if is_absolute else file.sibling(path).url)
+    return Location.of(path if is_absolute else base.child(path).url)
 
 
 def check_document(document: dict[str, Any]) -> None:

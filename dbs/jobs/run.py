@@ -1,221 +1,279 @@
 """Run a job: scenes side by side, each failure kept to its own scene."""
 
 import time
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from dbs.errors import DbsError, InputError, collecting_warnings
+from dbs.errors import DbsError, InputError, collecting_warnings, warn
 from dbs.execution.clusters import connect_cluster, open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.stopping import check_not_stopped, map_scenes
 from dbs.io.formats.base import find_writer
 from dbs.io.staging.copies import keeping_copies
 from dbs.io.writing import check_scene_output, write_scenes
-from dbs.jobs.index import check_pages, write_page, write_pages
+from dbs.jobs.index import check_pages, pages_of, write_page, write_pages
 from dbs.jobs.job import Job
-from dbs.jobs.plan import SHARED_NAME, JobScene, Manifest, Outcome, document_of, fingerprint, plan
-from dbs.scene.bands import check_same_bands
-from dbs.scene.scene import Scene
+from dbs.jobs.manifest import (
+    DONE,
+    FAILED,
+    PENDING,
+    REMOVED,
+    RUNNING,
+    SHARED_NAME,
+    SKIPPED,
+    Manifest,
+    Outcome,
+)
+from dbs.jobs.plan import Fingerprints, JobScene, document_of, plan
+from dbs.selection.collection import misfits
 from dbs.selection.options import Options
 from dbs.selection.pipeline import select_from_scenes
-from dbs.selection.resume import digest
-from dbs.selection.selection import Selection
+from dbs.selection.selection import Selection, find_chosen
+from dbs.storage.claims import Claim, claim
+from dbs.storage.inputs import Inputs
 from dbs.storage.location import Location
 from dbs.storage.publish import check_output
 
 
+class JobResult(NamedTuple):
+    outcomes: list[Outcome]
+    shared: Selection | None
+
+
 def preview_job(job: Job) -> list[Outcome]:
     """What a run would do, as pending, skipped or failed outcomes. Writes nothing."""
-    run = _Run(job, lambda outcome: None)
-    items = run.open_all()
-    collection = _collection(items) if job.shared else None
-    for item in items:
-        run.attempt(item, lambda item: run.needs_work(item, collection))
-    return list(run.outcomes.values())
+    run = _Run(job)
+    run.open_scenes()
+    if job.shared:
+        items = run.unfailed
+        for at, error in misfits([item.scene for item in items]).items() if items else ():
+            run.fail(items[at], error)
+    run.find_work()
+    return run.outcomes
 
 
-def run_job(job: Job, announce: Callable[[Outcome], None]) -> list[Outcome]:
-    """Each scene's outcome; `announce` hears of each as soon as it is known."""
-    run = _Run(job, announce)
+def run_job(job: Job, announce: Callable[[Outcome], None]) -> JobResult:
+    """`announce` hears of each scene's outcome as soon as it is known."""
+    if not job.folder.exists():
+        _Run(job)  # What can be refused is, before the folder is made.
     try:
         if job.folder.is_local:
             Path(job.folder.url).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"The folder {job.folder} cannot be made: {error.strerror}.") from error
-    run.is_recorded = True
-    with connect_cluster(job.cluster), open_executor() as executor:
-        items = run.open_all()
-        at_once = job.scenes_at_once or executor.scenes_at_once
-        selection, collection = None, None
-        if job.shared and items:
-            selection, items = run.share(executor, items)
-            collection = _collection(items)
-        run.manifest.record(*run.outcomes.values())
-        map_scenes(
-            lambda item: run.attempt(
-                item, lambda item: run.reduce(executor, item, selection, collection)
-            ),
-            items,
-            at_once,
-            "Scenes",
-        )
-    write_pages(job, list(run.outcomes.values()))
-    return list(run.outcomes.values())
+    index_folders = [Location.of(job.report).parent] if job.report else []
+    with claim(job.folder, index_folders) as held:
+        run = _Run(job, announce, held)
+        with connect_cluster(job.cluster), open_executor() as executor:
+            run.work(executor)
+        write_pages(job, run.outcomes)
+    return JobResult(run.outcomes, run.selection)
 
 
 class _Run:
-    def __init__(self, job: Job, announce: Callable[[Outcome], None]) -> None:
-        self.job, self.announce, self.is_recorded = job, announce, False
-        self.manifest = Manifest.read(job.folder)
+    def __init__(
+        self,
+        job: Job,
+        announce: Callable[[Outcome], None] = lambda outcome: None,
+        held: Claim | None = None,
+    ) -> None:
+        """Only a run that has `held` the folder writes anything."""
+        self.job, self.announce, self.held = job, announce, held
+        self.manifest = Manifest.read(job.folder, job.base)
         self.items = plan(job, self.manifest)
-        check_pages(job, [item.previous.name for item in self.items])
-        self.outcomes = {
-            item.previous.scene: replace(item.previous, status="pending", error=None, warnings=[])
-            for item in self.items
-        }
+        check_pages(job, [item.name for item in self.items])
+        self.manifest.begin(
+            [replace(item.previous, status=PENDING, error=None, warnings=[]) for item in self.items]
+        )
+        self.fingerprints = Fingerprints(job)
+        self.inputs = Inputs(())
+        self.executor: Executor | None = None
+        self.selection: Selection | None = None  #: the shared one
+        self.collection: str | None = None
 
-    def update(self, item: JobScene, **changes: object) -> None:
-        outcome = replace(self.outcomes[item.previous.scene], **changes)  # type: ignore[arg-type]
-        self.outcomes[outcome.scene] = outcome
-        if self.is_recorded and "status" in changes:
-            self.manifest.record(outcome)
-            if outcome.status != "running":
-                self.announce(outcome)
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return [self.manifest.outcomes[item.name] for item in self.items]
+
+    @property
+    def unfailed(self) -> list[JobScene]:
+        return [item for item in self.items if self.manifest.outcomes[item.name].status != FAILED]
+
+    def work(self, executor: Executor) -> None:
+        assert self.held is not None
+        self.executor = executor
+        self.open_scenes()
+        self.held.on_beat = self.manifest.save_if_due
+        try:
+            if not self.job.shared:
+                shared = self.manifest.shared
+                self.manifest.shared = shared and replace(shared, status=REMOVED, error=None)
+            elif self.unfailed:
+                self.share(executor)
+            waiting = self.find_work()
+            # Their outputs are claimed before any is written, so a killed run's may be replaced.
+            self.save()
+            at_once = self.job.scenes_at_once or executor.scenes_at_once
+            reduce = partial(self.reduce, executor)
+            map_scenes(lambda item: self.attempt(item, reduce), waiting, at_once, "Scenes")
+        except BaseException:
+            with suppress(DbsError, OSError):  # That must not hide why the run has ended.
+                self.finish()
+            raise
+        self.finish()
+
+    def finish(self) -> None:
+        self.manifest.settle()
+        self.save()
+
+    def save(self) -> None:
+        assert self.held is not None
+        self.held.check()
+        self.manifest.save()
+
+    def update(self, item: JobScene, **changes: Any) -> None:
+        self.manifest.record(outcome := replace(self.manifest.outcomes[item.name], **changes))
+        if outcome.status not in (PENDING, RUNNING):
+            self.announce(outcome)
 
     def fail(self, item: JobScene, error: Exception) -> None:
         message = str(error) if isinstance(error, DbsError) else f"{type(error).__name__}: {error}"
-        self.update(item, status="failed", error=message, bands=None, fingerprint=None)
+        self.update(item, status=FAILED, error=message, bands=None, fingerprint=None)
 
-    def attempt(self, item: JobScene, action: Callable[[JobScene], object]) -> bool:
-        """Whether `action` succeeded; its failure and its warnings are the scene's alone."""
-        with collecting_warnings(self.outcomes[item.previous.scene].warnings):
+    def attempt(self, item: JobScene, action: Callable[[JobScene], object]) -> Any:
+        """What `action` gives, or None. Its failure and its warnings are the scene's alone."""
+        with collecting_warnings(self.manifest.outcomes[item.name].warnings):
             try:
-                action(item)
+                return action(item)
             except Exception as error:
-                check_not_stopped()
+                self.check_can_go_on()
                 self.fail(item, error)
+                return None
+
+    def check_can_go_on(self) -> None:
+        """Raise what ends the whole run, and is no scene's fault."""
+        check_not_stopped()
+        if self.executor is not None:
+            self.executor.check_connected()
+        if self.held is not None:
+            self.held.check()
+
+    def open_scenes(self) -> None:
+        """And refuse a job whose own files would replace an input."""
+        job, files = self.job, [self.job.file.url] if self.job.file else []
+        for item in self.items:
+            files += item.named_files + [item.location.url] * item.location.is_file()
+            if self.attempt(item, self.fingerprints.of_inputs):
+                files += item.scene.files
+        self.inputs = Inputs(files)
+        shared = [document_of(job, SHARED_NAME)] if job.shared else []
+        for file in (
+            self.manifest.file,
+            *shared,
+            *pages_of(job, [each.name for each in self.items]),
+        ):
+            self.inputs.check(file)
+
+    def find_work(self) -> list[JobScene]:
+        """The scenes that are not done, and whose outputs can be written."""
+        items, earlier = self.unfailed, Fingerprints(self.job, movable=False)
+        if self.job.shared:
+            self.collection = self.fingerprints.of_collection(items)
+        earlier_collection = cache(
+            lambda: earlier.of_collection(items) if self.job.shared else None
+        )
+
+        def needs_work(item: JobScene) -> bool:
+            previous, names = item.previous, [file.name for file in item.outputs]
+            outputs = {"outputs": sorted(names), "superseded": sorted({*previous.owned} - {*names})}
+            fingerprint = self.fingerprints.of_scene(item, self.collection)
+            if previous.fingerprint and (
+                previous.fingerprint == fingerprint
+                or previous.fingerprint == earlier.of_scene(item, earlier_collection())
+            ):
+                self.update(
+                    item,
+                    status=SKIPPED,
+                    warnings=previous.warnings,
+                    fingerprint=fingerprint,
+                    **outputs,
+                )
                 return False
-        return True
+            self.check_outputs(item.outputs, previous)
+            for target in item.scene_files[:1]:
+                find_writer(target, self.job.format).check(item.scene, target)
+                if self.job.folder.is_local and self.job.folder.exists():
+                    inputs = item.scene.files
+                    check_scene_output(target, self.job.format, overwrite=True, inputs=inputs)
+            self.update(item, bands=None, seconds=None, fingerprint=None, **outputs)
+            return True
 
-    def open_all(self) -> list[JobScene]:
-        """The scenes that open and, for a shared selection, have the collection's bands."""
-        items = [
-            item for item in self.items if self.attempt(item, lambda item: item.input_fingerprint)
-        ]
-        if not (self.job.shared and items):
-            return items
-        usual = Counter(len(item.scene.bands) for item in items).most_common(1)[0][0]
-        model = next(item for item in items if len(item.scene.bands) == usual)
-        bands = model.scene.bands
+        return [item for item in items if self.attempt(item, needs_work)]
 
-        def check(item: JobScene) -> None:
-            check_same_bands(bands, item.scene.bands, str(model.location))
-
-        return [item for item in items if self.attempt(item, check)]
-
-    def needs_work(self, item: JobScene, collection: str | None) -> bool:
-        if item.previous.fingerprint == item.fingerprint(collection):
-            self.update(item, status="skipped", warnings=item.previous.warnings)
-            return False
-        if item.scene_files:
-            target = item.scene_files[0]
-            find_writer(target, self.job.format).check(item.scene, target)
-        self.check_outputs([*item.scene_files, *item.documents], item.previous, item.inputs)
-        if item.scene_files and self.job.folder.is_local and self.job.folder.exists():
-            check_scene_output(
-                item.scene_files[0], self.job.format, overwrite=True, inputs=item.inputs
-            )
-        return True
-
-    def check_outputs(
-        self, files: list[Location], previous: Outcome, inputs: tuple[str, ...]
-    ) -> None:
+    def check_outputs(self, files: list[Location], previous: Outcome) -> None:
         """What an earlier run of the job wrote may be replaced; anything else, only on request."""
         for file in files:
+            self.inputs.check(file)
             if file.exists():
-                overwrite = self.job.overwrite or file.name in previous.outputs
-                check_output(file, overwrite=overwrite, inputs=inputs)
+                check_output(file, overwrite=self.job.overwrite or file.name in previous.owned)
 
-    def reduce(
-        self,
-        executor: Executor,
-        item: JobScene,
-        selection: Selection | None,
-        collection: str | None,
-    ) -> None:
-        if not self.needs_work(item, collection):
-            return
+    def reduce(self, executor: Executor, item: JobScene) -> None:
+        assert self.held is not None
         started = time.perf_counter()
-        for file in item.scene_files[:1]:
-            find_writer(file, self.job.format).check(Scene.of(item.scene), file)
-        # Claimed before they are written, so that a killed run may replace them next time.
-        owned = sorted(
-            {*item.previous.outputs, *(f.name for f in (*item.scene_files, *item.documents))}
-        )
-        self.update(item, status="running", outputs=owned, fingerprint=None)
+        self.held.check()
+        self.update(item, status=RUNNING)
+        self.manifest.save_if_due()
         with keeping_copies():
-            selection = selection or self.select(executor, [item], item.previous.name)
+            selection = self.selection or self.select(executor, [item], item.name)
             if item.scene_files:
                 reduced, target = [selection.apply(item.scene)], item.scene_files[:1]
                 write_scenes(reduced, target, self.job.format, overwrite=True, executor=executor)
-        _write_documents(selection, item.documents)
         seconds = round(time.perf_counter() - started, 2)
         if not self.job.shared:
-            write_page(self.job, item.previous.name, item.location.name, selection)
-        self.update(
-            item,
-            status="done",
-            bands=selection.bands,
-            seconds=seconds,
-            fingerprint=item.fingerprint(collection),
-        )
+            selection.save(document_of(self.job, item.name).url, overwrite=True)
+            write_page(self.job, item.name, item.location.name, selection)
+        fingerprint = self.fingerprints.of_scene(item, self.collection)
+        bands = sorted(item.scene.bands.numbers[find_chosen(selection, item.scene)].tolist())
+        self.update(item, status=DONE, bands=bands, seconds=seconds, fingerprint=fingerprint)
+        self.manifest.save_if_due()
 
-    def share(
-        self, executor: Executor, items: list[JobScene]
-    ) -> tuple[Selection | None, list[JobScene]]:
-        """The collection's selection, made unless it is unchanged, and the scenes it covers."""
-        files = [document_of(self.job, SHARED_NAME)]
+    def share(self, executor: Executor) -> None:
+        """Make the collection's selection, unless it is unchanged."""
+        items, file = self.unfailed, document_of(self.job, SHARED_NAME)
         previous = self.manifest.shared or Outcome("all scenes", SHARED_NAME)
-        if previous.fingerprint == fingerprint(self.job, _collection(items), files):
-            return Selection.load(files[0].url), items
-        self.check_outputs(files, previous, tuple(file for item in items for file in item.inputs))
-        shared = Outcome(
-            previous.scene,
-            SHARED_NAME,
-            "running",
-            sorted({*previous.outputs, *(f.name for f in files)}),
-        )
-        self.manifest.record(shared=shared)
-        try:
-            selection = self.select(
-                executor, items, SHARED_NAME, lambda at, error: self.fail(items[at], error)
+        kinds = self.fingerprints, Fingerprints(self.job, movable=False)
+        if previous.fingerprint and any(previous.fingerprint == f.of_shared(items) for f in kinds):
+            self.selection, shared = Selection.load(file.url), previous
+        else:
+            self.check_outputs([file], previous)
+            shared = self.manifest.shared = Outcome(
+                previous.scene, SHARED_NAME, RUNNING, [file.name]
             )
-        except DbsError as error:
-            self.manifest.record(shared=replace(shared, status="failed", error=str(error)))
-            for item in self.unfailed(items):
-                self.fail(item, error)
-            return None, []
-        used = self.unfailed(items)
-        _write_documents(selection, files)
-        write_page(self.job, SHARED_NAME, f"{len(used)} scenes", selection)
-        finished = fingerprint(self.job, _collection(used), files)
-        self.manifest.record(
-            shared=replace(shared, status="done", bands=selection.bands, fingerprint=finished)
-        )
-        return selection, used
+            self.save()
+            try:
+                with collecting_warnings(shared.warnings):
+                    self.selection = self.select(executor, items, SHARED_NAME)
+            except DbsError as error:
+                self.check_can_go_on()
+                self.manifest.shared = replace(shared, status=FAILED, error=str(error))
+                for item in self.unfailed:
+                    self.fail(item, error)
+            else:
+                self.selection.save(file.url, overwrite=True)
+                write_page(self.job, SHARED_NAME, f"{len(self.unfailed)} scenes", self.selection)
+        if self.selection is not None:
+            fingerprint = self.fingerprints.of_shared(self.unfailed)
+            self.manifest.shared = replace(
+                shared, status=DONE, bands=self.selection.bands, fingerprint=fingerprint
+            )
+        for message in dict.fromkeys(shared.warnings):
+            warn(message)
 
-    def unfailed(self, items: list[JobScene]) -> list[JobScene]:
-        return [item for item in items if self.outcomes[item.previous.scene].status != "failed"]
-
-    def select(
-        self,
-        executor: Executor,
-        items: list[JobScene],
-        name: str,
-        on_bad_scene: Callable[[int, InputError], None] | None = None,
-    ) -> Selection:
+    def select(self, executor: Executor, items: Sequence[JobScene], name: str) -> Selection:
         job, scenes = self.job, [item.scene for item in items]
         checkpoint = job.checkpoint and Location.of(job.checkpoint).child(name).url
         options = Options.of(
@@ -227,17 +285,8 @@ class _Run:
             screen=job.screen,
             checkpoint=checkpoint,
             guide=job.guide_for([item.location for item in items]),
-            on_bad_scene=on_bad_scene,
+            on_bad_scene=(lambda at, error: self.fail(items[at], error)) if job.shared else None,
         )
         keywords = job.parameters or {}
         with keeping_copies():
             return select_from_scenes(executor, scenes, [job.k], job.method, keywords, options)[0]
-
-
-def _collection(items: list[JobScene]) -> str:
-    return digest([item.input_fingerprint for item in items])
-
-
-def _write_documents(selection: Selection, files: list[Location]) -> None:
-    for file in files:
-        selection.save(file.url, overwrite=True)

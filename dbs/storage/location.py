@@ -106,6 +106,13 @@ class Location:
         return self.url if self.is_local else self.filesystem._strip_protocol(self.url)
 
     @property
+    def real_path(self) -> str:
+        """With links resolved and without credentials: one text for each place."""
+        if link := self.in_archive:
+            return f"{link.kind}://{link.member}::{link.archive.real_path}"
+        return os.path.realpath(self.url).replace(os.path.sep, "/") if self.is_local else str(self)
+
+    @property
     def name(self) -> str:
         return posixpath.basename(self._own_part)
 
@@ -126,12 +133,13 @@ class Location:
     def child(self, name: str) -> Self:
         return self._at(posixpath.join(self._folder_part, name))
 
-    def children(self) -> list[Self]:
-        """What lies in this folder, by name; without hidden files and macOS's copies of them."""
+    def children(self, *, hidden: bool = False) -> list[Self]:
+        """What lies in this folder, by name; without macOS's copies of files."""
         listed = retrying(self, lambda: self.filesystem.ls(self.path, detail=False))
         listed = [split_query(path).path for path in listed]
         names = {posixpath.basename(path.rstrip("/")) for path in listed} - {"", "__MACOSX"}
-        return [self.child(name) for name in sorted(names) if not name.startswith((".", "?"))]
+        skipped = ("?",) if hidden else (".", "?")
+        return [self.child(name) for name in sorted(names) if not name.startswith(skipped)]
 
     def sibling(self, name: str) -> Self:
         return self.parent.child(name)
@@ -207,14 +215,21 @@ class Location:
                 with suppress(OSError, ValueError):
                     self.filesystem.rmdir(path)
 
-    def fingerprint(self) -> str:
-        """Text that changes whenever the content does, found without reading it."""
+    def fingerprint(self, *, movable: bool = False) -> str:
+        """Text that changes whenever the content does, found without reading it.
+
+        If `movable`, it does not change with the folder that this lies in.
+        """
         if link := self.in_archive:
-            return repr((link.member, link.archive.fingerprint()))
-        marks = ("size", "mtime", "ETag", "LastModified", "updated")
-        text = repr([(path, *map(info.get, marks)) for path, info in sorted(self.files().items())])
+            return repr((link.member, link.archive.fingerprint(movable=movable)))
+        files = sorted(self.files().items())
+        if movable:
+            files = [(self.name + path.removeprefix(self.path), info) for path, info in files]
+        text = repr([(path, *_marks_of_change(info)) for path, info in files])
         # A query may both hold a secret and choose the content.
         has_secrets = not self.is_local and str(self) != self.url
+        if movable:
+            text += split_query(self.url).query
         return hashlib.sha256(text.encode()).hexdigest() if has_secrets else text
 
     @property
@@ -233,6 +248,13 @@ class Location:
         if link := self.in_archive:
             return replace(self, url=f"{link.kind}://{path}::{link.archive.url}")
         return replace(self, url=path + split_query(self.url).query)
+
+
+def _marks_of_change(details: dict[str, Any]) -> list[Any]:
+    marks = [details.get(name) for name in ("size", "mtime", "ETag", "LastModified", "updated")]
+    if not any(marks[1:]):  # As Azure and web servers name them.
+        marks += [details[n] for n in ("etag", "last_modified", "Last-Modified") if details.get(n)]
+    return marks
 
 
 class UrlParts(NamedTuple):

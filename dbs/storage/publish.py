@@ -12,10 +12,11 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from dbs.errors import DbsError, InputError
+from dbs.storage.inputs import Inputs
 from dbs.storage.location import Location
 from dbs.storage.remote import request_each
 from dbs.storage.zarr_stores import METADATA_FILES, is_store
@@ -25,6 +26,9 @@ _LONGEST_NAME = 245  # File systems allow 255 bytes, and a sidecar or a draft ad
 
 #: Lies in a store while it is replaced, and names the folder that holds the whole new one.
 UNFINISHED_NOTE = ".dbs-unfinished"
+#: Marks this process's drafts, so that they can be cleared away if it is killed.
+PROCESS_TOKEN = uuid.uuid4().hex[:8]
+_DRAFT = ".dbs-partial-"
 
 
 class PublishingError(DbsError):
@@ -33,9 +37,7 @@ class PublishingError(DbsError):
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = ()) -> None:
     """Refuse an output that cannot be written, or that would destroy something."""
-    for file in inputs:
-        if overlaps(target, Location.of(file)):
-            raise InputError(f"The output {target} would replace or alter the input {file}.")
+    Inputs(inputs).check(target)
     if target.is_local:
         folder = Path(target.url).parent
         if not folder.is_dir():
@@ -56,16 +58,6 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[str] = (
         raise InputError(f"{target} is a folder and not a zarr store, so dbs will not replace it.")
     if not overwrite:
         raise InputError(f"{target} exists; give `overwrite=True` to replace it.")
-
-
-def overlaps(target: Location, source: Location) -> bool:
-    """Whether either is, or holds, the other."""
-    a, b = (os.path.realpath(x.url) if x.is_local else str(x) for x in (target, source))
-    if target.is_local and source.is_local:
-        with suppress(OSError):
-            if Path(a).samefile(b):
-                return True
-    return f"{a}{os.sep}".startswith(f"{b}{os.sep}") or b.startswith(f"{a}{os.sep}")
 
 
 def check_writable(target: Location) -> None:
@@ -95,7 +87,7 @@ def staged(
     The last target is the one that readers start from, and appears last. `stale` files go
     with the old output. Unless `remotely`, the folder is local even if the targets are not.
     """
-    name = f".dbs-partial-{uuid.uuid4().hex[:12]}"
+    name = f"{_DRAFT}{PROCESS_TOKEN}{uuid.uuid4().hex[:8]}"
     is_beside = targets[0].is_local or remotely
     folder = (
         targets[0].sibling(name) if is_beside else Location.of(tempfile.gettempdir()).child(name)
@@ -115,6 +107,13 @@ def staged(
         holds_the_only_copy = is_beside and isinstance(sys.exception(), PublishingError)
         if not holds_the_only_copy:
             folder.remove()
+
+
+def remove_drafts(folder: Location, token: str) -> None:
+    """Those that the dead process with this token left."""
+    for entry in folder.children(hidden=True):
+        if entry.name.startswith(_DRAFT + token):
+            entry.remove()
 
 
 def _paths(locations: Sequence[Location]) -> list[Path]:

@@ -9,9 +9,11 @@ import time
 
 import psutil
 import pytest
-from distributed import Event
+from distributed import Event, LocalCluster
 
 import dbs
+from dbs.execution.clusters import ClusterOptions, connect_cluster
+from dbs.execution.stopping import check_not_stopped, map_scenes
 from tests.support import make_cube, process_cluster, snapshot, write_geotiff
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -170,3 +172,30 @@ def test_a_job_with_no_worker_left_hears_sigterm(scene, tmp_path):
             if process.poll() is None:
                 process.kill()
     assert process.returncode == 1
+
+
+def test_a_later_scenes_failure_stops_an_earlier_one_at_once():
+    def work(at):
+        while not at:
+            check_not_stopped()
+            time.sleep(0.01)
+        raise dbs.InputError("the second")
+
+    with pytest.raises(dbs.InputError, match="the second"):
+        map_scenes(work, [0, 1], 2, "Reading")
+
+
+@pytest.mark.slow
+def test_whatever_fails_without_a_scheduler_is_blamed_on_that():
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+
+    def work(cluster):
+        with connect_cluster(ClusterOptions(cluster.scheduler_address, wait=2)):
+            cluster.close()
+            raise AttributeError
+
+    with (
+        LocalCluster(n_workers=1, processes=False, **loopback) as cluster,
+        pytest.raises(dbs.DbsError, match="scheduler was lost"),
+    ):
+        work(cluster)

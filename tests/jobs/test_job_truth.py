@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dbs.jobs.job import read_job
-from dbs.jobs.plan import fingerprint
+from dbs.jobs.plan import Fingerprints
 from dbs.storage.location import Location
 from tests.support import make_cube, write_envi, write_geotiff
 
@@ -35,7 +35,9 @@ def test_a_change_to_any_file_of_the_truth_is_seen(run, tmp_path, changed):
 
 def test_groups_change_the_fingerprint_only_when_set(tmp_path):
     plain, grouped = (
-        fingerprint(read_job(write_job(tmp_path, f"labels = 'l.tif'\n{keys}")), None, [])
+        Fingerprints(read_job(write_job(tmp_path, f"labels = 'l.tif'\n{keys}")))._with_settings(
+            None, []
+        )
         for keys in ("", "groups = 'plot'")
     )
     # As the releases without `groups` had it.

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import fsspec
 import pytest
 
-from dbs.jobs import plan
+from dbs.jobs import scenes as finding
 from dbs.jobs.job import _to_job, read_job
 from dbs.storage import location
 
@@ -35,11 +35,10 @@ def test_patterns_match_on_windows(tmp_path, monkeypatch, pattern, found):
 
     windows = SimpleNamespace(**vars(os) | {"path": ntpath, "name": "nt", "sep": "\\"})
     monkeypatch.setattr(location, "os", windows)
-    monkeypatch.setattr(plan, "os", windows)
-    monkeypatch.setattr(plan, "glob", SimpleNamespace(**vars(glob) | {"glob": windows_glob}))
+    monkeypatch.setattr(finding, "glob", SimpleNamespace(**vars(glob) | {"glob": windows_glob}))
     document = {"scenes": pattern, "k": 2, "method": "uniform", "output": {"folder": "out"}}
     job = _to_job(location.Location.of(r"C:\jobs[1]\job.toml"), document)
-    assert [scene.url for scene in plan.find_scenes(job)] == [found]
+    assert [scene.url for scene in finding.find_scenes(job)] == [found]
 
 
 def test_the_folder_of_a_remote_job_is_no_pattern(tmp_path):
@@ -47,5 +46,5 @@ def test_the_folder_of_a_remote_job_is_no_pattern(tmp_path):
     memory.pipe_file(f"{root}/j[1]/job.toml", b'scenes = "*.tif"\nk = 2\noutput.folder = "out"')
     for name in ("j[1]/a.tif", "j1/b.tif"):
         memory.pipe_file(f"{root}/{name}", b"")
-    scenes = plan.find_scenes(read_job(f"{root}/j[1]/job.toml"))
+    scenes = finding.find_scenes(read_job(f"{root}/j[1]/job.toml"))
     assert [scene.name for scene in scenes] == ["a.tif"]

@@ -60,3 +60,19 @@ def test_a_refusal_of_sbatch_is_passed_on(sbatch):
     sbatch.write_text("#!/bin/bash\necho 'Invalid account' >&2; exit 1\n")
     with pytest.raises(dbs.InputError, match="Invalid account"), ExitStack() as stack:
         start_slurm(stack, SETTINGS, None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("queue", "is_replaced"), [("", True), ("7", False)])
+def test_a_job_that_leaves_the_queue_unheard_of_is_replaced(sbatch, queue, is_replaced):
+    jobs = sbatch.with_name("jobs.txt")
+    sbatch.write_text(f'#!/bin/bash\necho 7 | tee -a "{jobs}"\n')
+    for name, script in (("squeue", f"echo {queue}"), ("scancel", "true")):
+        sbatch.with_name(name).write_text(f"#!/bin/bash\n{script}\n")
+        sbatch.with_name(name).chmod(0o755)
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "0.1s"}), ExitStack() as stack:
+        start_slurm(stack, SETTINGS, None)
+        deadline = time.monotonic() + (60 if is_replaced else 2)
+        while len(jobs.read_text().split()) < 2 and time.monotonic() < deadline:
+            time.sleep(0.1)
+    assert (len(jobs.read_text().split()) > 1) == is_replaced

@@ -51,3 +51,12 @@ def test_windows_paths(monkeypatch, given, folder):
 def test_a_file_url_with_escapes(tmp_path):
     (file := tmp_path / "a b.tif").touch()
     assert Location.of(file.as_uri()) == Location.of(file)
+
+
+@pytest.mark.parametrize("mark", ["Last-Modified", "last_modified", "etag"])
+def test_a_change_that_keeps_the_size_changes_the_fingerprint(monkeypatch, mark):
+    details = {"size": 3, mark: "Monday"}
+    monkeypatch.setattr(Location, "files", lambda self: {"a": details})
+    before = Location.of("memory://a").fingerprint()
+    details[mark] = "Tuesday"
+    assert Location.of("memory://a").fingerprint() != before

@@ -6,7 +6,7 @@ import pytest
 import zarr
 
 import dbs
-from dbs.jobs.plan import Manifest, Outcome
+from dbs.jobs.manifest import Manifest, Outcome
 from dbs.storage.location import Location
 from dbs.storage.zarr_stores import store_of
 from tests.storage.test_publish import failing
@@ -99,8 +99,10 @@ def test_a_question_mark_in_a_key_touches_nothing(s3, bucket, geotiff):
 
 
 def test_a_small_file_is_replaced_by_one_put(s3, bucket, monkeypatch):
-    manifest = Manifest.read(Location.of(bucket))
+    folder = Location.of(bucket)
+    manifest = Manifest.read(folder, folder)
     manifest.record(Outcome("a.tif", "a"))
+    manifest.save()
     changes, call = [], s3._call_s3
 
     async def recording(method, *arguments, **options):
@@ -110,8 +112,9 @@ def test_a_small_file_is_replaced_by_one_put(s3, bucket, monkeypatch):
 
     monkeypatch.setattr(s3, "_call_s3", recording)
     manifest.record(Outcome("b.tif", "b"))
+    manifest.save()
     assert changes == [("put_object", "manifest.json")]
-    assert list(Manifest.read(Location.of(bucket)).outcomes) == ["a.tif", "b.tif"]
+    assert list(Manifest.read(folder, folder).outcomes) == ["a", "b"]
 
 
 def test_missing_places_are_named(run, bucket, geotiff):

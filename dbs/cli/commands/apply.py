@@ -10,6 +10,6 @@ from dbs.selection.selection import Selection, find_chosen
 def apply(arguments: Namespace) -> None:
     selection, scene = Selection.load(arguments.selection), scene_of(arguments)
     find_chosen(selection, scene)
-    check_output_flags(arguments, scene, arguments.selection)
+    check_output_flags(arguments, scene)
     with on_cluster(scene, arguments) as scene:
         write_output(selection.apply(scene), arguments)

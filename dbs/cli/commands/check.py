@@ -6,17 +6,15 @@ from argparse import Namespace
 from typing import Any
 
 from dbs.cli.options import given, on_cluster, scene_of
-from dbs.cli.outputs import check_output_flags, check_page, write_output, write_page
-from dbs.cli.text import note, table
+from dbs.cli.outputs import check_output_flags, write_output, write_page
+from dbs.cli.text import note, show, table
 from dbs.errors import InputError
 from dbs.io.text_tables import to_csv
 from dbs.scene.bands import format_by
-from dbs.scene.scene import Scene
 from dbs.selection import band_check
 from dbs.selection.band_check import BandCheck
 from dbs.selection.summary import pixel_remarks
 from dbs.storage.location import Location
-from dbs.storage.publish import check_output
 from dbs.storage.text import write_text
 
 # GDAL stops reading a header at a line of 10,000 characters.
@@ -25,7 +23,7 @@ _LONGEST_HEADER_LINE = 8000
 
 def check(arguments: Namespace) -> None:
     scene = scene_of(arguments)
-    _check_outputs(arguments, scene)
+    check_output_flags(arguments, scene)
     with on_cluster(scene, arguments) as scene:
         result = band_check.check(scene, **given(arguments, "exclude", "sample", "screen", "seed"))
         if arguments.output is not None and any(result.bbl):
@@ -34,27 +32,14 @@ def check(arguments: Namespace) -> None:
         write_text(arguments.csv, to_csv(result.bands), overwrite=arguments.overwrite)
         note(f"Wrote {arguments.csv}")
     if arguments.report is not None:
-        write_page(result, arguments.report, arguments.scene, arguments)
-    print(json.dumps(result.to_dict()) if arguments.json else summary_of(result))
+        write_page(result, arguments.report, Location.of(arguments.scene).name, arguments)
+    show(json.dumps(result.to_dict()) if arguments.json else summary_of(result))
     # Last, as the verdicts say why.
     if arguments.output is not None and not any(result.bbl):
         raise InputError(
             f"Every band is bad, so {arguments.output} was not written. 'dbs select' still "
             "chooses among the least faulty."
         )
-
-
-def _check_outputs(arguments: Namespace, scene: Scene) -> None:
-    inputs = list(given(arguments, "wavelengths").values())
-    check_output_flags(arguments, scene, *inputs)
-    taken = [*scene.files, *inputs, *given(arguments, "output").values()]
-    if arguments.csv is not None:
-        # Another ending could be that of the output's header or of the report.
-        if (target := Location.of(arguments.csv)).suffix != ".csv":
-            raise InputError(f"The table {target} must end in .csv.")
-        check_output(target, overwrite=arguments.overwrite, inputs=taken)
-    if arguments.report is not None:
-        check_page(arguments.report, arguments, taken)
 
 
 def summary_of(result: BandCheck) -> str:

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from dbs.cli.options import given, on_cluster, parameters_of, scene_of
-from dbs.cli.text import note
+from dbs.cli.outputs import inputs_of
+from dbs.cli.text import note, show
 from dbs.io.writing import check_scene_outputs, write_scenes
 from dbs.methods.base import parse_parameters
 from dbs.scene.bands import format_by
@@ -21,7 +22,7 @@ def decompose(arguments: Namespace) -> None:
     parse_parameters("thbscur", parameters)
     scene, paths = scene_of(arguments), given(arguments, "output", "sparse").values()
     targets, overwrite = [Location.of(path) for path in paths], arguments.overwrite
-    inputs = [*scene.files, *given(arguments, "wavelengths").values()]
+    inputs = inputs_of(arguments, scene)
     writers = check_scene_outputs(targets, arguments.format, overwrite=overwrite, inputs=inputs)
     floats = replace(scene, values=scene.values.astype(np.float32))  # As B and S are.
     for writer, target in zip(writers, targets, strict=True):
@@ -38,4 +39,4 @@ def decompose(arguments: Namespace) -> None:
     for path in paths:
         note(f"Wrote {path}")
     summary = {"params": parts.params, "converged": converged, "steps": steps}
-    print(json.dumps(summary) if arguments.json else solving(converged, steps))
+    show(json.dumps(summary) if arguments.json else solving(converged, steps))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dbs.cli.commands.select import summary_of
 from dbs.cli.outputs import check_page, write_page
-from dbs.cli.text import note
+from dbs.cli.text import note, show
 from dbs.demo import indian_pines
 from dbs.errors import InputError
 from dbs.execution.clusters import ClusterOptions, connect_cluster
@@ -31,6 +31,6 @@ def demo(arguments: Namespace) -> None:
         scene = open_scene(geotiff)
         selection = select_bands(scene, 15)
         write_scene(selection.apply(scene), reduced, overwrite=arguments.overwrite)
-    print(summary_of(selection))
+    show(summary_of(selection))
     note(f"Wrote {reduced}")
-    write_page(selection, report, geotiff, arguments)
+    write_page(selection, report, geotiff.name, arguments)

@@ -6,14 +6,14 @@ from typing import Any
 
 from dbs.assignments import parse_value
 from dbs.cli.options import on_cluster, scene_of
-from dbs.cli.text import note, table
+from dbs.cli.outputs import inputs_of
+from dbs.cli.text import note, show, table
 from dbs.errors import InputError
 from dbs.evaluation import evaluate as evaluating
 from dbs.evaluation import tune as tuning
 from dbs.evaluation.methods import GUIDED, methods_for
 from dbs.evaluation.results import Row, evaluation_rows, known, tuning_rows
 from dbs.io.text_tables import to_csv
-from dbs.io.truth.files import truth_files
 from dbs.methods.base import method_for
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
@@ -41,9 +41,8 @@ _SETTINGS_SHOWN = 10
 
 def evaluate(arguments: Namespace) -> None:
     saved = {path: Selection.load(path) for path in arguments.selection or []}
-    truth = [*(arguments.values or []), arguments.target]
     counts = arguments.k and [count for part in arguments.k for count in part]
-    with on_cluster(_checked_scene(arguments, *saved, *truth), arguments) as scene:
+    with on_cluster(_checked_scene(arguments), arguments) as scene:
         methods = {name: name for name in _method_names(arguments, scene)} | saved
         values = arguments.values[0] if len(arguments.values or []) == 1 else arguments.values
         results = evaluating.evaluate(
@@ -109,22 +108,20 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return passed | {"classifier": _names(arguments.classifier or ["svm"])}
 
 
-def _checked_scene(arguments: Namespace, *other_inputs: str) -> Scene:
+def _checked_scene(arguments: Namespace) -> Scene:
     """The scene, once it is certain that the results can be written."""
     scene = scene_of(arguments)
     if arguments.output is not None:
         target = Location.of(arguments.output)
         if target.suffix not in (".csv", ".json"):
             raise InputError(f"The output {target} must end in .csv or .json.")
-        others = truth_files(arguments.labels, arguments.groups, *other_inputs)
-        inputs = (*scene.files, arguments.wavelengths, *others)
-        check_output(target, overwrite=arguments.overwrite, inputs=filter(None, inputs))
+        check_output(target, overwrite=arguments.overwrite, inputs=inputs_of(arguments, scene))
     return scene
 
 
 def _report(arguments: Namespace, head: dict[str, Any], rows: list[Row], summary: str) -> None:
     document = json.dumps({"format_version": _FORMAT_VERSION, **head, "results": rows})
-    print(document if arguments.json else summary)
+    show(document if arguments.json else summary)
     if arguments.output is not None:
         text = to_csv(rows) if Location.of(arguments.output).suffix == ".csv" else f"{document}\n"
         write_text(arguments.output, text, overwrite=arguments.overwrite)

@@ -5,7 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 from dbs.cli.options import reading_of
-from dbs.cli.text import fields
+from dbs.cli.text import fields, show
 from dbs.io.opening import open_scene
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import PROVENANCE_ENCODING, Scene, describe
@@ -14,7 +14,7 @@ from dbs.scene.scene import PROVENANCE_ENCODING, Scene, describe
 def info(arguments: Namespace) -> None:
     scene = open_scene(arguments.scene, **reading_of(arguments))
     description = describe(Scene.of(scene), scene.encoding[PROVENANCE_ENCODING])
-    print(json.dumps(description) if arguments.json else _summary(description))
+    show(json.dumps(description) if arguments.json else _summary(description))
 
 
 def _summary(info: dict[str, Any]) -> str:

@@ -3,12 +3,13 @@
 import json
 from argparse import Namespace
 from dataclasses import asdict, replace
+from functools import partial
 
 from dbs.cli.options import cluster_of
-from dbs.cli.text import note, printable
+from dbs.cli.text import note, printable, show, with_flags
 from dbs.jobs.index import count_outcomes
 from dbs.jobs.job import Job, read_job
-from dbs.jobs.plan import MANIFEST_NAME, Outcome
+from dbs.jobs.manifest import MANIFEST_NAME, Outcome
 from dbs.jobs.run import preview_job, run_job
 from dbs.scene.bands import format_bands
 
@@ -25,12 +26,18 @@ def run(arguments: Namespace) -> int:
     if arguments.dry_run:
         outcomes = preview_job(job)
     else:
-        outcomes = run_job(job, lambda outcome: note(_outcome_line(outcome)))
+        outcomes = run_job(job, partial(announce, arguments)).outcomes
     if arguments.json:
-        print(json.dumps({"scenes": [asdict(outcome) for outcome in outcomes]}))
+        show(json.dumps({"scenes": [asdict(outcome) for outcome in outcomes]}))
     else:
-        print(_plan_summary(job, outcomes) if arguments.dry_run else _job_summary(job, outcomes))
+        show(_plan_summary(job, outcomes) if arguments.dry_run else job_summary(job, outcomes))
     return int(any(outcome.status == "failed" for outcome in outcomes))
+
+
+def announce(arguments: Namespace, outcome: Outcome) -> None:
+    # A job file's keys are the keywords themselves.
+    line = _outcome_line(outcome)
+    note(line if arguments.command == "run" else with_flags(line, arguments))
 
 
 def _outcome_line(outcome: Outcome) -> str:
@@ -48,5 +55,5 @@ def _plan_summary(job: Job, outcomes: list[Outcome]) -> str:
     return "\n".join(map(printable, [head, *map(_outcome_line, outcomes)]))
 
 
-def _job_summary(job: Job, outcomes: list[Outcome]) -> str:
+def job_summary(job: Job, outcomes: list[Outcome]) -> str:
     return printable(f"{count_outcomes(outcomes)}; see {job.folder.child(MANIFEST_NAME)}")

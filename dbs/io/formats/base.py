@@ -189,6 +189,10 @@ def writer_names() -> list[str]:
     return sorted(_writers())
 
 
+def writer_suffixes() -> set[str]:
+    return {suffix for writer in _writers().values() for suffix in writer.default_for}
+
+
 def fitted_to(writer: Writer, scene: Scene) -> Scene:
     """The scene as this format is to state it, with a warning for each part that it loses."""
     parts = scene.place.parts + [MASK] * (scene.mask is not None)

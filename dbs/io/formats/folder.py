@@ -58,11 +58,46 @@ def read(location: Location, hints: Hints) -> StoredScene:
         return product.read(_only(location, products), hints)
 
     hints = replace(hints, item=_item_among(entries, candidates))
-    sides = are_side_layers([file.stem for file in candidates])
-    candidates = [file for file, is_side in zip(candidates, sides, strict=True) if not is_side]
+    candidates = _without_sides(candidates)
     if len(candidates) == 1:
         return read_stored(candidates[0], hints)
     return _choose(location, candidates, hints)
+
+
+def scenes_in(folder: Location, hints: Hints) -> list[Location]:
+    """Each scene of a folder that holds several; otherwise the folder itself."""
+    if folder.is_file() or is_store(folder):
+        return [folder]
+    with collecting_warnings([]):
+        with suppress(InputError, OSError):
+            read(folder, hints)
+            return [folder]
+        try:
+            entries, candidates = _search(folder)
+        except (InputError, OSError):
+            return [folder]  # Opening it will say what is wrong.
+        counts = {file.url: _count_bands(file, hints) for file in _without_sides(candidates)}
+    files = [file for file in candidates if file.url in counts]
+    kinds = (
+        [file for file in entries if product.is_dlr_metadata(file)],
+        [file for file in files if counts[file.url] > _MOST_PREVIEW_BANDS],
+        [file for file in files if counts[file.url] > 1 and file.suffix not in _PICTURES],
+        list({file.parent.url: file.parent for file in files}.values()),  # A file per band.
+    )
+    return next((scenes for scenes in kinds if len(scenes) > 1), [folder])
+
+
+def _count_bands(file: Location, hints: Hints) -> int:
+    """A container counts as a cube. So does a damaged file, which then fails as a scene."""
+    with suppress(InputError, OSError):
+        if find_reader(file) in (gdal.READER, envi.READER):
+            return len(read_stored(file, hints).bands)
+    return _MOST_PREVIEW_BANDS + 1
+
+
+def _without_sides(files: Sequence[Location]) -> list[Location]:
+    sides = are_side_layers([file.stem for file in files])
+    return [file for file, is_side in zip(files, sides, strict=True) if not is_side]
 
 
 def _search(top: Location) -> tuple[list[Location], list[Location]]:
@@ -75,7 +110,7 @@ def _search(top: Location) -> tuple[list[Location], list[Location]]:
         entries += level
         candidates = [entry for entry in level if _may_hold_bands(entry)]
         sides = are_side_layers([top.name, *(entry.stem for entry in candidates)])[1:]
-        folders = [entry for entry in level if entry not in candidates and not entry.is_file()]
+        folders = [entry for entry in level if not entry.is_file() and not is_store(entry)]
         if any(
             not side and f.suffix not in _PICTURES
             for f, side in zip(candidates, sides, strict=True)
