@@ -84,7 +84,10 @@ def test_what_cannot_be_meant_is_refused(run, tmp_path, words, cause):
 @pytest.mark.parametrize("flag", ["--wavelengths", "--mask"])
 def test_no_command_replaces_a_file_that_it_reads(run, expected, command, flag):
     with Path("kept").open("wb") as file:
-        np.save(file, np.ones((14, 12))) if flag == "--mask" else np.savetxt(file, range(400, 408))
+        if flag == "--mask":
+            np.save(file, np.ones((14, 12)))
+        else:
+            np.savetxt(file, range(400, 408), header="nm", comments="")
     expected.save("bands.json")
     words = [*command.split(), *["bands.json"] * (command == "apply"), "tiles/a.tif", flag, "kept"]
     outcome = run(*words, "-o", "kept", "--format", "geotiff", "--overwrite")

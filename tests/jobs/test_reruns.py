@@ -50,7 +50,7 @@ def make_job(folder, names="ab", text=JOB):
     (folder / "in").mkdir(parents=True)
     for seed, name in enumerate(names):
         write_geotiff(folder / "in" / f"{name}.tif", make_cube(12, 10, 6, seed))
-    np.savetxt(folder / "nm.txt", range(400, 1000, 100))
+    np.savetxt(folder / "nm.txt", range(400, 1000, 100), header="nm", comments="")
     (folder / "job.toml").write_text(text)
     return folder / "job.toml"
 
@@ -116,7 +116,7 @@ def test_a_change_to_any_file_that_was_read_is_seen(run, job, change):
             file.write_mask(~np.eye(12, 10, dtype=bool))
         os.utime(scene, ns=times)
     else:
-        np.savetxt(job.parent / "nm.txt", range(410, 1000, 100))
+        np.savetxt(job.parent / "nm.txt", range(410, 1000, 100), header="nm", comments="")
     assert statuses(run, job)["a"] == "done"
 
 
