@@ -91,6 +91,9 @@ class Accessor:
     ) -> Selection | list[Selection]:
         """Choose k bands. ``selection.apply(scene)`` then reduces the scene to them.
 
+        The steps of a fourth dimension, such as time, share one selection; ``selection.subset``
+        reduces them all.
+
         Parameters
         ----------
         k : int, "auto" or list of int

@@ -131,24 +131,6 @@ def check_band_count(count: int) -> None:
         )
 
 
-def check_same_bands(expected: BandTable, actual: BandTable, subject: str) -> None:
-    """Refuse bands that are not those of the same sensor; `subject` names `expected`."""
-    if len(actual) != len(expected):
-        raise InputError(f"The scene has {len(actual)} bands, but {subject} has {len(expected)}.")
-    if not np.array_equal(actual.numbers, expected.numbers):
-        raise InputError(f"The scene's band numbers differ from those of {subject}.")
-    if expected.wavelength is None or actual.wavelength is None:
-        return
-    tolerance = same_band_within(expected.wavelength)
-    apart = np.flatnonzero(np.abs(actual.wavelength - expected.wavelength) > tolerance)
-    if len(apart):
-        first = apart[0]
-        raise InputError(
-            f"Band {actual.numbers[first]} of the scene is at {actual.wavelength[first]:g} nm, "
-            f"but at {expected.wavelength[first]:g} nm in {subject}."
-        )
-
-
 def same_band_within(wavelengths: NDArray) -> float:
     """Calibrations of one sensor drift a little between dates; half a band is another band."""
     known = np.unique(wavelengths[np.isfinite(wavelengths)])

@@ -145,9 +145,9 @@ def _describe_spectrum(
         if names is None
         else [str(n) or None for n in names],
         "mean": rounded(statistics.moments.mean),
-        "deviation": rounded(np.sqrt(np.diag(statistics.covariance))),
-        "noise": rounded(np.sqrt(statistics.noise)),
-        "rebuilt": rounded(rebuilt_share(statistics.covariance, choice.chosen)),
+        "deviation": rounded(np.sqrt(np.diag(statistics.detail.covariance))),
+        "noise": rounded(np.sqrt(statistics.detail.noise)),
+        "rebuilt": rounded(rebuilt_share(statistics.detail.covariance, choice.chosen)),
         "group": spread(map(ordinals.get, labels)),
         "fault": spread(map(faults.get, range(len(statistics.bands)))),
     } | ({} if relevance is None else {"relevance": rounded(relevance)})

@@ -178,5 +178,17 @@ def scan_scenes(
     if blank_steps:
         warn(f"Left out, with nothing but nodata: {name_scenes(scenes, sorted(blank_steps))}.")
     statistics = Statistics.of(source, scans, options.excluded, options.kept, seed)
+    _warn_of_far_scenes(statistics, scenes)
     issue_data_warnings(statistics, is_screened=options.screen)
     return Scanned(executor, statistics, options, time.perf_counter() - started)
+
+
+def _warn_of_far_scenes(statistics: Statistics, scenes: Sequence[Scene]) -> None:
+    far = statistics.detail.far
+    for why in dict.fromkeys(far.values()):
+        positions = sorted(statistics.used[at] for at in far if far[at] == why)
+        warn(
+            f"Far from the other scenes, with {why}: {name_scenes(scenes, positions)}. Such a "
+            "scene has no say in an automatic k, but sways which bands are chosen; rescale it "
+            "or leave it out."
+        )

@@ -77,11 +77,12 @@ def select_bands(
     scene : DataArray, Dataset, array, DataFrame, or a list of them
         A scene from `open_scene`, a DataArray in any dimension order, or a NumPy or dask array as
         (y, x, band). A DataFrame or 2-D array is a table with a spectrum per row. A list of scenes
-        with the same bands gets one selection for all.
+        gets one selection for all, and so do the steps of a fourth dimension such as time. Their
+        bands are matched by wavelength, and any that a scene lacks are left out.
     k : int, "auto" or list of int
         How many bands to keep. Several values share one solve and give a list. ``"auto"`` takes
         the fewest that rebuild 99.5% of the scene's signal or, with a guide, the fewest that score
-        within one standard error of the best.
+        within one standard error of the best. Differences in level between scenes are no signal.
     labels : path, array or column name, optional
         Classes that the bands should tell apart: a raster, a (y, x) array in which 0 is unlabelled,
         a vector file, or a table's column. Give at most one of `labels`, `values` and `target`.
@@ -164,15 +165,16 @@ def select_bands(
     Raises
     ------
     InputError
-        If the scene or an argument cannot be used, the method has no such parameter, or
-        fewer than k bands are usable.
+        If the scene or an argument cannot be used, the method has no such parameter, fewer
+        than k bands are usable, or a scene shares too few bands with the others.
     DivergenceError
         If the solver diverges; lower `tau`.
 
     Warns
     -----
     DbsWarning
-        If the solver stops at `max_iter`, or dbs has to guess.
+        If the solver stops at `max_iter`, a scene is far from the others in level or spread, or
+        dbs has to guess.
 
     Notes
     -----

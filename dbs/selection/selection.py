@@ -58,7 +58,8 @@ class Selection:
     solver : dict or None
         ``iterations``, ``converged``, ``resumed_from`` and ``history``.
     spectrum : dict of list
-        Per band of the source: its wavelength, mean, noise, group, fault and more.
+        Per band of the source: its wavelength, mean, noise, group, fault and more. Of a
+        collection, ``deviation``, ``noise`` and ``rebuilt`` are those within its scenes.
     versions : dict
         Of the software that made it.
 

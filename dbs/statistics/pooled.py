@@ -1,7 +1,7 @@
 """What every method starts from: the usable bands of all scenes, their statistics and scaling."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
@@ -14,6 +14,7 @@ from dbs.scene.band_attributes import looks_scaled
 from dbs.scene.bands import BandTable
 from dbs.scene.nodata import measured
 from dbs.scene.tiles import Tile
+from dbs.statistics.detail import Detail
 from dbs.statistics.faults import NeighbourDifferences, find_faults, has_many_holes, worst_half
 from dbs.statistics.overview import Overview
 from dbs.statistics.regression import (
@@ -24,8 +25,6 @@ from dbs.statistics.regression import (
     find_copies,
     find_derived,
     mean_square_differences,
-    rebuilt_share,
-    rebuilt_signal,
 )
 from dbs.statistics.scan import SceneStatistics
 from dbs.statistics.screening.rules import (
@@ -58,6 +57,7 @@ DESCRIPTIONS = {
 # Of the variance of the median band. With few bands or pixels, one band may rightly do as much.
 _ALL_REBUILT, _LEAST_BANDS, _LEAST_PIXELS = 0.9995, 8, 30
 _VALUES_AT_A_TIME = 2**16
+_PIXELS_FOR_CLOUDS = 2**15
 
 
 class ScaledTile(NamedTuple):
@@ -224,13 +224,28 @@ class Statistics:
 
     def sampled_spectra(self) -> NDArray:
         """Of all scenes, each in proportion to its valid pixels."""
-        most = max(scan.moments.pixels for scan in self.per_scene)
-        drawn = [(self.sampled_in(scan), scan.moments.pixels / most) for scan in self.per_scene]
-        return np.vstack([each[: round(len(each) * share)] for each, share in drawn])
+        return np.vstack(list(self._in_proportion(range(len(self.per_scene)))))
+
+    def _in_proportion(self, positions: Iterable[int], limit: float = np.inf) -> Iterator[NDArray]:
+        scans = [self.per_scene[at] for at in positions]
+        most = max(scan.moments.pixels for scan in scans)
+        counts = np.array([len(s.pixel_sample.keys) * s.moments.pixels / most for s in scans])
+        counts *= min(1, limit / max(1, counts.sum()))
+        for scan, count in zip(scans, counts, strict=True):
+            yield self.sampled_in(scan)[: round(count)].copy()
+
+    @cached_property
+    def detail(self) -> Detail:
+        """Its positions are those in `per_scene`."""
+        numbers = self.bands.numbers
+        return Detail.of([s.moments.take(_places(s.scene.bands, numbers)) for s in self.per_scene])
 
     @cached_property
     def _clear_pixels(self) -> ClearPixels | None:
-        return find_clear_pixels(self.sampled_spectra() * self.value_range, self.covariance)
+        steps = self.detail.steps
+        pairs = zip(self._in_proportion(steps, _PIXELS_FOR_CLOUDS), steps.values(), strict=True)
+        spectra = np.vstack([each * self.value_range - step for each, step in pairs])
+        return find_clear_pixels(spectra, self.detail.levelled_covariance)
 
     def least_rebuilt_signal(self, chosen: NDArray) -> float:
         """Of the whole scene, or of the ground beneath a cloud if that is less."""
@@ -238,8 +253,7 @@ class Statistics:
         return whole if clear is None else min(whole, clear.rebuilt_signal(chosen))
 
     def rebuilt_signal(self, chosen: NDArray) -> float:
-        noise_share = self.noise / np.diag(self.covariance)
-        return rebuilt_signal(rebuilt_share(self.covariance, chosen), noise_share)
+        return self.detail.rebuilt_signal(chosen)
 
     @cached_property
     def gram(self) -> NDArray:

@@ -1,5 +1,7 @@
 """Bands matched between scenes, and one selection for many."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -14,6 +16,7 @@ from dbs.scene.scene import Scene
 from dbs.selection.collection import misfits
 from dbs.selection.options import Options
 from dbs.selection.pipeline import select_from_scenes
+from dbs.selection.summary import rebuilding
 from tests.support import make_cube
 
 CUBE, NM = make_cube(dtype="float32"), 400.0 + 10 * np.arange(24)
@@ -174,3 +177,49 @@ def test_a_stack_is_the_list_of_its_steps(form):
     assert selection.subset(stack).sizes["time"] == 3
     with pytest.raises(InputError, match=r"3 steps of 'time'.*subset"):
         selection.apply(stack)
+
+
+def automatic(scenes):
+    return select(scenes, "auto", "max-info")
+
+
+# A high level beside the detail, as in radiance.
+BRIGHT = CUBE + 20_000
+
+
+def test_a_step_in_level_is_no_detail():
+    equal, stepped = (automatic([BRIGHT, BRIGHT * light]) for light in (1, 0.5))
+    assert stepped.k == equal.k > 2
+    fewer = select([BRIGHT, BRIGHT * 0.5], stepped.k - 1, "max-info")
+    shares = [float(re.search(r"([\d.]+)%", rebuilding(s.to_dict()))[1]) for s in (fewer, stepped)]
+    assert shares[0] < 99.5 <= shares[1]
+
+
+@pytest.mark.parametrize(
+    ("odd", "cause"),
+    [
+        (CUBE / 1e4, "other units"),
+        (CUBE / 8, "dimmer"),
+        (np.random.default_rng(0).normal(12_000, 20, (30, 40, 24)), "reference"),
+        (np.random.default_rng(0).normal(200, 4, (30, 40, 24)), "reference"),
+    ],
+)
+def test_a_far_scene_is_named_and_not_judged(odd, cause):
+    with pytest.warns(DbsWarning) as said:
+        selection = select([scene(odd), scene()], "auto")
+    assert any(re.search(f"{cause}: scene 1\\.", str(each.message)) for each in said)
+    alone = select(scene(), "auto")
+    assert (selection.k, selection.spectrum["rebuilt"]) == (alone.k, alone.spectrum["rebuilt"])
+
+
+def test_a_warning_names_few_scenes():
+    with pytest.warns(DbsWarning, match="scene 2, scene 3, scene 4 and 2 more"):
+        select([scene()] + [scene(CUBE[:4] / 8)] * 5)
+
+
+@pytest.mark.slow
+def test_small_tiles_get_about_the_k_of_their_mosaic():
+    mosaic = dbs.demo.indian_pines()[::2, :100, :100].compute()
+    tiles = [mosaic[:, y : y + 10, x : x + 10] for y, x in 10 * np.argwhere(np.ones((10, 10)))]
+    counts = [select(each, "auto", "max-info", screen=False).k for each in (tiles, mosaic)]
+    assert counts[0] == pytest.approx(counts[1], abs=2)
