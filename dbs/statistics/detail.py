@@ -12,7 +12,7 @@ from dbs.statistics.regression import estimate_noise, rebuilt_share, rebuilt_sig
 from dbs.statistics.tile_statistics import Moments
 
 # Water and land are up to about 10 times apart in level, but differ in shape too.
-_UNITS_APART, _LIGHT_APART, _SAME_SHAPE = 20, 4, 0.99
+_UNITS_APART, _LIGHT_APART, _SAME_SHAPE = 20, 4, 0.97
 # A reference has little spread. It is also brighter than a scene, or holds only noise: its
 # neighbouring bands hardly correlate.
 _LITTLE_SPREAD, _LITTLE_CONTRAST, _BRIGHTER, _UNRELATED, _LEAST_PIXELS = 1 / 3, 1 / 20, 1.5, 0.2, 50
