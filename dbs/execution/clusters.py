@@ -260,11 +260,26 @@ def _join(stack: ExitStack, address: str, options: ClusterOptions) -> None:
             f"No dask scheduler answers at {address} ({error.__cause__ or error}); check the "
             "address and any TLS settings, or raise `wait=`."
         ) from error
+    stack.enter_context(_quiet_once_lost(client))
     stack.callback(client.close)
     stack.enter_context(client.as_current())
     stack.enter_context(dask.config.set({WAIT_KEY: options.wait}))
     stack.enter_context(_plain_failures(client))
     check_cluster(client)
+
+
+@contextmanager
+def _quiet_once_lost(client: Any) -> Iterator[None]:
+    """A client logs its vain attempts to reconnect, with tracebacks; dbs names the loss once."""
+
+    def is_connected(record: logging.LogRecord) -> bool:
+        return bool(client.status == "running")
+
+    (logger := logging.getLogger("distributed.client")).addFilter(is_connected)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_connected)
 
 
 def _security(options: ClusterOptions) -> Any:

@@ -45,6 +45,9 @@ class Curve(NamedTuple):
     counts: list[int]
     mean: NDArray
     error: NDArray
+    #: Of the held-out pixels, if there is truth: their answers, and per k what was predicted.
+    answers: NDArray | None = None
+    predicted: NDArray | None = None
 
     @classmethod
     def of_folds(cls, counts: list[int], scores: NDArray) -> "Curve":

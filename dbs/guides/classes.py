@@ -64,18 +64,23 @@ class ClassSearch:
 
     def curve(self) -> Curve:
         counts = counts_to_score(self._candidates, self._labelled.spectra.shape[1])
-        scores, groups = [], []
-        for split in self._labelled.folds(self._seed):
+        scores, predicted, folds = [], [], self._labelled.folds(self._seed)
+        for split in folds:
             seen, held = map(self._labelled.take, split)
             few = _thinned(seen, _PIXELS_IN_FOLD)
             swaps = _Swaps(few, self._noise, self._candidates, _LANDMARKS_IN_FOLD)
-            predicted = [
-                classify(seen.spectra[:, chosen], seen.answers, held.spectra[:, chosen])
-                for chosen in swaps.path(counts[-1])
-            ]
-            scores.append(100 * (np.transpose(predicted) == held.answers[:, None]))
-            groups.append(held.groups)
-        return Curve.of_pixels(counts, scores, np.concatenate(groups))
+            predicted.append(
+                np.array(
+                    [
+                        classify(seen.spectra[:, chosen], seen.answers, held.spectra[:, chosen])
+                        for chosen in swaps.path(counts[-1])
+                    ]
+                )
+            )
+            scores.append(100 * (predicted[-1] == held.answers).T)
+        tested = self._labelled.take(np.concatenate([test for _, test in folds]))
+        curve = Curve.of_pixels(counts, scores, tested.groups)
+        return curve._replace(answers=tested.answers, predicted=np.hstack(predicted))
 
 
 def _thinned(labelled: LabelledSpectra, most: int) -> LabelledSpectra:

@@ -49,6 +49,9 @@ TARGET, GUIDED = "target", "guided"
 
 _MOST_PIXELS = {LABELS: 6000, VALUES: 20_000}
 
+# A saved selection holds this many predictions, for its report.
+_SHOWN_VALUES, _SHOWN_SAMPLES = 4, 300
+
 
 @dataclass(frozen=True, eq=False)
 class Guide:
@@ -133,8 +136,8 @@ class GuidedSearch:
     def curve(self) -> Curve:
         return self.search.curve()
 
-    def record(self, more_bands: int) -> dict[str, Any]:
-        """As plain JSON values. `more_bands` count toward k, though the search cannot use them."""
+    def record(self, chosen: int, more_bands: int) -> dict[str, Any]:
+        """As plain JSON values. `more_bands` count toward k, beside those that were `chosen`."""
         content = self.training.content
         return {
             "kind": self.training.kind,
@@ -146,6 +149,32 @@ class GuidedSearch:
             "error": self.curve.error.round(5).tolist(),
             "held_out": self.training.holdout.unit,
             "caveat": self.training.holdout.caveat,
+            "predictions": self._predictions(chosen),
+        }
+
+    def _predictions(self, k: int) -> dict[str, Any] | None:
+        """What the folds made of their held-out pixels, with k bands."""
+        curve, content = self.curve, self.training.content
+        if curve.answers is None or curve.predicted is None or k not in curve.counts:
+            return None
+        answers, predicted = curve.answers, curve.predicted[curve.counts.index(k)]
+        if self.training.kind == LABELS:
+            assert isinstance(content, LabelledSpectra)
+            pairs = np.searchsorted(
+                np.unique(content.answers), np.column_stack([answers, predicted])
+            )
+            return {
+                "confusion": np.column_stack(np.unique(pairs, axis=0, return_counts=True)).tolist()
+            }
+        shown = [
+            np.flatnonzero(np.isfinite(each))[:_SHOWN_SAMPLES] for each in answers.T[:_SHOWN_VALUES]
+        ]
+        return {
+            name: [
+                [float(f"{value:.6g}") for value in table[rows, at]]
+                for at, rows in enumerate(shown)
+            ]
+            for name, table in (("measured", answers), ("predicted", predicted))
         }
 
 

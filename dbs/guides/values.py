@@ -51,7 +51,7 @@ class ValueSearch:
         """The ridge too is chosen anew inside each fold."""
         pixels, bands = self.labelled.spectra.shape
         counts = counts_to_score(self.candidates, bands, pixels // 2)
-        deviation, errors, groups = self._standardised.of_answers.deviation, [], []
+        deviation, errors, tested, predictions = self._standardised.of_answers.deviation, [], [], []
         for split in self.labelled.folds(self.seed):
             seen, held = map(self.labelled.take, split)
             search = ValueSearch(seen, self.candidates, self.seed)
@@ -65,12 +65,16 @@ class ValueSearch:
             # As a class is, a value is tested only where some of it has trained.
             answers = np.where(np.isfinite(seen.answers).any(axis=0), held.answers, np.nan)
             errors.append(((predicted - answers) / deviation) ** 2)
-            groups.append(held.groups)
+            tested.append(held._replace(answers=answers))
+            predictions.append(predicted.astype(np.float32))
         # Each value's R² counts alike, however few pixels have it.
         shares = np.vstack([np.isfinite(each[0]) for each in errors]).mean(axis=0)
         weights = 1 / (np.where(shares > 0, shares, np.inf) * np.count_nonzero(shares))
         scores = [1 - (np.nan_to_num(each) @ weights).T for each in errors]
-        return Curve.of_pixels(counts, scores, np.concatenate(groups))
+        curve = Curve.of_pixels(counts, scores, np.concatenate([each.groups for each in tested]))
+        order = np.argsort(np.concatenate([each.keys for each in tested]))
+        answers = np.vstack([each.answers for each in tested])
+        return curve._replace(answers=answers[order], predicted=np.hstack(predictions)[:, order])
 
     def _ridge(self) -> float:
         """The one whose best k predicts held-out pixels best."""

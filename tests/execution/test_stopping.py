@@ -1,6 +1,7 @@
 """The command, as a process of its own, killed or interrupted."""
 
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -186,7 +187,8 @@ def test_a_later_scenes_failure_stops_an_earlier_one_at_once():
 
 
 @pytest.mark.slow
-def test_whatever_fails_without_a_scheduler_is_blamed_on_that():
+def test_whatever_fails_without_a_scheduler_is_blamed_on_that(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [caplog.handler])
     loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
 
     def work(cluster):
@@ -199,3 +201,4 @@ def test_whatever_fails_without_a_scheduler_is_blamed_on_that():
         pytest.raises(dbs.DbsError, match="scheduler was lost"),
     ):
         work(cluster)
+    assert not [record for record in caplog.records if record.name == "distributed.client"]
