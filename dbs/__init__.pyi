@@ -5,6 +5,7 @@ from .errors import DbsError, DbsWarning, DivergenceError, InputError
 from .estimator import BandSelector
 from .evaluation.evaluate import evaluate
 from .evaluation.tune import tune
+from .exploring.explore import explore
 from .io.opening import open_scene
 from .io.writing import write_scene
 from .report.page import write_report
@@ -28,6 +29,7 @@ __all__ = [
     "decompose",
     "demo",
     "evaluate",
+    "explore",
     "open_scene",
     "plot",
     "select_bands",

@@ -67,6 +67,7 @@ class Accessor:
         seed: int = 0,
         exclude: BandList = None,
         keep: BandList = None,
+        avoid: BandList = None,
         sample: float | None = None,
         screen: bool = True,
         checkpoint: PathOrUrl | None = None,
@@ -100,7 +101,7 @@ class Accessor:
             How many bands to keep.
         labels, values, target, column, groups, method
             The purpose of the bands and how to choose them, as for `dbs.select_bands`.
-        seed, exclude, keep, sample, screen, checkpoint, progress
+        seed, exclude, keep, avoid, sample, screen, checkpoint, progress
             As for `dbs.select_bands`.
         patch, transform, rank, rows, columns, lambda1, smoothness, lambda2, p, beta
             The solver's parameters, as for `dbs.select_bands`; None stands for the default.

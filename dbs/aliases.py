@@ -68,6 +68,7 @@ class SelectKeywords(TypedDict, total=False):
     seed: int
     exclude: BandList
     keep: BandList
+    avoid: BandList
     sample: float | None
     screen: bool
     checkpoint: PathOrUrl | None

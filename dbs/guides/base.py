@@ -25,14 +25,16 @@ class AllowedBands(NamedTuple):
     """The bands that a search may take, by position among the usable ones."""
 
     kept: NDArray
-    faulty: list[int]  #: the mildest first
+    faulty: list[int]  #: the mildest first, and last those that the user avoids
 
     @classmethod
     def of(
         cls, statistics: Statistics, faults: dict[int, str], *, has_truth: bool
     ) -> "AllowedBands":
         kept, judged = statistics.kept_positions, judged_faults(has_truth=has_truth)
-        return cls(kept, [at for at, why in faults.items() if at not in kept and why not in judged])
+        avoided = statistics.avoided_positions.tolist()
+        faulty = [at for at, why in faults.items() if why not in judged]
+        return cls(kept, [at for at in faulty if at not in (*kept, *avoided)] + avoided)
 
     def allowed(self, count: int, k: int) -> NDArray:
         """Per band. A faulty one only if k leaves no choice."""

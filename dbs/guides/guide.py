@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +38,7 @@ from dbs.io.truth.samples import (
     TruthMissesError,
 )
 from dbs.io.truth.targets import check_targets, read_targets
-from dbs.methods.base import Choice, Fit, with_kept
+from dbs.methods.base import Choice, Fit, as_wished
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sample_differences
@@ -131,6 +131,32 @@ class TrainingData(NamedTuple):
 class GuidedSearch:
     training: TrainingData
     search: Search
+    start: Fit | None  #: the label-free fit, from which classes start
+    faults: dict[int, str]
+
+    @classmethod
+    def of(
+        cls,
+        training: TrainingData,
+        statistics: Statistics,
+        start: Fit | None,
+        faults: dict[int, str],
+    ) -> Self:
+        def label_free(k: int) -> NDArray:
+            assert start is not None
+            return as_wished(start.choose(k).chosen, statistics)
+
+        return cls(training, training.search(statistics, faults, label_free), start, faults)
+
+    def refit(self, statistics: Statistics) -> Self:
+        """For other bands to keep and avoid."""
+        start = self.start and self.start.refit_to(statistics)
+        return self.of(self.training, statistics, start, self.faults)
+
+    @property
+    def fit(self) -> Fit:
+        solver = self.start and self.start.solver
+        return Fit(lambda k: Choice(self.search.choose(k)), solver, self.faults)
 
     @cached_property
     def curve(self) -> Curve:
@@ -281,16 +307,9 @@ def fit_guided(
     statistics: Statistics,
     training: TrainingData,
     fit_label_free: Callable[[], Fit],
-) -> tuple[Fit, GuidedSearch]:
+) -> GuidedSearch:
     """Only classes start from the label-free bands, so only they pay for them."""
     start = fit_label_free() if training.kind == LABELS else None
     faults = dict(start.faults if start else {})
     faults = faults or statistics.faults(sample_differences(executor, statistics))
-
-    def label_free(k: int) -> Any:
-        assert start is not None
-        return with_kept(start.choose(k).chosen, statistics.kept_positions, statistics.covariance)
-
-    search = training.search(statistics, faults, label_free)
-    fit = Fit(lambda k: Choice(search.choose(k)), start and start.solver, faults)
-    return fit, GuidedSearch(training, search)
+    return GuidedSearch.of(training, statistics, start, faults)

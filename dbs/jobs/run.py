@@ -31,7 +31,7 @@ from dbs.jobs.manifest import (
 from dbs.jobs.plan import Fingerprints, JobScene, document_of, plan
 from dbs.selection.collection import misfits
 from dbs.selection.options import Options
-from dbs.selection.pipeline import select_from_scenes
+from dbs.selection.pipeline import fit_scenes
 from dbs.selection.selection import Selection, find_chosen
 from dbs.storage.claims import Claim, claim
 from dbs.storage.inputs import Inputs
@@ -289,4 +289,5 @@ class _Run:
         )
         keywords = job.parameters or {}
         with keeping_copies():
-            return select_from_scenes(executor, scenes, [job.k], job.method, keywords, options)[0]
+            fitted = fit_scenes(executor, scenes, job.method, keywords, options, [job.k])
+        return fitted.without_pixels().select(job.k)

@@ -43,6 +43,11 @@ class Fit(NamedTuple):
     solver: dict[str, Any] | None = None  #: how the iteration went, for methods that have one
     faults: Mapping[int, str] = {}  #: why the method avoids a band, by position
     solutions: Sequence[Any] = ()  #: THBSCUR's, per scene, from which `decompose` makes B and S
+    #: For other bands to keep and avoid, without reading or solving. None if `choose` ignores them.
+    refit: Callable[[Statistics], "Fit"] | None = None
+
+    def refit_to(self, statistics: Statistics) -> "Fit":
+        return self.refit(statistics) if self.refit else self
 
 
 class Requirements(NamedTuple):
@@ -99,11 +104,15 @@ def parse_parameters(name: str, given: Mapping[str, Any]) -> Any:
     return kind(**given)
 
 
-def with_kept(chosen: NDArray, kept: NDArray, covariance: NDArray) -> NDArray:
-    """Each kept band that was not chosen takes the slot of the free band most like it."""
-    chosen, likeness = np.array(chosen), np.abs(correlation_of(covariance))
+def as_wished(chosen: NDArray, statistics: Statistics) -> NDArray:
+    """A kept band takes the slot of the one most like it, and an avoided band yields likewise."""
+    kept, avoided = statistics.kept_positions, statistics.avoided_positions
+    chosen, likeness = np.array(chosen), np.abs(correlation_of(statistics.covariance))
     for band in np.setdiff1d(kept, chosen):
         chosen[np.where(np.isin(chosen, kept), -1, likeness[band, chosen]).argmax()] = band
+    for slot in np.flatnonzero(np.isin(chosen, avoided)):
+        free = np.setdiff1d(np.arange(len(likeness)), np.r_[chosen, avoided])
+        chosen[slot] = free[likeness[chosen[slot], free].argmax()]
     return chosen
 
 

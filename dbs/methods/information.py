@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs.execution.executors import Executor
-from dbs.methods.base import Choice, Fit, Method, NoParameters, with_kept
+from dbs.methods.base import Choice, Fit, Method, NoParameters, as_wished
 from dbs.statistics.pooled import Statistics
 
 # In units of noise. Keeps the score finite when there are fewer pixels than chosen bands.
@@ -65,13 +65,19 @@ def swap_gains(signal: NDArray, chosen: NDArray) -> NDArray:
 
 
 def fit(executor: Executor, statistics: Statistics, parameters: NoParameters) -> Fit:
+    return _fit(statistics)
+
+
+def _fit(statistics: Statistics) -> Fit:
     signal = in_noise_units(statistics.covariance, statistics.noise)
+    may_enter = ~np.isin(np.arange(len(signal)), statistics.avoided_positions)
 
     def choose(k: int) -> Choice:
-        start = with_kept(grow(signal, k), statistics.kept_positions, statistics.covariance)
-        return Choice(exchange(signal, start, ~np.isin(start, statistics.kept_positions)))
+        start = as_wished(grow(signal, k), statistics)
+        may_leave = ~np.isin(start, statistics.kept_positions)
+        return Choice(exchange(signal, start, may_enter[:, None] & may_leave))
 
-    return Fit(choose)
+    return Fit(choose, refit=_fit)
 
 
 METHOD = Method(

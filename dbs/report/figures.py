@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dbs import plot
 from dbs.errors import warn
 from dbs.plot.canvas import CHOSEN, INK, LEFT_OUT, legend_above
+from dbs.report.pictures import aspect_of, colours_of, false_colour, name_of, with_values
 from dbs.scene.bands import format_bands
 from dbs.selection.selection import Selection
 from dbs.statistics.faults import DEAD_LINES
@@ -20,7 +21,6 @@ from dbs.statistics.overview import (
     COUNTED,
     IMPUTED,
     MASKED_OR_BLENDED,
-    MOST_ELONGATION,
     PIXEL_STATUS,
     UNREAD,
     Overview,
@@ -55,8 +55,6 @@ _WORDS = {
     rules.BLENDED: "blended at an edge",
     rules.OUTLYING: "far out",
 }
-_COLOUR_INFRARED_NM = (850, 660, 560)
-_STRETCH = (2, 98)
 # Fewer than 256 shades look the same, and pack far smaller.
 _SHADES = 64
 
@@ -128,30 +126,25 @@ def draw_pictures(
 ) -> dict[str, Any]:
     """The false-colour view is from the `sound` bands. All go by band number."""
 
-    def name(band: int) -> str:
-        return f"band {band}" + ("" if (nm := wavelengths[band]) is None else f" ({nm:.0f} nm)")
-
     # Not every method seeks faults, but the scan always finds these.
     faults = dict.fromkeys(overview.dead_bands.tolist(), DEAD_LINES) | dict(faults)
     rows, columns = overview.shape
     view = None
-    if candidates := _with_values(overview, sound):
-        three = _three_of(candidates, wavelengths)
-        pairs = zip(("red", "green", "blue"), three, strict=True)
-        caption = ", ".join(f"{name(band)} as {colour}" for colour, band in pairs)
+    if candidates := with_values(overview, sound):
+        three, caption = false_colour(candidates, wavelengths)
         if any(np.isnan(overview.image(band)).any() for band in three):
             caption += ". Hatching shows where there is no value"
         view = Picture(_png_of(overview, three), caption)
-    visible = _with_values(overview, sorted(faults))
+    visible = with_values(overview, sorted(faults))
     thumbnails, spent = {}, 0
     for band in _varied_first({band: faults[band] for band in visible})[:MOST_THUMBNAILS]:
         png = _png_of(overview, [band] * 3)
         if (spent := spent + len(png)) > MOST_THUMBNAIL_BYTES:
             break
-        thumbnails[band] = Picture(png, f"{name(band)}: {faults[band]}")
+        thumbnails[band] = Picture(png, f"{name_of(band, wavelengths)}: {faults[band]}")
     palette = np.array([list(bytes.fromhex(_COLOURS[kind][1:])) for kind in PIXEL_STATUS], np.uint8)
     shown = [PIXEL_STATUS[at] for at in np.unique(overview.status)]
-    aspect = float(np.clip(columns / rows, 1 / MOST_ELONGATION, MOST_ELONGATION))
+    aspect = aspect_of(overview)
     return {
         "size": f"{rows:,} rows and {columns:,} columns",
         "scenes": overview.scenes,
@@ -165,19 +158,6 @@ def draw_pictures(
     }
 
 
-def _with_values(overview: Overview, bands: Sequence[int]) -> list[int]:
-    return [b for b in bands if b in overview.bands and np.isfinite(overview.image(b)).any()]
-
-
-def _three_of(bands: list[int], wavelengths: Mapping[int, float | None]) -> list[int]:
-    """Those nearest to colour infrared, or else three far apart."""
-    centres = np.array([wavelengths[band] for band in bands], float)
-    distances = np.nan_to_num(np.abs(np.subtract.outer(_COLOUR_INFRARED_NM, centres)), nan=np.inf)
-    if len(set(places := distances.argmin(axis=1))) < 3:
-        places = np.array([5, 3, 1]) * len(bands) // 6
-    return [bands[at] for at in places]
-
-
 def _varied_first(faults: Mapping[int, str]) -> list[int]:
     """Each kind of fault takes its turn, so that many noisy bands hide no dead line."""
     kinds = {band: reason.rstrip("0123456789") for band, reason in faults.items()}
@@ -186,24 +166,7 @@ def _varied_first(faults: Mapping[int, str]) -> list[int]:
 
 
 def _png_of(overview: Overview, three: list[int]) -> str:
-    layers = np.array([_stretched(overview.image(band), overview.counted()) for band in three])
-    has_value = np.isfinite(layers).all(axis=0)
-    shades = np.round(np.nan_to_num(np.dstack([*layers, has_value])) * (_SHADES - 1))
-    return _encode((shades * 255 / (_SHADES - 1)).astype(np.uint8))
-
-
-def _stretched(image: NDArray, counted: NDArray) -> NDArray:
-    """To [0, 1] by the pixels that counted, as a fill would take over the range."""
-    is_known = np.isfinite(image)
-    usual = image[is_known & counted if (is_known & counted).any() else is_known]
-    # So would dead lines, which mostly hold the least or the greatest value.
-    inner = usual[(usual > usual.min()) & (usual < usual.max())]
-    low, high = np.percentile(inner if inner.size else usual, _STRETCH)
-    if low == high:
-        return (np.sign(image - low) + 1) / 2
-    # Room at both ends, so that a dead line differs from dark or bright ground.
-    margin = (high - low) / 10
-    return np.interp(image, (low - margin, high + margin), (0, 1))
+    return _encode(colours_of(overview, three, _SHADES))
 
 
 def _encode(colours: NDArray) -> str:

@@ -194,6 +194,11 @@ class Scene:
         unstaged = None if values is self.original else self.original
         return replace(self, values=values, mask=mask, unstaged=unstaged)
 
+    def without_pixels(self) -> Self:
+        """With only its shape and bands, so that it holds no memory."""
+        nothing = da.zeros(self.values.shape, chunks=-1, dtype=self.values.dtype)
+        return type(self)(nothing, self.bands, nodata=self.nodata)
+
     def to_dataarray(self) -> xr.DataArray:
         coordinates, attributes = self.bands.coordinates_and_attributes()
         coordinates |= self.place.to_coordinates(*self.shape)

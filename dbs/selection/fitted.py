@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 
 from dbs.errors import InputError, check_integer
 from dbs.execution.blas import one_blas_thread
+from dbs.guides.base import MOST_AUTOMATIC_K
 from dbs.guides.guide import GuidedSearch
 from dbs.io.truth.samples import LABELS
-from dbs.methods.base import NO_GROUP, Choice, Fit, with_kept
-from dbs.selection.selection import Selection
+from dbs.methods.base import NO_GROUP, Choice, Fit, as_wished
+from dbs.selection.selection import ScoreCurve, Selection
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.regression import look_alikes, rebuilt_share
 from dbs.version import __version__
@@ -41,17 +43,23 @@ class FittedMethod:
         with one_blas_thread():
             choice = self._choose_enough() if k == AUTO else self._choose(int(k))
             alternatives = self._alternatives(choice.chosen)
-            guide = self.guided.record(len(statistics.kept_unusable)) if self.guided else None
+            guide = (
+                self.guided.record(len(choice.chosen), len(statistics.kept_unusable))
+                if self.guided
+                else None
+            )
             relevance = None if self.guided is None else self.guided.search.relevance()
-        left_out = sorted(set(statistics.excluded) - set(statistics.kept))
+        reasons = dict.fromkeys(statistics.avoided, "avoided on request") | statistics.excluded
+        left_out = sorted(set(reasons) - set(statistics.kept))
         selection = Selection(
             method=self.name,
             bands=sorted(
                 statistics.bands.numbers[choice.chosen].tolist() + statistics.kept_unusable
             ),
-            excluded=[{"band": n, "reason": statistics.excluded[n]} for n in left_out],
+            excluded=[{"band": n, "reason": reasons[n]} for n in left_out],
             params=self._stated_parameters()
             | {"seed": statistics.seed, "keep": statistics.kept}
+            | ({"avoid": list(statistics.avoided)} if statistics.avoided else {})
             | self.stated_options
             | ({"k": AUTO} if k == AUTO else {}),
             pixels=statistics.pixel_counts,
@@ -63,7 +71,33 @@ class FittedMethod:
             versions={"dbs": __version__, "numpy": np.__version__, "dask": dask.__version__},
         )
         object.__setattr__(selection, "_overview", statistics.overview)
+        if self.guided is None:
+            # A solve's state may fill the workers, and must not last as long as the selection.
+            lean = replace(self, fit=self.fit._replace(solutions=()))
+            object.__setattr__(selection, "_signal_curve", lambda: lean.signal_curve)
         return selection
+
+    def wishing(self, kept: list[int], avoided: list[int]) -> Self:
+        """As if it had been fitted with these bands to keep and to avoid."""
+        statistics = replace(self.statistics, kept=kept, avoided=avoided)
+        if self.guided is None:
+            return replace(self, statistics=statistics, fit=self.fit.refit_to(statistics))
+        guided = self.guided.refit(statistics)
+        return replace(self, statistics=statistics, fit=guided.fit, guided=guided)
+
+    def without_pixels(self) -> Self:
+        """It can still choose. A selection holds on to it, and must not hold the scene too."""
+        self.statistics.release_pixels()
+        return replace(self, fit=self.fit._replace(solutions=()))
+
+    @cached_property
+    def signal_curve(self) -> ScoreCurve:
+        statistics = self.statistics
+        first = max(1, len(statistics.kept))
+        counts = list(range(first, max(first, min(MOST_AUTOMATIC_K, statistics.most_bands)) + 1))
+        with one_blas_thread():
+            shares = [statistics.rebuilt_signal(self._choose(k).chosen) for k in counts]
+        return ScoreCurve(counts, [100 * share for share in shares], None, "signal rebuilt (%)")
 
     def _stated_parameters(self) -> dict[str, Any]:
         """Each is None if a guide had no use for the method."""
@@ -76,14 +110,15 @@ class FittedMethod:
         if not (wanted := k - len(statistics.kept_unusable)):
             return Choice(np.zeros(0, int))
         chosen, groups = self.fit.choose(wanted)
-        return Choice(with_kept(chosen, statistics.kept_positions, statistics.covariance), groups)
+        return Choice(as_wished(chosen, statistics), groups)
 
     def _alternatives(self, chosen: NDArray) -> list[dict[str, Any]]:
         numbers, chosen = self.statistics.bands.numbers, np.sort(chosen)
         if self.guided and len(chosen):
             found = self.guided.search.alternatives(chosen)
         else:
-            is_sound = ~np.isin(np.arange(len(numbers)), list(self.fit.faults))
+            unwanted = [*self.fit.faults, *self.statistics.avoided_positions]
+            is_sound = ~np.isin(np.arange(len(numbers)), unwanted)
             found = look_alikes(self.statistics.covariance, self.statistics.noise, chosen, is_sound)
         return [
             {"band": int(numbers[at]), "bands": numbers[others].tolist()}
@@ -95,9 +130,7 @@ class FittedMethod:
         if self.guided:
             return self._choose(self.guided.curve.enough() + len(statistics.kept_unusable))
         # Every k in turn: the sets are not nested, so a larger one may rebuild less.
-        for k in range(
-            max(1, len(statistics.kept)), len(statistics.bands) + len(statistics.kept_unusable) + 1
-        ):
+        for k in range(max(1, len(statistics.kept)), statistics.most_bands + 1):
             choice = self._choose(k)
             if statistics.least_rebuilt_signal(choice.chosen) >= ENOUGH:
                 break
@@ -117,7 +150,7 @@ def check_k(k: Any, band_count: int, kept_count: int) -> None:
 
 
 def check_usable(k: int | str, statistics: Statistics) -> None:
-    if k != AUTO and int(k) > (usable := len(statistics.bands) + len(statistics.kept_unusable)):
+    if (1 if k == AUTO else int(k)) > (usable := statistics.most_bands):
         raise InputError(
             f"k={k} is more than the {usable} usable bands of the scene's {len(statistics.source)}."
         )

@@ -12,6 +12,7 @@ from dbs.guides.guide import Guide
 from dbs.scene.bands import BandTable, format_bands, parse_bands
 from dbs.scene.scene import Scene
 from dbs.selection.collection import LACKING, Collection, in_bands_of
+from dbs.statistics.overview import FOR_REPORTS, ThumbnailSize
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +22,8 @@ class Options:
     screen: bool = True
     excluded: dict[int, str] = field(default_factory=dict)  #: bands not to read: why, by number
     kept: list[int] = field(default_factory=list)  #: numbers of the bands that must be chosen
+    avoided: list[int] = field(default_factory=list)  #: of those that count, but are not chosen
+    thumbnail: ThumbnailSize = FOR_REPORTS
     checkpoint: PathOrUrl | None = None
     guide: Guide | None = None
     #: Told the position of a scene that cannot be used, which is then left out.
@@ -39,13 +42,19 @@ class Options:
 
     @classmethod
     def of(
-        cls, scenes: Sequence[Scene], exclude: BandList = None, keep: BandList = None, **others: Any
+        cls,
+        scenes: Sequence[Scene],
+        exclude: BandList = None,
+        keep: BandList = None,
+        avoid: BandList = None,
+        **others: Any,
     ) -> Self:
         """With the scenes' bands matched, and the lists of bands resolved for them."""
         collection = Collection.of(scenes)
         source, options = collection.reference, cls(**others).leaving_out(collection.misfits)
         unwanted, kept = parse_bands(exclude, source, "exclude"), parse_bands(keep, source, "keep")
-        if both := sorted(unwanted & kept):
+        avoided = parse_bands(avoid, source, "avoid")
+        if both := sorted((unwanted | avoided) & kept):
             raise InputError(f"Bands {format_bands(both)} are both excluded and kept.")
         for number in sorted(kept):
             if (reason := collection.excluded.get(number, "")).startswith(LACKING):
@@ -56,7 +65,9 @@ class Options:
             raise InputError(
                 f"Every band is excluded or flagged bad{lacking}, so none is left to choose."
             )
-        return replace(options, excluded=excluded, kept=sorted(kept), reference=source)
+        return replace(
+            options, excluded=excluded, kept=sorted(kept), avoided=sorted(avoided), reference=source
+        )
 
     def leaving_out(self, errors: Mapping[int, InputError]) -> Self:
         """Without the scenes at these positions. With no `on_bad_scene`, the first is an error."""

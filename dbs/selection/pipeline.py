@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from dbs.errors import InputError, warn
+from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
+from dbs.execution.progress import showing
 from dbs.execution.stopping import map_scenes
 from dbs.guides.guide import GUIDED, TARGET, Guide, draw_samples, fit_guided, learn
-from dbs.io.staging.copies import prepare_reading
+from dbs.io.staging.copies import keeping_copies, prepare_reading
 from dbs.io.staging.plan import RESUMING, SELECTING
 from dbs.io.truth.samples import LABELS, Samples
 from dbs.io.truth.targets import read_targets
@@ -19,39 +21,40 @@ from dbs.scene.scene import Scene, name_scenes
 from dbs.selection.fitted import FittedMethod, check_k, check_usable
 from dbs.selection.options import Options
 from dbs.selection.resume import holds_scan, resume, resume_scan
-from dbs.selection.selection import Selection
 from dbs.statistics.pooled import Statistics, issue_data_warnings
 from dbs.statistics.sampling import draw_blocks
 from dbs.statistics.scan import BlankSceneError, SceneStatistics, scan_scene
 from dbs.storage.checkpoints import RecordFolder
 
+_OPTIONS = ("exclude", "keep", "avoid", "seed", "sample", "screen", "checkpoint")
 
-def select_from_scenes(
-    executor: Executor,
-    scenes: Sequence[Scene],
-    counts: Sequence[Any],
-    method: str | None,
-    keywords: Mapping[str, Any],
-    options: Options,
-) -> list[Selection]:
-    """One selection per k in `counts`, for all of `scenes` together."""
-    if not counts:
-        raise InputError("k is empty; give at least one number of bands.")
-    method = method_for(method, next(iter(options.remaining(scenes).values())))
-    fitted = fit_scenes(executor, scenes, method, keywords, options, counts)
-    return [fitted.select(k) for k in counts]
+
+def fit_as_asked(
+    scene: Any, counts: Sequence[Any], keywords: Mapping[str, Any], **more: Any
+) -> FittedMethod:
+    """From the arguments of `select_bands`, and `more` options. It then holds no pixels."""
+    rest = dict(keywords)
+    truth = (rest.pop(name, None) for name in ("labels", "values", "target", "column", "groups"))
+    guide, scenes = Guide.of(*truth), Scene.each_of(scene)
+    method, progress = rest.pop("method", None), rest.pop("progress", None)
+    stated = {name: rest.pop(name) for name in _OPTIONS if name in rest}
+    options = Options.of(scenes, guide=guide, **stated, **more)
+    with showing(progress), open_executor() as executor, keeping_copies():
+        fitted = fit_scenes(executor, scenes, method, rest, options, counts)
+    return fitted.without_pixels()
 
 
 def fit_scenes(
     executor: Executor,
     scenes: Sequence[Scene],
-    method: str,
+    method: str | None,
     keywords: Mapping[str, Any],
     options: Options,
     counts: Sequence[Any] = (),
 ) -> FittedMethod:
     """All but the choice. A k among `counts` that cannot be had is refused as soon as is known."""
     source, remaining = options.source_of(scenes), options.remaining(scenes)
+    method = method_for(method, next(iter(remaining.values())))
     for k in counts:
         check_k(k, len(source), len(options.kept))
     parameters, folders = parse_parameters(method, keywords), dict[int, RecordFolder]()
@@ -109,7 +112,8 @@ class Scanned:
             fit = label_free()
         else:
             training = learn(self.executor, self.statistics, guide, samples)
-            fit, guided = fit_guided(self.executor, self.statistics, training, label_free)
+            guided = fit_guided(self.executor, self.statistics, training, label_free)
+            fit = guided.fit
         return FittedMethod(
             name=GUIDED if guided else method,
             parameters=parameters,
@@ -151,7 +155,7 @@ def scan_scenes(
             seed=seed,
             screen=bool(options.screen),
             every_pixel=every_pixel,
-            with_overview=at == next(iter(matched)),
+            thumbnail=options.thumbnail if at == next(iter(matched)) else None,
         )
         if folders:
             return resume_scan(executor, folders[at], scene, blocks, scan, every_pixel)
@@ -178,6 +182,7 @@ def scan_scenes(
     if blank_steps:
         warn(f"Left out, with nothing but nodata: {name_scenes(scenes, sorted(blank_steps))}.")
     statistics = Statistics.of(source, scans, options.excluded, options.kept, seed)
+    statistics = replace(statistics, avoided=options.avoided) if options.avoided else statistics
     _warn_of_far_scenes(statistics, scenes)
     issue_data_warnings(statistics, is_screened=options.screen)
     return Scanned(executor, statistics, options, time.perf_counter() - started)

@@ -17,13 +17,8 @@ from dbs.aliases import (
     Transform,
     Truth,
 )
-from dbs.execution.clusters import open_executor
-from dbs.execution.progress import showing
-from dbs.guides.guide import Guide
-from dbs.io.staging.copies import keeping_copies
-from dbs.scene.scene import Scene
-from dbs.selection.options import Options
-from dbs.selection.pipeline import select_from_scenes
+from dbs.errors import InputError
+from dbs.selection.pipeline import fit_as_asked
 from dbs.selection.selection import Selection
 
 
@@ -46,6 +41,7 @@ def select_bands(
     seed: int = 0,
     exclude: BandList = None,
     keep: BandList = None,
+    avoid: BandList = None,
     sample: float | None = None,
     screen: bool = True,
     checkpoint: PathOrUrl | None = None,
@@ -104,6 +100,9 @@ def select_bands(
     exclude, keep : str, int or list, optional
         Bands never to choose, and bands to choose in any case, which count toward k: source
         numbers from 1, or text such as ``"1-5, 1340-1450nm"``.
+    avoid : str, int or list, optional
+        Bands never to choose that, unlike those of `exclude`, are read and count in the
+        statistics. `explore` leaves bands out this way, as it then need not read again.
     sample : float, optional
         Read only this share of the file's blocks, such as 0.05. A fault that lies wholly outside
         them goes unseen.
@@ -214,19 +213,25 @@ def select_bands(
     }
     is_several = isinstance(k, Iterable) and not isinstance(k, str)
     counts: list[Any] = list(k) if is_several else [k]  # type: ignore[arg-type]
-    guide, scenes = Guide.of(labels, values, target, column, groups), Scene.each_of(scene)
-    options = Options.of(
-        scenes,
-        exclude,
-        keep,
-        seed=seed,
-        sample=sample,
-        screen=screen,
-        checkpoint=checkpoint,
-        guide=guide,
+    if not counts:
+        raise InputError("k is empty; give at least one number of bands.")
+    asked = {
+        "labels": labels,
+        "values": values,
+        "target": target,
+        "column": column,
+        "groups": groups,
+        "method": method,
+        "seed": seed,
+        "exclude": exclude,
+        "keep": keep,
+        "avoid": avoid,
+        "sample": sample,
+        "screen": screen,
+        "checkpoint": checkpoint,
+        "progress": progress,
+    }
+    selections = list(
+        map(fit_as_asked(scene, counts, asked | of_thbscur | parameters).select, counts)
     )
-    with showing(progress), open_executor() as executor, keeping_copies():
-        selections = select_from_scenes(
-            executor, scenes, counts, method, of_thbscur | parameters, options
-        )
     return selections if is_several else selections[0]

@@ -1,10 +1,11 @@
 """The `Selection`: which bands were chosen, and the record of how."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from os import PathLike
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,10 +99,12 @@ class Selection:
     versions: dict[str, str] = field(default_factory=dict, compare=False)
     # For the report's pictures; set on a new selection. No field, so it is never saved or compared.
     _overview: ClassVar[Overview | None] = None
+    # Likewise. It takes a choice for every k, so it is worked out only when it is asked for.
+    _signal_curve: ClassVar["Callable[..., ScoreCurve] | None"] = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickled model should not carry megabytes of the scene.
-        return {name: value for name, value in vars(self).items() if name != "_overview"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @property
     def k(self) -> int:
@@ -299,6 +302,21 @@ class Selection:
             columns=summary.chosen_columns(record),
             remarks=summary.remarks(record),
         )
+
+
+class ScoreCurve(NamedTuple):
+    counts: list[int]
+    scores: list[float]
+    errors: list[float] | None  #: None without a guide
+    measure: str
+
+
+def score_curve(selection: Selection) -> ScoreCurve | None:
+    """Against k: the guide's score, or else the rebuilt signal, which a saved selection lacks."""
+    if guide := selection.guide:
+        return ScoreCurve(guide["k"], guide["score"], guide["error"], guide["measure"])
+    work_out = selection._signal_curve
+    return None if work_out is None else work_out()
 
 
 def find_chosen(selection: Selection, scene: Scene) -> NDArray:

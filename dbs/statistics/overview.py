@@ -32,9 +32,14 @@ PIXEL_STATUS = (
 )
 _BIT = {kind: np.uint16(1 << at) for at, kind in enumerate(PIXEL_STATUS)}
 
-MOST_BYTES = 6 * 10**6
-# Cells along the longer side; no more than a phone shows, or a thin line would vanish there.
-_THUMBNAIL_SIDE, _MAP_SIDE = 160, 300
+
+class ThumbnailSize(NamedTuple):
+    side: int  #: cells along the longer one
+    most_bytes: int
+
+
+# No more cells than a phone shows, or a thin line would vanish there.
+FOR_REPORTS, _MAP_SIDE = ThumbnailSize(160, 6 * 10**6), 300
 #: A longer scene is squeezed to this shape.
 MOST_ELONGATION = 2
 
@@ -55,6 +60,11 @@ class Overview(NamedTuple):
         """NaN where it has no value, or was not read."""
         stored = self.values[self.bands.tolist().index(band)]
         return np.where(measured(stored, self.nodata) & self.is_read, stored.astype(float), np.nan)
+
+    def pixel_of(self, cell: tuple[int, int]) -> tuple[int, int]:
+        """The row and column of the scene that a cell of `values` holds."""
+        row, column = (_centres(self.shape[a], self.is_read.shape[a])[cell[a]] for a in (0, 1))
+        return int(row), int(column)
 
     def counted(self) -> NDArray:
         """The pixels of `values` that surely counted."""
@@ -94,18 +104,20 @@ class ThumbnailGrid(NamedTuple):
     map_cells: tuple[int, int]
 
     @classmethod
-    def of(cls, shape: tuple[int, int], bytes_per_pixel: int) -> Self:
+    def of(
+        cls, shape: tuple[int, int], bytes_per_pixel: int, size: ThumbnailSize = FOR_REPORTS
+    ) -> Self:
         elongation = min(max(shape) / min(shape), MOST_ELONGATION)
 
         def cells(side: int) -> tuple[int, int]:
             rows, columns = (
-                max(1, min(size, side if size == max(shape) else int(side / elongation)))
-                for size in shape
+                max(1, min(length, side if length == max(shape) else int(side / elongation)))
+                for length in shape
             )
             return rows, columns
 
-        affordable = int(math.sqrt(MOST_BYTES / bytes_per_pixel * elongation))
-        return cls(shape, cells(min(_THUMBNAIL_SIDE, affordable)), cells(_MAP_SIDE))
+        affordable = int(math.sqrt(size.most_bytes / bytes_per_pixel * elongation))
+        return cls(shape, cells(min(size.side, affordable)), cells(_MAP_SIDE))
 
     def overview_tile(
         self,

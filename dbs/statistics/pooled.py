@@ -116,9 +116,10 @@ class Statistics:
     moments: Moments  #: of physical values
     excluded: dict[int, str]  #: the reason, by band number
     kept: list[int]  #: numbers of the bands that must be chosen, usable or not
-    per_scene: Sequence[SceneStatistics]
+    per_scene: list[SceneStatistics]
     seed: int
     used: Sequence[int]  #: the positions of `per_scene` among the scenes that were given
+    avoided: Sequence[int] = ()  #: numbers of the bands that count, but must not be chosen
 
     @classmethod
     def of(
@@ -168,6 +169,21 @@ class Statistics:
     def kept_positions(self) -> NDArray:
         """Of the kept bands that are usable, among the usable ones."""
         return _places(self.bands, np.array(self.kept))
+
+    @cached_property
+    def avoided_positions(self) -> NDArray:
+        return _places(self.bands, np.array(self.avoided))
+
+    @property
+    def most_bands(self) -> int:
+        """That can be chosen."""
+        return len(self.bands) - len(self.avoided_positions) + len(self.kept_unusable)
+
+    def release_pixels(self) -> None:
+        """Once nothing more is read, so that what holds these statistics holds no scene."""
+        self.per_scene[:] = [
+            replace(scan, scene=scan.scene.without_pixels(), screen=None) for scan in self.per_scene
+        ]
 
     @property
     def kept_unusable(self) -> list[int]:

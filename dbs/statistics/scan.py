@@ -16,7 +16,14 @@ from dbs.scene.nodata import LEAST_PRESENCE
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Window
 from dbs.statistics.dead_lines import count_dead, count_valid
-from dbs.statistics.overview import Overview, ThumbnailGrid, with_blended_edges, with_dead_lines
+from dbs.statistics.overview import (
+    FOR_REPORTS,
+    Overview,
+    ThumbnailGrid,
+    ThumbnailSize,
+    with_blended_edges,
+    with_dead_lines,
+)
 from dbs.statistics.sampling import PixelSample, cut_to_tiles
 from dbs.statistics.screening.edges import mask_blended_edges
 from dbs.statistics.screening.fitting import SPARE_PIXELS
@@ -86,7 +93,7 @@ def scan_scene(
     seed: int = 0,
     screen: bool = True,
     every_pixel: bool = False,
-    with_overview: bool = True,
+    thumbnail: ThumbnailSize | None = FOR_REPORTS,
 ) -> SceneStatistics:
     """Fit the screen on a few windows, and read the scene, or its sampled `blocks`, with it.
 
@@ -101,8 +108,8 @@ def scan_scene(
         "every block" if blocks is None else f"{len(blocks)} blocks",
     )
     grid = None
-    if with_overview and not scene.is_table:
-        grid = ThumbnailGrid.of(scene.shape, len(scene.bands) * scene.values.dtype.itemsize)
+    if thumbnail is not None and not scene.is_table:
+        grid = ThumbnailGrid.of(scene.shape, scene.pixel_bytes, thumbnail)
     plan_for = partial(_first_plan, executor, blocks, grid, seed, screen, every_pixel)
 
     plan, overview = plan_for(scene), None

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import r2_score
 
 import dbs
 from dbs.selection.summary import omissions, scoring
@@ -233,3 +234,19 @@ def test_columns_that_all_tables_have_are_several_values(random):
         for _ in "ab"
     ]
     assert dbs.select_bands(tables, 1, values=["fat", "ash"]).guide["names"] == ["fat", "ash"]
+
+
+@pytest.mark.parametrize("kind", ["labels", "values"])
+def test_the_saved_predictions_give_the_score(kind):
+    spectra = make_cube().reshape(-1, 24)[:200, ::4]
+    truth = spectra[:, 2] + np.random.default_rng(0).normal(0, spectra[:, 2].std(), 200)
+    truth = truth > np.median(truth) if kind == "labels" else truth
+    guide = dbs.select_bands(spectra, 2, **{kind: truth}).guide
+    if kind == "labels":
+        score = (
+            sum(n for true, predicted, n in guide["predictions"]["confusion"] if true == predicted)
+            / 2
+        )
+    else:
+        score = r2_score(*(guide["predictions"][name][0] for name in ("measured", "predicted")))
+    assert score == pytest.approx(guide["score"][1], abs=1e-4)

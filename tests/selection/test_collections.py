@@ -15,7 +15,7 @@ from dbs.scene.matching import NO_MATCH, match_bands
 from dbs.scene.scene import Scene
 from dbs.selection.collection import misfits
 from dbs.selection.options import Options
-from dbs.selection.pipeline import select_from_scenes
+from dbs.selection.pipeline import fit_scenes
 from dbs.selection.summary import rebuilding
 from tests.support import make_cube
 
@@ -44,7 +44,7 @@ def matches(wanted, actual):
 def select_as_a_job(given, **options):
     scenes, failed = Scene.each_of(given), {}
     options = Options.of(scenes, on_bad_scene=failed.__setitem__, **options)
-    return select_from_scenes(LocalExecutor(), scenes, [3], "max-info", {}, options)[0], failed
+    return fit_scenes(LocalExecutor(), scenes, "max-info", {}, options).select(3), failed
 
 
 def test_overlapping_detectors_keep_their_own_bands():

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import dask
 import dask.array as da
 import numpy as np
@@ -6,7 +9,10 @@ import xarray as xr
 
 import dbs
 from dbs.io.formats.gdal import GdalSource
+from dbs.methods.base import method_names
 from dbs.methods.thbscur import algorithm as thbscur
+from dbs.selection.selection import score_curve
+from dbs.selection.summary import rebuilding
 from tests.support import make_cube, write_geotiff
 
 VARIANTS = [
@@ -115,3 +121,39 @@ def test_bad_k_is_refused(cube, k):
 def test_bad_scenes_are_refused(scene, cause):
     with pytest.raises(dbs.InputError, match=cause):
         dbs.select_bands(scene, 2)
+
+
+@pytest.mark.parametrize("method", ["thbscur", *sorted(set(method_names()) - {"thbscur"})])
+@pytest.mark.slow_but_first
+def test_an_avoided_band_counts_but_is_never_chosen_or_offered(cube, method):
+    plain = dbs.select_bands(cube, 4, method=method)
+    other = dbs.select_bands(cube, 4, method=method, avoid=plain.bands[:2])
+    offered = {band for entry in other.alternatives for band in entry["bands"]}
+    assert other.k == 4
+    assert not {*other.bands, *offered} & {*plain.bands[:2]}
+    assert other.spectrum["mean"] == plain.spectrum["mean"]
+    assert [entry["band"] for entry in other.excluded] == other.params["avoid"] == plain.bands[:2]
+
+
+def test_avoided_bands_limit_k_and_cannot_be_kept(cube):
+    assert dbs.select_bands(cube, 2, avoid="1-22").bands == [23, 24]
+    with pytest.raises(dbs.InputError, match="the 2 usable bands"):
+        dbs.select_bands(cube, 3, avoid="1-22")
+    with pytest.raises(dbs.InputError, match="both"):
+        dbs.select_bands(cube, 3, avoid=5, keep=5)
+
+
+def test_the_curve_of_rebuilt_signal_is_that_of_a_selection_for_each_k(cube):
+    selections = dbs.select_bands(cube, [2, 3, 4])
+    curve = score_curve(selections[0])
+    for each in selections:
+        assert f"{curve.scores[each.k - 1]:.2f}%" in rebuilding(each.to_dict())
+
+
+def test_a_selection_does_not_hold_its_scene():
+    cube = make_cube()
+    alive, selection = weakref.ref(cube), dbs.select_bands(cube, 3)
+    del cube
+    gc.collect()
+    assert alive() is None
+    assert len(score_curve(selection).counts) == 24

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from dbs.execution.executors import LocalExecutor
 from dbs.scene.scene import Scene
 from dbs.selection.resume import resume_scan
-from dbs.statistics.overview import MOST_BYTES, PIXEL_STATUS, ThumbnailGrid
+from dbs.statistics.overview import FOR_REPORTS, PIXEL_STATUS, ThumbnailGrid
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.sampling import draw_blocks
 from dbs.statistics.scan import scan_scene
@@ -55,7 +55,9 @@ def test_one_pixel_and_one_dead_line_show_whatever_the_tiles():
 @pytest.mark.parametrize("bytes_per_pixel", [6, 800, 80_000])
 def test_its_size_is_bounded(shape, bytes_per_pixel):
     assert (
-        0 < np.prod(ThumbnailGrid.of(shape, bytes_per_pixel).cells) * bytes_per_pixel <= MOST_BYTES
+        0
+        < np.prod(ThumbnailGrid.of(shape, bytes_per_pixel).cells) * bytes_per_pixel
+        <= FOR_REPORTS.most_bytes
     )
 
 

@@ -71,10 +71,15 @@ def prepare_clustering(
     weights = [scan.moments.pixels for scan in statistics.per_scene]
     gram = np.average([solution.gram for solution in solutions], 0, weights)
     differences = merge_differences([solution.differences for solution in solutions])
-    picker, report = Picker(statistics, gram, differences), _report(solutions, parameters)
-    if parameters.pick == "centroid":
-        return Fit(picker.central, report, solutions=solutions)
-    return Fit(picker.informative, report, picker.faults, solutions)
+    report = _report(solutions, parameters)
+
+    def fit_to(statistics: Statistics) -> Fit:
+        picker = Picker(statistics, gram, differences)
+        if parameters.pick == "centroid":
+            return Fit(picker.central, report)
+        return Fit(picker.informative, report, picker.faults, refit=fit_to)
+
+    return fit_to(statistics)._replace(solutions=solutions)
 
 
 def _report(solutions: Sequence[Solution], parameters: SolverParameters) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans, vq
 from scipy.spatial.distance import pdist, squareform
 
-from dbs.methods.base import NO_GROUP, Choice, with_kept
+from dbs.methods.base import NO_GROUP, Choice, as_wished
 from dbs.methods.information import exchange, in_noise_units
 from dbs.statistics.faults import NOISY, NeighbourDifferences
 from dbs.statistics.pooled import Statistics
@@ -97,18 +97,19 @@ class Picker:
     def informative(self, k: int) -> Choice:
         """The members that together score highest. None is faulty, unless k leaves no choice."""
         statistics, count = self.statistics, len(self.gram)
-        faulty = [at for at in self.faults if at not in statistics.kept_positions]
+        avoided = statistics.avoided_positions.tolist()
+        faulty = [at for at in self.faults if at not in (*statistics.kept_positions, *avoided)]
         # The mildest are let back in, until k bands remain.
-        faulty = faulty[max(0, k - (count - len(faulty))) :]
-        is_sound = ~np.isin(np.arange(count), faulty)
+        faulty = faulty[max(0, k - (count - len(faulty) - len(avoided))) :]
+        is_sound = ~np.isin(np.arange(count), faulty + avoided)
         labels, central = self._group(k, without=[at for at in faulty if self.faults[at] != NOISY])
         if len(set(labels[is_sound])) < k:
-            # A group of only noisy bands gives up its place.
-            labels, central = self._group(k, without=faulty)
+            # A group of only noisy or avoided bands gives up its place.
+            labels, central = self._group(k, without=faulty + avoided)
         allowed = (labels[:, None] == np.arange(k)) & is_sound[:, None]
 
         start = np.where(is_sound[central], central, allowed.argmax(axis=0))
-        start = with_kept(start, statistics.kept_positions, statistics.covariance)
+        start = as_wished(start, statistics)
         allowed &= ~np.isin(start, statistics.kept_positions)
         local = (
             _LOCAL_VARIATION_AS_NOISE
