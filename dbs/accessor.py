@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Never, Unpack, overload
 from wrapt import register_post_import_hook
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from dbs.aliases import (
@@ -24,12 +25,15 @@ if TYPE_CHECKING:
         Transform,
         Truth,
     )
+    from dbs.evaluation.summary import Summary
     from dbs.selection.decompose import Decomposition
     from dbs.selection.selection import Selection
 
 
 class Accessor:
     """Band selection as ``scene.dbs``, on any DataArray or Dataset once dbs is imported.
+
+    On the results of `dbs.evaluate`, it gives a summary and a table.
 
     Parameters
     ----------
@@ -204,6 +208,59 @@ class Accessor:
         from dbs.selection.decompose import decompose
 
         return decompose(self._scene, **keywords)
+
+    def summary(self) -> Summary:
+        """Compare the methods in the results of `dbs.evaluate` at a glance.
+
+        Returns
+        -------
+        object
+            A notebook shows it as a card, and `print` as the table of ``dbs evaluate``.
+
+        Raises
+        ------
+        InputError
+            If this is not what `dbs.evaluate` returned.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> results = dbs.evaluate(cube, methods="max-info", k=2)
+        >>> print(results.dbs.summary())
+        Without labels: the share of the scene's signal that the bands rebuild...
+        """
+        from dbs.evaluation.summary import Summary
+
+        return Summary(self._scene)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """The results of `dbs.evaluate` as the table that ``dbs evaluate -o FILE.csv`` writes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per method, k and classifier, value or target: each measure's mean and standard
+            deviation over the repeats, and the bands.
+
+        Raises
+        ------
+        InputError
+            If this is not what `dbs.evaluate` returned.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> results = dbs.evaluate(cube, methods="max-info", k=2)
+        >>> results.dbs.to_dataframe()["method"].tolist()
+        ['max-info', 'uniform', 'all bands']
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self.summary().rows)
 
 
 def _keywords(arguments: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:

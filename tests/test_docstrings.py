@@ -17,7 +17,10 @@ from dbs.methods.base import find_method, method_names
 from dbs.methods.thbscur.parameters import Parameters
 
 # They take no argument, and cannot fail.
-NEVER_RAISE = {"Selection.to_dict", "BandCheck.to_dict"}
+NEVER_RAISE = {
+    *("Selection.to_dict", "Selection.to_dataframe"),
+    *("BandCheck.to_dict", "BandCheck.to_dataframe"),
+}
 
 
 def public(name, item):

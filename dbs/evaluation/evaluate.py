@@ -119,7 +119,8 @@ def evaluate(
         ``trained_share`` is the share of the pixels that each repeat trained on.
         Values give ``r2`` and ``rmse`` over (selector, k, value, repeat), and a target gives
         ``average_precision`` over (selector, k, target, repeat). The bands of ``"guided"`` are
-        the first split's.
+        the first split's. ``results.dbs.summary()`` shows it as a card, and
+        ``results.dbs.to_dataframe()`` as a table.
 
     Raises
     ------
@@ -178,6 +179,8 @@ def evaluate(
     count = len(task.pixels.answers)
     results["trained_share"] = "repeat", [len(each.train) / count for each in task.splits]
     settings = {name: value for name, value in asdict(protocol).items() if value is not None}
+    if source.is_table:
+        settings["unit"] = "samples"
     coordinates = {task.dimension: list(task.scorers), "repeat": range(len(task.splits))}
     return results.assign_coords(coordinates).assign_attrs(settings, pixels=count, **task.facts)
 

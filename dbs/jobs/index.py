@@ -59,14 +59,28 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
             write_page(job, name, title, Selection.load(saved.url))
         return _link(index, page)
 
-    shared, links = None, {}
+    def files(names: list[str]) -> dict[str, str]:
+        return {name: _link(index, job.folder.child(name)) for name in names}
+
+    shared, links, common = None, {}, None
     if not job.shared:
         links = {each.name: linked(each.name, Location.of(each.scene).name) for each in finished}
     elif finished:
-        bands = format_bands(Selection.load(document_of(job, SHARED_NAME).url).bands)
-        shared = {"link": linked(SHARED_NAME, f"{len(finished)} scenes"), "bands": bands}
+        saved = document_of(job, SHARED_NAME)
+        common = Selection.load(saved.url).bands
+        shared = {
+            "link": linked(SHARED_NAME, f"{len(finished)} scenes"),
+            "bands": format_bands(common),
+            "files": files([saved.name]),
+        }
     rows = [
-        asdict(each) | {"link": links.get(each.name), "bands": format_bands(each.bands or [])}
+        asdict(each)
+        | {
+            "link": links.get(each.name),
+            # A scene that numbers the shared bands otherwise still shows its own.
+            "bands": "" if each.bands == common else format_bands(each.bands or []),
+            "files": files(each.outputs),
+        }
         for each in outcomes
     ]
     headline = f"{job.stated_method}, k = {job.k}: {count_outcomes(outcomes)}."

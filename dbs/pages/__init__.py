@@ -5,11 +5,12 @@ from typing import Any
 
 import jinja2
 
-from dbs.pages import reasons
+from dbs.pages import reasons, sketches
 
 
 def render(template: str, **values: Any) -> str:
-    return _environment().get_template(f"{template}.html").render(values, reasons=reasons)
+    page = _environment().get_template(f"{template}.html")
+    return page.render(values, reasons=reasons, sketches=sketches)
 
 
 @cache

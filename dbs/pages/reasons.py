@@ -1,17 +1,15 @@
 """Why a selection has its bands, from its saved form, for the report and the notebook card."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 _Record = Mapping[str, Any]
 
 _HOW_CHOSEN = {
     "labels": "Starting from the label-free choice, bands were swapped wherever that helped a "
-    "classifier to tell the classes of {pixels:,} labelled pixels apart.",
+    "classifier to tell the classes of {pixels:,} labelled {unit} apart.",
     "values": "These are the bands from which a linear regression best predicted the values "
-    "measured at {pixels:,} pixels.",
+    "of {pixels:,} measured {unit}.",
     "target": "These are the bands in which a matched filter best told each target's spectrum "
     "from the rest of the scene.",
 }
@@ -23,7 +21,11 @@ _RELEVANCE = {
     "best band, averaged over the targets",
 }
 _MOST_NAMES = 30
-_WIDTH, _HEIGHT = 600, 70
+
+
+def counted_unit(counts: _Record) -> str:
+    """What the `pixels` of a selection or a check are a count of."""
+    return "samples" if counts.get("is_table") else "pixels"
 
 
 def guidance(record: _Record) -> dict[str, str] | None:
@@ -31,10 +33,11 @@ def guidance(record: _Record) -> dict[str, str] | None:
     guide = record.get("guide")
     if not guide or (kind := guide["kind"]) not in _HOW_CHOSEN:
         return None
+    unit = counted_unit(record.get("pixels") or {})
     more = len(guide["names"]) - _MOST_NAMES
     names = ", ".join(guide["names"][:_MOST_NAMES]) + f" and {more} more" * (more > 0)
     return {
-        "how": _HOW_CHOSEN[kind].format(pixels=guide["pixels"]),
+        "how": _HOW_CHOSEN[kind].format(pixels=guide["pixels"], unit=unit),
         "names": f"{_NAMES[kind]}: {names}.",
         "relevance": f"Relevance is {_RELEVANCE[kind]}. A band that tells little alone may be "
         "chosen for what it adds to the others.",
@@ -59,41 +62,3 @@ def alternatives(record: _Record) -> list[tuple[str, list[str]]]:
 
     others = {entry["band"]: entry["bands"] for entry in record.get("alternatives", [])}
     return [(name(b), list(map(name, others.get(b, [])))) for b in record["bands"] if others]
-
-
-def relevance_sketch(record: _Record) -> dict[str, Any] | None:
-    """In pixels of a small drawing, which needs no matplotlib."""
-    spectrum = record["spectrum"]
-    values = np.array(spectrum.get("relevance", []), float)
-    if not (is_known := np.isfinite(values)).any():
-        return None
-    has_wavelengths = None not in spectrum["wavelength_nm"]
-    along = np.array(spectrum["wavelength_nm" if has_wavelengths else "band"], float)
-    xs = _scaled(along, along, (0, _WIDTH))
-    ys = _scaled(values, [0, np.nanmax(values)], (_HEIGHT, 0))
-    order = [at for at in np.argsort(along) if is_known[at]]
-    span = f"{along.min():.0f} to {along.max():.0f}"
-    return {
-        "points": [(xs[at], ys[at], spectrum["band"][at]) for at in order],
-        "others": {b for entry in record.get("alternatives", []) for b in entry["bands"]},
-        "caption": f"Relevance (0 to {np.nanmax(values):.2f}) over "
-        + (f"{span} nm" if has_wavelengths else f"bands {span}"),
-    }
-
-
-def score_sketch(record: _Record) -> dict[str, Any] | None:
-    """Likewise, as (x, y, bottom, top, k)."""
-    if not (guide := record.get("guide")):
-        return None
-    counts, score, error = guide["k"], np.array(guide["score"]), np.array(guide["error"])
-    bars = [score - error, score + error]
-    heights = (_scaled(each, np.ravel(bars), (_HEIGHT, 0)) for each in (score, *bars))
-    return {
-        "points": list(zip(_scaled(counts, counts, (0, _WIDTH)), *heights, counts, strict=True)),
-        "caption": f"Cross-validated {guide['measure']} ({score.min():.3g} to {score.max():.3g}) "
-        f"for k = {counts[0]} to {counts[-1]}, with its standard error",
-    }
-
-
-def _scaled(values: Any, span: Any, pixels: Sequence[int]) -> list[float]:
-    return np.interp(values, (np.min(span), np.max(span)), pixels).round(1).tolist()

@@ -3,6 +3,7 @@ returns them."""
 
 from dbs.plot.bands import correlation, noise, rebuilt, spectrum
 from dbs.plot.curves import accuracy, convergence, relevance, scores
+from dbs.plot.held_out import predictions
 from dbs.plot.images import components, false_colour
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "correlation",
     "false_colour",
     "noise",
+    "predictions",
     "rebuilt",
     "relevance",
     "scores",

@@ -9,17 +9,28 @@ from scipy.optimize import isotonic_regression
 
 from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
-from dbs.plot.canvas import CHOSEN, FAULTY, INK, LEFT_OUT, SECOND, axes_for, legend_above
+from dbs.plot.canvas import (
+    CHOSEN,
+    FAULTY,
+    INK,
+    LEFT_OUT,
+    SECOND,
+    SPARE,
+    axes_for,
+    legend_above,
+    width_of,
+)
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
 from dbs.selection.selection import Selection, find_chosen
+from dbs.statistics.pooled import REDUNDANT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A line is not drawn across a gap of more than this many usual band spacings.
 _WIDEST_STEP = 3
-_MOST_NUMBERED = 45
+_NUMBERS_PER_INCH = 6.3
 _TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
 
 
@@ -212,10 +223,11 @@ class Along:
     def number_chosen(self, values: NDArray) -> None:
         """In a row along the top, each moved aside as far as the last one's width demands."""
         places = [at for at in self.selection.indices if not np.isnan(values[at])]
-        if not 0 < len(places) <= _MOST_NUMBERED:
+        room = int(_NUMBERS_PER_INCH * width_of(self.ax))
+        if not 0 < len(places) <= room + 1:
             return
         places.sort(key=self.x.__getitem__)
-        offsets = np.arange(len(places)) * np.ptp(self.x) / (_MOST_NUMBERED + 5)
+        offsets = np.arange(len(places)) * np.ptp(self.x) / max(room, 1)
         spread = isotonic_regression(self.x[places] - offsets).x
         spread = spread.clip(self.x.min(), self.x.max() - offsets[-1]) + offsets
         for at, x in zip(places, spread, strict=True):
@@ -251,11 +263,20 @@ class Along:
             ax.scatter(
                 x[at], values[at], 22, FAULTY, marker="x", zorder=4, label="noisy or damaged"
             )
-        left_out = np.isin(self.column("band"), [entry["band"] for entry in selection.excluded])
-        if left_out.any():
-            spans = [(centre - 0.55 * self.spacing, 1.1 * self.spacing) for centre in x[left_out]]
-            style = {"color": LEFT_OUT, "linewidth": 0, "zorder": 0, "label": "left out"}
-            ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
+        for is_redundant, colour, label in (
+            (False, LEFT_OUT, "left out"),
+            (True, SPARE, "redundant"),
+        ):
+            bands = [
+                entry["band"]
+                for entry in selection.excluded
+                if entry["reason"].startswith(REDUNDANT) == is_redundant
+            ]
+            if bands:
+                centres = x[np.isin(self.column("band"), bands)]
+                spans = [(centre - 0.55 * self.spacing, 1.1 * self.spacing) for centre in centres]
+                style = {"color": colour, "linewidth": 0, "zorder": 0, "label": label}
+                ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
         ax.set(xlabel="wavelength (nm)" if self.has_wavelengths else "band", ylabel=quantity)
         ax.set_xlim(x.min() - 2 * self.spacing, x.max() + 2 * self.spacing)
         legend_above(ax)

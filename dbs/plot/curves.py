@@ -8,9 +8,18 @@ import xarray as xr
 
 from dbs.errors import InputError, check_choice, check_type
 from dbs.plot.bands import Along
-from dbs.plot.canvas import CHOSEN, INK, SECOND, axes_for, legend_above, literal
+from dbs.plot.canvas import (
+    CHOSEN,
+    INK,
+    SECOND,
+    axes_for,
+    legend_above,
+    literal,
+    shortened,
+    width_of,
+)
 from dbs.selection.decompose import Decomposition
-from dbs.selection.selection import Selection
+from dbs.selection.selection import Selection, score_curve
 from dbs.selection.summary import purpose
 
 if TYPE_CHECKING:
@@ -34,9 +43,7 @@ _MEASURES = {
 }
 _SCORER_DIMENSIONS = ("classifier", "value", "target")
 _BASELINES = {"uniform": "--", "all bands": ":"}
-
-
-_LONGEST_TITLE = 80
+_TITLE_LETTERS_PER_INCH = 10
 
 
 def convergence(solved: Selection | Decomposition, ax: "Axes | None" = None) -> "Axes":
@@ -192,7 +199,7 @@ def relevance(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     >>> dbs.plot.relevance(selection).get_ylabel()
     'relevance of the band alone'
     """
-    guide = _guide_of(selection, "a relevance curve")
+    guide = _guide_of(selection)
     along = Along(selection, ax)
     values = along.column("relevance")
     along.line(values, INK, "relevance")
@@ -200,17 +207,20 @@ def relevance(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     if (at := np.isin(along.column("band"), others)).any():
         along.ax.scatter(along.x[at], values[at], 14, SECOND, zorder=3, label="nearly as good")
     along.number_chosen(values)
-    _name_purpose(along.ax, guide)
-    return along.finish(values, "relevance of the band alone")
+    _name_purpose(along.finish(values, "relevance of the band alone"), guide)
+    return along.ax
 
 
 def scores(selection: Selection, ax: "Axes | None" = None) -> "Axes":
-    """The cross-validated score against k, with its standard error and the chosen k.
+    """How many bands are needed: the score against k, with the chosen k.
+
+    A guide's score is cross-validated, and has its standard error. Without a guide, the score is
+    the share of the signal that the bands rebuild.
 
     Parameters
     ----------
     selection : Selection
-        One that was guided by labels, values or a target.
+        From `dbs.select_bands`.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
 
@@ -222,7 +232,7 @@ def scores(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     Raises
     ------
     InputError
-        If the selection was not guided, or matplotlib is missing.
+        If the selection has no guide and was loaded from a file, or matplotlib is missing.
 
     Examples
     --------
@@ -233,31 +243,39 @@ def scores(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     >>> dbs.plot.scores(selection).get_xlabel()
     'bands kept, k'
     """
-    guide = _guide_of(selection, "scores against k")
+    check_type("selection", selection, Selection)
+    if (curve := score_curve(selection)) is None:
+        raise InputError(
+            "A label-free selection that was saved or pickled has no scores against k; "
+            "plot the one that select_bands returns."
+        )
     ax = axes_for(ax)
     style: dict[str, Any] = {"color": INK, "ecolor": SECOND, "linewidth": 1, "marker": "."}
-    ax.errorbar(guide["k"], guide["score"], guide["error"], label="± standard error", **style)
+    label = None if curve.errors is None else "± standard error"
+    ax.errorbar(curve.counts, curve.scores, curve.errors, label=label, **style)
     # A line, as the chosen k may lie beyond those that were scored.
     ax.axvline(selection.k, color=CHOSEN, linestyle="--", label=f"chosen: k = {selection.k}")
-    ax.set(xlabel="bands kept, k", ylabel=f"cross-validated {literal(guide['measure'])}")
+    measure = "cross-validated " * bool(selection.guide) + literal(curve.measure)
+    ax.set(xlabel="bands kept, k", ylabel=measure)
     ax.locator_params("x", integer=True, min_n_ticks=1)
-    _name_purpose(ax, guide)
     legend_above(ax)
+    if selection.guide:
+        _name_purpose(ax, selection.guide)
     return ax
 
 
-def _guide_of(selection: Selection, wanted: str) -> dict[str, Any]:
+def _guide_of(selection: Selection) -> dict[str, Any]:
     check_type("selection", selection, Selection)
     if not selection.guide:
         raise InputError(
-            f"Only a guided selection has {wanted}, and this one is by {selection.method}; "
+            f"Only a guided selection has a relevance curve, and this one is by {selection.method}; "
             "give select_bands labels, values or a target."
         )
     return selection.guide
 
 
-def _name_purpose(ax: "Axes", guide: dict[str, Any]) -> None:
-    title = " ".join(f"For {purpose(guide)}".split())
-    if len(title) > _LONGEST_TITLE:
-        title = title[: _LONGEST_TITLE - 1] + "…"
-    ax.set_title(title, loc="left", pad=24, fontsize="medium", parse_math=False, usetex=False)
+def _name_purpose(ax: Any, guide: dict[str, Any]) -> None:
+    """Above the legend, however many rows that has."""
+    title = shortened(f"For {purpose(guide)}", int(_TITLE_LETTERS_PER_INCH * width_of(ax)))
+    pad = 8 + 72 * ax.get_legend().get_window_extent().height / ax.figure.dpi
+    ax.set_title(title, loc="left", pad=pad, fontsize="medium", parse_math=False, usetex=False)

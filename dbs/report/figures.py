@@ -4,6 +4,7 @@ import base64
 import io
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ from numpy.typing import NDArray
 
 from dbs import plot
 from dbs.errors import warn
-from dbs.plot.canvas import CHOSEN, INK, LEFT_OUT, legend_above
+from dbs.plot.canvas import CHOSEN, INK, LEFT_OUT, SPARE, legend_above
 from dbs.report.pictures import aspect_of, colours_of, false_colour, name_of, with_values
 from dbs.scene.bands import format_bands
-from dbs.selection.selection import Selection
+from dbs.selection.selection import Selection, score_curve
 from dbs.statistics.faults import DEAD_LINES
 from dbs.statistics.overview import (
     COUNTED,
@@ -57,6 +58,8 @@ _WORDS = {
 }
 # Fewer than 256 shades look the same, and pack far smaller.
 _SHADES = 64
+# At this size, text is legible on a phone. A wide page puts two side by side.
+_CHART_INCHES = 4.6, 3.4
 
 
 def draw_charts(selection: Selection) -> dict[str, str]:
@@ -65,11 +68,22 @@ def draw_charts(selection: Selection) -> dict[str, str]:
         return {}
     plots: list[Callable[..., Any]] = [plot.spectrum, plot.noise, plot.rebuilt]
     if selection.guide:
-        plots += [plot.relevance, plot.scores]
+        plots.append(plot.relevance)
+    if score_curve(selection) is not None:
+        plots.append(plot.scores)
     if selection.solver is not None:
         plots.append(plot.convergence)
+    named = {draw.__name__: draw for draw in plots} | _prediction_plots(selection.guide or {})
     with _drawing:
-        return {draw.__name__: _to_svg(draw, selection) for draw in plots}
+        return {name: _to_svg(draw, selection) for name, draw in named.items()}
+
+
+def _prediction_plots(guide: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
+    held_out = guide.get("predictions") or {}
+    if "confusion" in held_out:
+        return {"predictions": plot.predictions}
+    values = guide["names"][: len(held_out["measured"])] if held_out else []
+    return {f"predictions {name}": partial(plot.predictions, value=name) for name in values}
 
 
 def draw_check_charts(bands: list[dict[str, Any]]) -> dict[str, str]:
@@ -91,12 +105,18 @@ def _plot_snr(bands: list[dict[str, Any]], ax: Any) -> None:
     along = "wavelength_nm" if has_wavelengths else "band"
     x, snr, good = (np.array([entry[n] for entry in bands], float) for n in (along, "snr", "good"))
     is_known = snr > 0
-    ax.plot(x[good > 0], snr[good > 0], ".", color=INK, label="good")
+    ax.plot(x[good > 0], snr[good > 0], ".", color=INK, markersize=3, label="good")
     if (is_bad := is_known & (good == 0)).any():
-        ax.plot(x[is_bad], snr[is_bad], "x", color=CHOSEN, label="bad")
-    if not is_known.all():
-        style = {"color": LEFT_OUT, "linewidth": 3, "zorder": 0, "label": "no ratio"}
-        ax.vlines(x[~is_known], 0, 1, transform=ax.get_xaxis_transform(), **style)
+        ax.plot(x[is_bad], snr[is_bad], "x", color=CHOSEN, markersize=4, label="bad")
+    is_redundant = np.array([bool(entry.get("redundant")) for entry in bands])
+    unmeasured = (
+        (~is_known & ~is_redundant, LEFT_OUT, "no ratio"),
+        (is_redundant, SPARE, "redundant"),
+    )
+    for at, colour, label in unmeasured:
+        if at.any():
+            style = {"color": colour, "linewidth": 3, "zorder": 0, "label": label}
+            ax.vlines(x[at], 0, 1, transform=ax.get_xaxis_transform(), **style)
     ax.set(xlabel="wavelength (nm)" if has_wavelengths else "band", ylabel="signal-to-noise ratio")
     ax.set_yscale("log" if is_known.any() else "linear")
     ax.spines[["top", "right"]].set_visible(False)
@@ -107,7 +127,7 @@ def _to_svg(draw: Callable[..., Any], subject: Any) -> str:
     # Not through pyplot, which would open windows and keep every figure alive.
     from matplotlib.figure import Figure
 
-    figure, drawing = Figure((9, 3.4), layout="constrained"), io.BytesIO()
+    figure, drawing = Figure(_CHART_INCHES, layout="constrained"), io.BytesIO()
     draw(subject, ax=figure.subplots())
     figure.savefig(drawing, format="svg", metadata={"Date": None})
     return base64.b64encode(drawing.getvalue()).decode()
@@ -151,7 +171,7 @@ def draw_pictures(
         "aspect": round(aspect, 3),
         "is_squeezed": aspect != columns / rows,
         "view": view,
-        "map": _encode(palette[overview.status]),
+        "map": None if shown == [COUNTED] else _encode(palette[overview.status]),
         "legend": [(_COLOURS[kind], _WORDS.get(kind, kind)) for kind in shown],
         "thumbnails": [thumbnails[band] for band in sorted(thumbnails)],
         "not_shown": format_bands([band for band in visible if band not in thumbnails]),

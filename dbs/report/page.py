@@ -12,9 +12,11 @@ from dbs.io.truth.samples import LABELS
 from dbs.methods.base import find_method, method_names
 from dbs.pages import reasons, render
 from dbs.report.figures import draw_charts, draw_check_charts, draw_pictures
-from dbs.selection import summary
+from dbs.scene.bands import format_bands
+from dbs.selection import check_summary, summary
 from dbs.selection.band_check import BandCheck
 from dbs.selection.selection import Selection
+from dbs.statistics.pooled import REDUNDANT
 from dbs.storage.location import Location
 from dbs.storage.publish import check_output
 from dbs.storage.text import write_text
@@ -34,9 +36,10 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page on a selection, or on a check of the bands.
 
-    The page shows the scene in false colour, a map of the pixels that counted, and thumbnails of
-    up to 15 faulty bands. These come from what was read already, so a table of spectra and a
-    selection that was loaded from a file have none. Charts and pictures need the extra ``plot``.
+    The page shows the scene in false colour, a map of any pixels that did not count, and
+    thumbnails of up to 15 faulty bands. These come from what was read already, so a table of
+    spectra and a selection that was loaded from a file have none. Charts and pictures need the
+    extra ``plot``.
 
     Parameters
     ----------
@@ -107,6 +110,7 @@ def render_report(selection: Selection, title: str, fingerprint: str = "") -> st
         title=title,
         fingerprint=fingerprint,
         headline=summary.headline(record),
+        bands=format_bands(selection.bands),
         rebuilding=summary.rebuilding(record),
         reasoning=find_method(selection.method).summary if is_known else "",
         guidance=reasons.guidance(record),
@@ -115,6 +119,7 @@ def render_report(selection: Selection, title: str, fingerprint: str = "") -> st
         columns=summary.chosen_columns(record) | {"nearly as good": []},
         alternatives=reasons.alternatives(record),
         omissions=summary.omissions(record),
+        redundant=summary.redundancy(record),
         weakest=_weakest(selection),
         solving=solver and summary.solving(solver["converged"], solver["iterations"]),
         charts=charts,
@@ -138,7 +143,11 @@ def _pictures(selection: Selection) -> dict[str, Any] | None:
     faults = {
         band: why for band, why in zip(spectrum["band"], spectrum["fault"], strict=True) if why
     }
-    faults |= {entry["band"]: entry["reason"] for entry in selection.excluded}
+    faults |= {
+        entry["band"]: entry["reason"]
+        for entry in selection.excluded
+        if not entry["reason"].startswith(REDUNDANT)
+    }
     wavelengths = dict(zip(spectrum["band"], spectrum["wavelength_nm"], strict=True))
     return draw_pictures(selection._overview, wavelengths, selection.bands, faults)
 
@@ -167,38 +176,17 @@ def render_check(check: BandCheck, title: str) -> str:
         good = [band for band in wavelengths if band not in faults]
         pictures = draw_pictures(check._overview, wavelengths, good or list(faults), faults)
 
-    def column(name: str, style: str = "") -> list[Any]:
-        return [None if entry[name] is None else format(entry[name], style) for entry in bands]
-
     return render(
         "check",
         title=title,
         fingerprint="",
-        headline=f"{len(bands) - len(faults)} of {len(bands)} bands are good.",
+        headline=check_summary.headline(record),
         charts=charts,
         pictures=pictures,
-        remarks=_check_remarks(check, faults),
+        bad=check_summary.listed(record, "bad"),
+        redundant=check_summary.listed(record, "redundant"),
+        pixels=check_summary.pixels(record),
         exclude=record["exclude"],
         bbl=textwrap.fill("bbl = {" + ", ".join(map(str, record["bbl"])) + "}", _HEADER_WIDTH),
-        columns={
-            "band": column("band"),
-            "nm": column("wavelength_nm", ".1f"),
-            "name": column("name"),
-            "mean": column("mean", ".5g"),
-            "noise": column("noise", ".3g"),
-            "SNR": column("snr", ".1f"),
-            "verdict": [f"bad: {e['reason']}" if e["band"] in faults else "good" for e in bands],
-        },
-    )
-
-
-def _check_remarks(check: BandCheck, faults: dict[int, str]) -> list[str]:
-    """In the words that a selection has for the same."""
-    return summary.omissions(
-        {
-            "excluded": [{"band": band, "reason": why} for band, why in faults.items()],
-            "spectrum": {"band": [], "fault": []},
-            "pixels": check.pixels,
-            "params": check.params,
-        }
+        columns=check_summary.columns(record),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dbs.aliases import BandList
 from dbs.errors import InputError
@@ -13,13 +14,16 @@ from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
 from dbs.io.staging.copies import keeping_copies
+from dbs.pages import render, sketches
 from dbs.scene.bands import BandTable, format_bands
 from dbs.scene.matching import find_matches
 from dbs.scene.scene import SELECTION_ATTRIBUTE, Scene
 from dbs.scene.table import is_bare_table, take_columns
+from dbs.selection import check_summary
 from dbs.selection.options import Options
 from dbs.selection.pipeline import scan_scenes
-from dbs.statistics.pooled import COMPUTED, Statistics
+from dbs.statistics.faults import DEAD_LINES
+from dbs.statistics.pooled import COMPUTED, COPY, REDUNDANT, Statistics
 from dbs.statistics.rereading import sample_differences
 
 FORMAT_VERSION = 1
@@ -34,8 +38,9 @@ class BandCheck:
     bands : list of dict
         One per band of the source, in its order: ``band`` (the 1-based number),
         ``wavelength_nm``, ``name``, ``mean`` and ``noise`` (a standard deviation) in physical
-        units, ``snr`` (the size of the mean over the noise), ``good``, and for a bad band the
-        ``reason``. What is not known is None. ``pandas.DataFrame(bands)`` makes a table of it.
+        units, ``snr`` (the size of the mean over the noise), ``good``, ``redundant``, and the
+        ``reason`` why it is bad or redundant. What is not known is None. A redundant band is a
+        copy or was computed from others. It counts as good, as its values can be used.
     pixels : dict
         How many were ``used``, how many of those had holes that were ``mended``, and how many
         were ``left_out``, by reason.
@@ -123,6 +128,24 @@ class BandCheck:
             attributes.pop(SELECTION_ATTRIBUTE, None)
         return replace(scene, attributes=attributes).to_dataarray()
 
+    def to_dataframe(self) -> pd.DataFrame:
+        """Give the verdicts as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `bands`, indexed by its number.
+
+        Examples
+        --------
+        >>> import numpy as np, dbs
+        >>> cube = np.random.default_rng(0).random((20, 20, 4))
+        >>> dbs.check(cube, exclude=2).to_dataframe().loc[2, "reason"]
+        'excluded on request'
+        """
+        figures = dict.fromkeys(["wavelength_nm", "mean", "noise", "snr"], float)
+        return pd.DataFrame(self.bands).astype(figures).set_index("band")
+
     def to_dict(self) -> dict[str, Any]:
         """Give what ``dbs check --json`` prints.
 
@@ -152,6 +175,17 @@ class BandCheck:
     def __repr__(self) -> str:
         return f"BandCheck({sum(self.bbl)} of {len(self.bands)} good, exclude={self.exclude!r})"
 
+    def _repr_html_(self) -> str:
+        record = self.to_dict()
+        return render(
+            "check_card",
+            headline=check_summary.headline(record),
+            sketch=sketches.signal_to_noise(self.bands),
+            remarks=check_summary.remarks(record),
+            exclude=self.exclude,
+            columns=check_summary.columns(record),
+        )
+
 
 def check(
     scene: Any,
@@ -164,8 +198,9 @@ def check(
 ) -> BandCheck:
     """Find a scene's bad bands, and give every band's signal-to-noise ratio.
 
-    A band is bad if the source flags it, if it is empty, constant or made from other bands, or
-    if it has dead lines, holes, spikes, stripes or much noise; see docs/check.md. No solver runs.
+    A band is bad if the source flags it, if it is empty or constant, or if it has dead lines,
+    holes, spikes, stripes or much noise; see docs/check.md. One that is made from other bands is
+    redundant, not bad. No solver runs.
     The scene is read on the active dask client, or on local threads if there is none.
 
     Parameters
@@ -218,7 +253,7 @@ def check(
     options = Options.of(scenes, exclude, seed=seed, sample=sample, screen=screen)
     with showing(progress), open_executor() as executor, keeping_copies():
         statistics = scan_scenes(executor, scenes, options).statistics
-        bands = _judge_bands(executor, statistics)
+        bands = _with_redundant_apart(_judge_bands(executor, statistics), statistics)
     return BandCheck(
         bands=bands,
         pixels=statistics.pixel_counts,
@@ -240,6 +275,28 @@ def _judge_bands(executor: Executor, statistics: Statistics) -> list[dict[str, A
         return entries
     again = _describe_bands(rest, _faults(executor, rest))
     return [new if new["band"] in cleared else old for old, new in zip(entries, again, strict=True)]
+
+
+def _with_redundant_apart(
+    entries: list[dict[str, Any]], statistics: Statistics
+) -> list[dict[str, Any]]:
+    """Such a band is good, unless it has taken over a fault from those that it was made of."""
+    reasons = {entry["band"]: entry["reason"] or "" for entry in entries}
+    made = {band for band, why in reasons.items() if why.startswith(REDUNDANT)}
+    faulty_copies = {f"{COPY} {band}" for band, why in reasons.items() if why and band not in made}
+    dead = {
+        n for scan in statistics.per_scene for n in scan.scene.bands.numbers[scan.dead_lines > 0]
+    }
+    verdicts = []
+    for entry in entries:
+        verdict: dict[str, Any] = {"redundant": False}
+        if entry["band"] in made and entry["reason"] not in faulty_copies:
+            if entry["band"] in dead:
+                verdict["reason"] = DEAD_LINES
+            else:
+                verdict = {"good": True, "redundant": True}
+        verdicts.append(entry | verdict)
+    return verdicts
 
 
 def _faults(executor: Executor, statistics: Statistics) -> dict[int, str]:

@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dbs.aliases import SceneLike
@@ -196,6 +197,25 @@ class Selection:
         """
         return subset(obj, partial(find_and_vet_chosen, self))
 
+    def to_dataframe(self) -> pd.DataFrame:
+        """The chosen bands as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per band, indexed by its number: its entries in `spectrum`, and its
+            ``alternatives``.
+
+        Examples
+        --------
+        >>> import dbs
+        >>> import numpy as np
+        >>> cube = np.random.default_rng(0).random((20, 20, 12)).cumsum(axis=2)  # (y, x, band)
+        >>> dbs.select_bands(cube, 3, method="uniform").to_dataframe().index.tolist()
+        [3, 7, 11]
+        """
+        return pd.DataFrame(summary.chosen_rows(self.to_dict())).set_index("band")
+
     def to_dict(self) -> dict[str, Any]:
         """The saved form, as plain JSON values.
 
@@ -298,7 +318,7 @@ class Selection:
             record=record,
             bands=self.bands,
             headline=summary.headline(record),
-            curve=summary.sketch(record),
+            scoring=summary.scoring(record),
             columns=summary.chosen_columns(record),
             remarks=summary.remarks(record),
         )

@@ -1,5 +1,6 @@
 """A selection in words and columns, for the terminal, notebooks and the report alike."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,18 +8,19 @@ import numpy as np
 
 from dbs.guides.base import judged_faults
 from dbs.guides.guide import TARGET
-from dbs.pages.reasons import caveat
+from dbs.pages.reasons import caveat, counted_unit
 from dbs.scene.bands import format_by
-from dbs.statistics.pooled import DESCRIPTIONS
+from dbs.statistics.pooled import DESCRIPTIONS, REDUNDANT
 from dbs.statistics.regression import rebuilt_signal
 
 #: A selection's saved form; see `Selection.to_dict`.
 Record = Mapping[str, Any]
 
-_SKETCH_WIDTH, _SKETCH_HEIGHT = 600, 70
 _MOST_NAMES = 3
 # A selection holds no more of its scores.
 _MOST_PLACES = 5
+_NUMBER = re.compile(r"\d+(?:\.(\d+))?")
+_FILLER = re.compile(r"band|wavelength|(nano|micro)met(er|re)s?|[nuµμ]m|[\W_]", re.IGNORECASE)
 
 
 def headline(record: Record) -> str:
@@ -69,7 +71,9 @@ def chosen_columns(record: Record) -> dict[str, list[Any]]:
     return {
         "band": column("band"),
         "nm": [None if nm is None else f"{nm:.1f}" for nm in column("wavelength_nm")],
-        "name": column("name"),
+        "name": telling_names(
+            list(zip(*map(column, ("band", "wavelength_nm", "name")), strict=True))
+        ),
         "spread/noise": [f"{spread / noise:.0f}" if noise else None for spread, noise in pairs],
         "its group": list(map(groups.get, column("group"))),
         "relevance": [f"{r:.2f}" if r is not None else None for r in column("relevance")],
@@ -81,9 +85,48 @@ def chosen_columns(record: Record) -> dict[str, list[Any]]:
     }
 
 
-def omissions(record: Record) -> list[str]:
+def telling_names(bands: Sequence[tuple[int, float | None, str | None]]) -> list[str | None]:
+    """From (number, nm, name). All are None if they only repeat the numbers and wavelengths."""
+    is_telling = any(name and not _repeats(name, number, nm) for number, nm, name in bands)
+    return [name if is_telling else None for _, _, name in bands]
+
+
+def _repeats(name: str, number: int, nm: float | None) -> bool:
+    known = [number] if nm is None else [number, nm, nm / 1000]
+    return not _FILLER.sub("", _NUMBER.sub("", name)) and all(
+        np.isclose(float(found[0]), known, rtol=1e-6, atol=0.5 * 0.1 ** len(found[1] or "")).any()
+        for found in _NUMBER.finditer(name)
+    )
+
+
+def chosen_rows(record: Record) -> list[dict[str, Any]]:
+    """All that is known of each chosen band."""
     spectrum = record["spectrum"]
-    excluded = format_by((entry["band"], entry["reason"]) for entry in record["excluded"])
+    others = {entry["band"]: entry["bands"] for entry in record.get("alternatives", [])}
+    return [
+        {name: values[at] for name, values in spectrum.items()}
+        | {"alternatives": others.get(band, [])}
+        for at, band in enumerate(spectrum["band"])
+        if band in record["bands"]
+    ]
+
+
+def redundancy(record: Record) -> list[str]:
+    return [
+        f"Left out as redundant ({why}): {bands}"
+        for why, bands in _excluded(record).items()
+        if why.startswith(REDUNDANT)
+    ]
+
+
+def _excluded(record: Record) -> dict[str, str]:
+    return format_by((entry["band"], entry["reason"]) for entry in record["excluded"])
+
+
+def omissions(record: Record) -> list[str]:
+    """All but the redundant bands."""
+    spectrum = record["spectrum"]
+    excluded = {why: n for why, n in _excluded(record).items() if not why.startswith(REDUNDANT)}
     faults = zip(spectrum["band"], spectrum["fault"], strict=True)
     guide = record.get("guide")
     judged = judged_faults(has_truth=guide["kind"] != TARGET) if guide else ()
@@ -102,9 +145,11 @@ def pixel_remarks(counts: Record, sample: float | None, *, if_none: str = "") ->
     left_out = counts.get("left_out", {})
     listed = ", ".join(f"{n:,} {DESCRIPTIONS.get(why, why)}" for why, n in left_out.items())
     listed = listed or if_none
-    remarks = [f"{counts['used']:,} pixels counted. Left out: {listed}."] if listed else []
+    unit, remarks = counted_unit(counts), []
+    if listed and "used" in counts:
+        remarks.append(f"{counts['used']:,} {unit} counted. Left out: {listed}.")
     if counts.get("mended"):
-        remarks.append(f"Holes in {counts['mended']:,} pixels were estimated from other bands.")
+        remarks.append(f"Holes in {counts['mended']:,} {unit} were estimated from other bands.")
     if sample:
         remarks.append(f"Only a sample of the file's blocks was read: {100 * sample:g}%.")
     return remarks
@@ -117,7 +162,8 @@ def rebuilding(record: Record) -> str:
     if not (is_known := ~np.isnan(rebuilt + noise + deviation)).any():
         return ""
     share = rebuilt_signal(rebuilt[is_known], (noise / deviation)[is_known] ** 2)
-    return f"They rebuild {share:.2%} of the scene's signal."
+    source = "table" if (record.get("pixels") or {}).get("is_table") else "scene"
+    return f"They rebuild {share:.2%} of the {source}'s signal."
 
 
 def solving(converged: bool, steps: int) -> str:
@@ -128,14 +174,5 @@ def solving(converged: bool, steps: int) -> str:
 def remarks(record: Record) -> list[str]:
     solver = record["solver"]
     ending = solver and solving(solver["converged"], solver["iterations"])
-    return list(filter(None, [scoring(record), rebuilding(record), *omissions(record), ending]))
-
-
-def sketch(record: Record) -> Sequence[tuple[float, float, int]]:
-    """The mean spectrum as (x, y, band), in pixels of a small drawing."""
-    means, bands = np.array(record["spectrum"]["mean"], float), record["spectrum"]["band"]
-    if not len(places := np.flatnonzero(~np.isnan(means))):
-        return []
-    xs = np.interp(places, (0, len(means) - 1), (0, _SKETCH_WIDTH))
-    ys = np.interp(means[places], (np.nanmin(means), np.nanmax(means)), (_SKETCH_HEIGHT, 0))
-    return [(round(x, 1), round(y, 1), bands[at]) for x, y, at in zip(xs, ys, places, strict=True)]
+    left_out = [*redundancy(record), *omissions(record)]
+    return list(filter(None, [scoring(record), rebuilding(record), *left_out, ending]))

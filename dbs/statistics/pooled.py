@@ -41,6 +41,8 @@ from dbs.statistics.screening.rules import (
 from dbs.statistics.tile_statistics import Moments
 
 COPY, COMPUTED = "copy of band", "computed from other bands"
+#: How the reason starts for a band that adds nothing to the others, though its values are sound.
+REDUNDANT = (COPY, COMPUTED)
 
 
 #: To follow a number of pixels.
@@ -227,7 +229,7 @@ class Statistics:
             "left_out": dict(
                 sum((each.left_out for each in pixel_counts), Counter()).most_common()
             ),
-        }
+        } | ({"is_table": True} if self.per_scene[0].scene.is_table else {})
 
     def every_fault(self, differences: NeighbourDifferences) -> dict[int, str]:
         """Reasons by position, the mildest first."""
@@ -356,7 +358,7 @@ def issue_data_warnings(statistics: Statistics, *, is_screened: bool) -> None:
 
 
 def _absurdity(statistics: Statistics) -> str | None:
-    redundant = sum(why.startswith((COPY, COMPUTED)) for why in statistics.excluded.values())
+    redundant = sum(why.startswith(REDUNDANT) for why in statistics.excluded.values())
     count = redundant + len(statistics.bands)
     if count < _LEAST_BANDS or statistics.moments.pixels < _LEAST_PIXELS:
         return None

@@ -64,6 +64,7 @@ def compare(name: str, scene: Any, known: np.ndarray, output: Path | None) -> di
         "known bad": str(len(known)),
         "found": str(len(found)),
         "others": str(len(others)),
+        "redundant": str(sum(entry["redundant"] for entry in result.bands)),
         "share called bad": f"{len(bad) / len(result.bands):.2f}",
         "found as": ", ".join(f"{count} {why}" for why, count in reasons.most_common()),
         "missed": format_bands(np.setdiff1d(known, bad) + 1),

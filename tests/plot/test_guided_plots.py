@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import dbs
+from dbs.selection.summary import rebuilding
 from tests.support import make_cube
 
 
@@ -38,7 +39,30 @@ def test_names_are_not_formulas(guided, name):
     assert ax.get_title("left") == r"For predicting $\nonsense{$"
 
 
-@pytest.mark.parametrize("name", ["relevance", "scores"])
-def test_an_unguided_selection_is_refused(name):
+def test_an_unguided_selection_has_scores_until_it_is_saved(tmp_path):
+    selection = dbs.select_bands(make_cube(), 3, method="uniform")
+    line = dbs.plot.scores(selection, Figure().subplots()).containers[0][0]
+    score = dict(line.get_xydata().tolist())[3]
+    assert f"{score:.2f}%" in rebuilding(selection.to_dict())
     with pytest.raises(dbs.InputError, match="labels, values or a target"):
-        getattr(dbs.plot, name)(dbs.select_bands(make_cube(), 3, method="uniform"))
+        dbs.plot.relevance(selection)
+    with pytest.raises(dbs.InputError, match="no predictions"):
+        dbs.plot.predictions(selection)
+    selection.save(tmp_path / "s.json")
+    with pytest.raises(dbs.InputError, match="was saved"):
+        dbs.plot.scores(dbs.Selection.load(tmp_path / "s.json"))
+
+
+def test_predictions_are_drawn_against_the_measured_value_that_is_named(guided):
+    held_out = {"measured": [[0, 1], [2, 3]], "predicted": [[4, 5], [6, 7]]}
+    guide = guided.guide | {"names": ["a", r"$\nonsense{$"], "predictions": held_out}
+    ax = dbs.plot.predictions(replace(guided, guide=guide), guide["names"][1], Figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert ax.collections[0].get_offsets().tolist() == [[2, 6], [3, 7]]
+
+
+def test_the_confusion_matrix_has_a_row_of_shares_per_true_class(guided):
+    held_out = {"confusion": [[0, 0, 3], [0, 1, 1], [1, 1, 9]]}
+    guide = guided.guide | {"names": ["a", "b"], "predictions": held_out}
+    ax = dbs.plot.predictions(replace(guided, guide=guide), ax=Figure().subplots())
+    assert ax.images[0].get_array().tolist() == [[75, 25], [0, 100]]

@@ -1,6 +1,7 @@
 import base64
 import io
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -56,7 +57,7 @@ def test_a_check_has_a_page(show, dirty):
     bbl = ", ".join("0" if band == 7 else "1" for band in range(1, 25))
     assert {"Band check", "23 of 24 bands are good.", "--exclude 7"} <= set(page.texts)
     assert page.says(f"bbl = {{{bbl}}}")
-    assert (page.texts.count("good"), page.texts.count("bad: dead lines")) == (23, 1)
+    assert (page.texts.count("good"), page.texts.count("dead lines")) == (23, 1)
 
 
 def test_thumbnails_are_bounded_and_show_each_kind_of_fault(show, dirty, monkeypatch):
@@ -87,4 +88,15 @@ def test_a_jobs_pages_have_pictures(show, run, cube, tmp_path, shared, name):
     )
     run("run", tmp_path / "job.toml", "--report", tmp_path / "index.html")
     shapes = [image.shape for image in images_of(Page(tmp_path / "out" / f"{name}.html"))]
-    assert shapes == [(30, 26, 4)] * 2
+    assert shapes == [(30, 26, 4)]
+
+
+@pytest.mark.parametrize("make", [dbs.check, partial(dbs.select_bands, k=3, method="uniform")])
+def test_a_clean_scene_with_an_interpolated_band_has_one_picture(show, cube, make):
+    cube = cube.astype(float)
+    cube[:, :, 12] = (cube[:, :, 11] + cube[:, :, 13]) / 2
+    page = show(make(cube))
+    assert len(images_of(page)) == 1
+    assert page.says("Every pixel counted.")
+    assert page.says("edundant (computed from other bands): 13")
+    assert "Redundant bands" in page.texts

@@ -5,6 +5,7 @@ import pytest
 
 import dbs
 from dbs.report import figures
+from dbs.scene.bands import format_bands
 from tests.support import make_cube, snapshot, write_geotiff
 
 HOSTILE = "<script>alert('{{ 1 }}') & \"$x$\""
@@ -40,7 +41,7 @@ def test_a_report_is_whole_and_self_contained(run, geotiff, tmp_path):
     page = Page(tmp_path / "r.html")
     chart, picture = "data:image/svg+xml;base64", "data:image/png;base64"
     kinds = [source.split(",")[0] for source in page.sources]
-    assert kinds == [chart, picture, picture, chart, chart, chart]
+    assert kinds == [chart, chart, picture, chart, chart, chart]
     assert not page.links
     assert not page.tags & {"script", "link"}
     assert {f"{nm:.1f}" for nm in chosen["wavelengths_nm"]} <= set(page.texts)
@@ -119,11 +120,15 @@ def test_a_jobs_index_links_each_page_and_tells_of_failures(run, job, tmp_path):
     assert index.says("2 done, 0 skipped, 1 failed")
     assert index.says("broken<i>.tif")
     assert not index.tags & {"b", "i"}
-    titles = [Page(tmp_path / unquote(link)).texts for link in index.links]
+    titles = [
+        Page(tmp_path / unquote(link)).texts for link in index.links if link.endswith(".html")
+    ]
     assert [
         name in texts
         for name, texts in zip(["javascript:<b>#1.tif", "plain.tif"], titles, strict=True)
     ] == [True, True]
+    assert {"out/plain.json", "out/plain.zarr"} <= set(index.links)
+    assert all((tmp_path / unquote(link)).exists() for link in index.links)
     assert not any(":" in link for link in index.links)
 
 
@@ -148,7 +153,13 @@ def test_a_rerun_redoes_only_stale_pages_and_spares_other_files(run, job, tmp_pa
 def test_a_shared_job_has_one_page(run, job, tmp_path):
     job.write_text(f'shared = true\n{job.read_text()}report = "out/index.html"\n')
     run("run", job)
-    assert Page(tmp_path / "out" / "index.html").links == ["selection.html"]
+    index = Page(tmp_path / "out" / "index.html")
+    assert [link for link in index.links if not link.endswith(".zarr")] == [
+        "selection.html",
+        "selection.json",
+    ]
+    bands = format_bands(dbs.Selection.load(tmp_path / "out" / "selection.json").bands)
+    assert sum(bands in text for text in index.texts) == 1
     assert Page(tmp_path / "out" / "selection.html").says("2 scenes")
 
 

@@ -12,7 +12,7 @@ from tests.support import make_cube, wavelengths
 
 @pytest.fixture(autouse=True)
 def chart_names(monkeypatch):
-    monkeypatch.setattr(figures, "_to_svg", lambda draw, _: draw.__name__)
+    monkeypatch.setattr(figures, "_to_svg", lambda draw, _: getattr(draw, "func", draw).__name__)
 
 
 def report(selection):
@@ -37,9 +37,13 @@ def test_a_guided_selection_says_why(kind, phrase):
         assert each.says(phrase)
         assert each.says(HOSTILE)
         assert "script" not in each.tags
-    assert {"relevance", "scores"} <= {source.split(",")[1] for source in page.sources}
+    charts = [source.split(",")[1] for source in page.sources]
+    assert {"relevance", "scores"} <= set(charts)
+    assert charts[0] == ("scores" if kind == "target" else "predictions")
+    texts = list(filter(None, page.texts))
+    assert texts[texts.index("title", 1) + 1].startswith("Cross-validated")
     assert "seed" in page.texts
-    assert small.says("Relevance (0 to")
+    assert small.says("Relevance of each band")
     assert small.says("with its standard error")
     assert page.says("Convergence") == ("tol" in page.texts) == (kind == "labels")
 

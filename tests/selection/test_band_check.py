@@ -11,7 +11,7 @@ from tests.support import damaged, make_cube, no_computing, pixels, shared_data
 
 
 def reasons(result):
-    return {band["band"]: band["reason"] for band in result.bands if not band["good"]}
+    return {band["band"]: band["reason"] for band in result.bands if band["reason"]}
 
 
 def with_dead_columns(cube, bands):
@@ -39,7 +39,7 @@ def test_each_bad_band_has_its_reason(cube, random):
         9: "dead lines",
         16: "noisy",
     }
-    assert result.exclude == "1-3,6,9,16"
+    assert result.exclude == "1-3,9,16"
     assert [band["band"] for band in result.bands if band["snr"] is None] == [1, 2, 3, 6]
     json.dumps(result.to_dict(), allow_nan=False)
 
@@ -126,3 +126,24 @@ def test_nothing_is_left_of_only_bad_bands():
 def test_bad_arguments_are_named(cube, bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         dbs.check(cube, **bad)
+
+
+def test_redundant_bands_stay_for_other_programs(cube):
+    cube = with_dead_columns(cube.astype(float), [3])
+    cube[:, :, 12], cube[:, :, 20] = (cube[:, :, 11] + cube[:, :, 13]) / 2, cube[:, :, 19]
+    result = dbs.check(cube)
+    assert (result.bbl, result.exclude) == ([1, 1, 1, 0] + [1] * 20, "4")
+    assert result.apply(cube).sizes["band"] == 23
+    frame = result.to_dataframe()
+    assert frame.index[frame["redundant"]].tolist() == [13, 21]
+    assert frame.loc[21, "reason"] == "copy of band 20"
+
+
+def test_a_band_made_from_faulty_ones_is_bad(cube, random):
+    cube = cube.astype(float)
+    cube[:, :, 15] = cube[:, :, 16] = random.normal(2000, 500, cube.shape[:2])
+    cube[:, 7, [3, 5]] = 0
+    cube[:, :, 4] = (cube[:, :, 3] + cube[:, :, 5]) / 2
+    result = dbs.check(cube)
+    assert result.exclude == "4-6,16-17"
+    assert not any(band["redundant"] for band in result.bands)

@@ -3,17 +3,14 @@
 import json
 import textwrap
 from argparse import Namespace
-from typing import Any
 
 from dbs.cli.options import given, on_cluster, scene_of
 from dbs.cli.outputs import check_output_flags, write_output, write_page
 from dbs.cli.text import note, show, table
 from dbs.errors import InputError
 from dbs.io.text_tables import to_csv
-from dbs.scene.bands import format_by
-from dbs.selection import band_check
+from dbs.selection import band_check, check_summary
 from dbs.selection.band_check import BandCheck
-from dbs.selection.summary import pixel_remarks
 from dbs.storage.location import Location
 from dbs.storage.text import write_text
 
@@ -44,36 +41,13 @@ def check(arguments: Namespace) -> None:
 
 def summary_of(result: BandCheck) -> str:
     bbl = "bbl = {" + ", ".join(map(str, result.bbl)) + "}"
-    pixels = pixel_remarks(result.pixels, result.params.get("sample"), if_none="none")
+    record = result.to_dict()
+    good = f"Good: {sum(result.bbl)} of {len(result.bands)} bands."
     parts = [
-        table(_columns(result)),
-        "\n".join([*_verdicts(result), *pixels]),
+        table(check_summary.columns(record)),
+        "\n".join([good, *check_summary.remarks(record)]),
         "For an ENVI header:\n" + textwrap.fill(bbl, _LONGEST_HEADER_LINE),
     ]
     if result.exclude:
         parts.append(f"For other dbs commands:\n--exclude {result.exclude}")
     return "\n\n".join(parts)
-
-
-def _columns(result: BandCheck) -> dict[str, list[Any]]:
-    def column(key: str, form: str = "") -> list[str | None]:
-        return [None if band[key] is None else format(band[key], form) for band in result.bands]
-
-    return {
-        "band": column("band"),
-        "nm": column("wavelength_nm", ".1f"),
-        "name": column("name"),
-        "mean": column("mean", ".5g"),
-        "noise": column("noise", ".4g"),
-        "SNR": column("snr", ".1f"),
-        "verdict": ["good" if band["good"] else "bad" for band in result.bands],
-        "reason": column("reason"),
-    }
-
-
-def _verdicts(result: BandCheck) -> list[str]:
-    bad = format_by((band["band"], band["reason"]) for band in result.bands)
-    return [
-        f"Good: {sum(result.bbl)} of {len(result.bands)} bands.",
-        *(f"Bad ({why}): {bands}" for why, bands in bad.items()),
-    ]

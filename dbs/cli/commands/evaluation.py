@@ -12,7 +12,8 @@ from dbs.errors import InputError
 from dbs.evaluation import evaluate as evaluating
 from dbs.evaluation import tune as tuning
 from dbs.evaluation.methods import GUIDED, methods_for
-from dbs.evaluation.results import Row, evaluation_rows, known, tuning_rows
+from dbs.evaluation.results import Row, known, tuning_rows
+from dbs.evaluation.summary import Summary, with_spread
 from dbs.io.text_tables import to_csv
 from dbs.methods.base import method_for
 from dbs.scene.bands import format_bands
@@ -54,11 +55,8 @@ def evaluate(arguments: Namespace) -> None:
             target=arguments.target,
             **_options(arguments),
         )
-    rows = evaluation_rows(results)
-    head = results.attrs
-    if "trained_share" in results:
-        head = head | {"trained_share": float(results["trained_share"].mean())}
-    _report(arguments, head, rows, _evaluation_summary(head, rows))
+    summary = Summary(results)
+    _report(arguments, summary.head, summary.rows, f"{summary.title}\n\n{table(summary.columns)}")
 
 
 def tune(arguments: Namespace) -> None:
@@ -128,39 +126,13 @@ def _report(arguments: Namespace, head: dict[str, Any], rows: list[Row], summary
         note(f"Wrote {arguments.output}")
 
 
-def _evaluation_summary(head: dict[str, Any], rows: list[Row]) -> str:
-    keys = ("method", "k", "classifier", "value", "target")
-    columns = {name: [row[name] for row in rows] for name in keys if name in rows[0]}
-    title = "Without labels: the share of the scene's signal that the bands rebuild."
-    splits = (
-        "{trained_share:.0%} training; mean and standard deviation over {repeats} splits ({split})."
-    )
-    if "value" in columns:
-        title = f"Ridge regression on {{pixels}} samples; {splits}".format(**head)
-        columns["R²"] = [_with_spread(row, "r2", ".3f") for row in rows]
-        columns["RMSE"] = [_with_spread(row, "rmse", ".4g") for row in rows]
-    elif "target" in columns:
-        title = "A matched filter on {pixels} pixels".format(**head)
-        title += (
-            ", over {repeats} splits ({split}).".format(**head) if head["trained_share"] else "."
-        )
-        columns["average precision"] = [_with_spread(r, "average_precision", ".3f") for r in rows]
-    elif "classifier" in columns:
-        title = f"{{pixels}} pixels in {{classes}} classes; {splits}".format(**head)
-        columns["overall %"] = [_with_spread(row, "overall_accuracy") for row in rows]
-        columns["average %"] = [_with_spread(row, "average_accuracy") for row in rows]
-        columns["kappa"] = [_with_spread(row, "kappa", ".3f") for row in rows]
-    columns["rebuilt %"] = [f"{100 * row['rebuilt_signal']:.2f}" for row in rows]
-    return f"{title}\n\n{table(columns)}"
-
-
 def _tuning_summary(head: dict[str, Any], rows: list[Row]) -> str:
     finished = [row for row in rows if row["bands"]]
     shown = sorted(finished, key=lambda row: -row["validation_accuracy"])[:_SETTINGS_SHOWN]
     columns = {
         n: [row[n] for row in shown] for n in rows[0] if not n.startswith(("validation", "bands"))
     }
-    columns["validation %"] = [_with_spread(row, "validation_accuracy") for row in shown]
+    columns["validation %"] = [with_spread(row, "validation_accuracy") for row in shown]
     default = head["default_test_accuracy"]
     return (
         f"The best {len(shown)} of {len(rows)} settings; {len(rows) - len(finished)} diverged.\n\n"
@@ -168,8 +140,3 @@ def _tuning_summary(head: dict[str, Any], rows: list[Row]) -> str:
         f"On the held-out pixels it scores {head['test_accuracy']:.1f}%; the defaults "
         + ("diverge." if default is None else f"score {default:.1f}%.")
     )
-
-
-def _with_spread(row: Row, name: str, style: str = ".1f") -> str | None:
-    parts = [f"{row[key]:{style}}" for key in (name, f"{name}_std") if row[key] is not None]
-    return " ± ".join(parts) or None
