@@ -72,6 +72,12 @@ def spectrum(selection: Selection, ax: "Axes | None" = None) -> "Axes":
         x, y, shades = along.x[is_grouped], mean[is_grouped], (group[is_grouped] - 1) * 2 % 20
         shades += (group[is_grouped] - 1) // 10 % 2
         along.ax.scatter(x, y, 14, shades, cmap="tab20", vmin=0, vmax=19, zorder=3, label="group")
+    # A faulty band's spread may dwarf the whole spectrum.
+    is_shown = np.array([not fault for fault in selection.spectrum["fault"]])
+    is_shown[selection.indices] = True
+    if (is_shown := is_shown & (deviation > 0)).any():
+        least, most = (mean - deviation)[is_shown].min(), (mean + deviation)[is_shown].max()
+        along.ax.set_ylim(least - (most - least) / 20, most + (most - least) / 20)
     along.number_chosen(mean)
     return along.finish(mean, "value")
 
@@ -279,6 +285,7 @@ class Along:
                 ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
         ax.set(xlabel="wavelength (nm)" if self.has_wavelengths else "band", ylabel=quantity)
         ax.set_xlim(x.min() - 2 * self.spacing, x.max() + 2 * self.spacing)
+        ax.locator_params("x", nbins=max(2, int(1.2 * width_of(ax))))
         legend_above(ax)
         return ax
 

@@ -268,8 +268,8 @@ def _guide_of(selection: Selection) -> dict[str, Any]:
     check_type("selection", selection, Selection)
     if not selection.guide:
         raise InputError(
-            f"Only a guided selection has a relevance curve, and this one is by {selection.method}; "
-            "give select_bands labels, values or a target."
+            "Only a guided selection has a relevance curve, and this one is by "
+            f"{selection.method}; give select_bands labels, values or a target."
         )
     return selection.guide
 
