@@ -44,18 +44,30 @@ function ticks([low, high], most, leastStep = 0) {
   return Array.from({ length: count }, (_, n) => Number(((first + n) * step).toPrecision(10)));
 }
 
+const LINEAR = { of: (value) => value, ticks: (range) => ticks(range, 5) };
+// For per cents that crowd just under 100: each nine gets the same height.
+const NINES = {
+  of: (value) => -Math.log10(Math.max(100 - value, 0) + 0.01),
+  ticks: ([low, high]) => {
+    const within = [0, 50, 80, 90, 95, 98, 99, 99.5, 99.8, 99.9, 100].filter((v) => low <= v && v <= high);
+    if (within.length < 2) return ticks([low, high], 3);
+    return within.length > 7 ? within.filter((v) => [0, 90, 99, 99.9, 100].includes(v)) : within;
+  },
+};
+
 // Clears a chart and draws its axes. It is drawn at its real width, so text keeps its size.
-function chart(svg, xSpan, ySpan, xLabel, leastStep = 0) {
+function chart(svg, xSpan, ySpan, xLabel, { leastStep = 0, yScale = LINEAR } = {}) {
   svg.replaceChildren();
   const [left, right] = [MARGIN.left, svg.clientWidth - MARGIN.right];
   const [top, bottom] = [MARGIN.top, svg.getAttribute("height") - MARGIN.bottom];
   const scale = ([low, high], from, to) => (v) => from + ((v - low) / (high - low)) * (to - from);
-  const [x, y] = [scale(xSpan, left, right), scale(ySpan, bottom - 4, top + 4)];
+  const [x, height] = [scale(xSpan, left, right), scale(ySpan.map(yScale.of), bottom - 4, top + 4)];
+  const y = (value) => height(yScale.of(value));
   add(svg, "path", { class: "axis", d: `M${left},${top}V${bottom}H${right}` });
   for (const tick of ticks(xSpan, Math.max(3, (right - left) / 55), leastStep)) {
     add(svg, "text", { x: x(tick), y: bottom + 15, "text-anchor": "middle" }, tick);
   }
-  for (const tick of ticks(ySpan, 5)) {
+  for (const tick of yScale.ticks(ySpan)) {
     add(svg, "text", { x: left - 5, y: y(tick) + 4, "text-anchor": "end" }, tick);
   }
   add(svg, "text", { x: (left + right) / 2, y: bottom + 31, "text-anchor": "middle" }, xLabel);
@@ -132,15 +144,16 @@ function render({ model, el }) {
     const values = [...bands.mean, ...(pixel.values ?? [])];
     const { x, left, right, top, bottom, line } = chart(svg, span(bands.along), span(values), bands.axis);
     bandPlaces = bands.along.map(x);
-    const width = Math.max(2, (right - left) / bands.along.length);
-    const column = (kind, band) => {
-      const at = bandPlaces[bands.numbers.indexOf(band)];
-      if (at === undefined) return;
-      if (kind === "excluded") add(svg, "rect", { class: kind, x: at - width / 2, y: top, width, height: bottom - top });
-      else add(svg, "line", { class: kind, x1: at, x2: at, y1: top, y2: bottom });
-    };
-    for (const band of avoid) column("excluded", band);
-    for (const band of chosen) column(keep.includes(band) ? "kept" : "chosen", band);
+    const width = 1 + (right - left) / bands.along.length;
+    const placeOf = (band) => bandPlaces[bands.numbers.indexOf(band)];
+    const shade = add(svg, "g", { class: "excluded" });
+    for (const band of avoid.filter(nameOf)) {
+      add(shade, "rect", { x: placeOf(band) - width / 2, y: top, width, height: bottom - top });
+    }
+    for (const band of chosen.filter(nameOf)) {
+      const kind = keep.includes(band) ? "kept" : "chosen";
+      add(svg, "line", { class: kind, x1: placeOf(band), x2: placeOf(band), y1: top, y2: bottom });
+    }
     const isJoined = (at) => bands.is_joined[at];
     line("mean", bands.along, bands.mean, isJoined);
     if (pixel.values) line("pixel", bands.along, pixel.values, isJoined);
@@ -159,7 +172,8 @@ function render({ model, el }) {
     const errors = curve.errors ?? curve.scores.map(() => 0);
     const ends = curve.scores.flatMap((value, at) => [value - errors[at], value + errors[at]]);
     const counts = Array.from({ length: curve.most }, (_, at) => at + 1);
-    const { x, y, left, line } = chart(svg, span(counts), span([...ends, score]), "bands kept, k", 1);
+    const axes = { leastStep: 1, yScale: curve.errors ? LINEAR : NINES };
+    const { x, y, left, line } = chart(svg, span(counts), span([...ends, score]), "bands kept, k", axes);
     countPlaces = counts.map(x);
     curve.errors?.forEach((error, at) => {
       const [middle, value] = [x(curve.counts[at]), curve.scores[at]];

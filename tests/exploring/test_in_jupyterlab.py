@@ -13,9 +13,12 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+
+PATIENCE_MS = 60_000
 CELLS = (
     "import dbs\nscene = dbs.demo.indian_pines()\nexplorer = dbs.explore(scene, 15)\nexplorer",
     'print("same:", explorer.selection == eval(explorer.call), explorer.selection.bands)',
+    'print("ready")',
 )
 SETTINGS = (
     "--no-browser",
@@ -41,6 +44,9 @@ def server(tmp_path):
     folders = {
         f"JUPYTER_{kind}_DIR": str(tmp_path / "jupyter") for kind in ("CONFIG", "DATA", "RUNTIME")
     }
+    settings = tmp_path / "jupyter/lab/user-settings/@jupyterlab/apputils-extension"
+    settings.mkdir(parents=True)
+    (settings / "notification.jupyterlab-settings").write_text('{"fetchNews": "false"}')
     command = [sys.executable, "-m", "jupyterlab", *SETTINGS]
     with subprocess.Popen(command, cwd=tmp_path, env=os.environ | folders) as process:
         try:
@@ -63,8 +69,8 @@ def page(server):
         browser = playwright.chromium.launch(executable_path=BROWSER, args=arguments)
         page = browser.new_page(viewport={"width": 1250, "height": 1000})
         page.on("request", lambda request: elsewhere.append(request.url))
-        page.set_default_timeout(120_000)
-        expect.set_options(timeout=120_000)
+        page.set_default_timeout(PATIENCE_MS)
+        expect.set_options(timeout=PATIENCE_MS)
         page.goto(f"{server['url']}doc/tree/explore.ipynb?token={server['token']}")
         yield page
         browser.close()
@@ -78,8 +84,11 @@ def run_cell(page, number):
 
 def test_exploring_a_scene_by_hand(page, tmp_path):
     pictures, errors = Path(os.environ.get("DBS_SCREENSHOTS", tmp_path)), []
-    page.locator('.jp-Notebook-ExecutionIndicator[data-status="idle"]').wait_for()
-    page.keyboard.press("Control+B")  # Closes the file browser.
+    # While JupyterLab starts, it may drop a key.
+    while not page.locator(".jp-OutputArea-output", has_text="ready").count():
+        run_cell(page, 2)
+        page.wait_for_timeout(2000)
+    page.locator('.lm-TabBar-tab[data-id="filebrowser"]').click()  # Closes it.
     page.on("pageerror", lambda error: errors.append(error.message))
     run_cell(page, 0)
     widget = page.locator(".dbs-explorer")
@@ -102,7 +111,7 @@ def test_exploring_a_scene_by_hand(page, tmp_path):
         expect(call).to_contain_text(said)
     spectrum.drag_to(spectrum, source_position=along(0.85), target_position=along(0.96))
     expect(call).to_contain_text("avoid=")
-    assert spectrum.locator(".excluded").count() > 10
+    assert spectrum.locator(".excluded rect").count() > 10
     page.mouse.move(0, 0)
     widget.screenshot(path=pictures / "explore.png")
 
@@ -117,7 +126,7 @@ def test_exploring_a_scene_by_hand(page, tmp_path):
         int(text.split()[0]) for text in widget.locator("button:not(.reset)").all_inner_texts()
     ]
     run_cell(page, 1)
-    expect(page.locator(".jp-OutputArea-output").last).to_contain_text(f"same: True {chosen}")
+    expect(page.locator(".jp-Cell").nth(1)).to_contain_text(f"same: True {chosen}")
 
     page.set_viewport_size({"width": 520, "height": 1500})
     page.wait_for_function("document.querySelector('.spectrum').clientWidth < 500")
