@@ -62,7 +62,7 @@ function chart(svg, xSpan, ySpan, xLabel, { leastStep = 0, yScale = LINEAR } = {
   const [top, bottom] = [MARGIN.top, svg.getAttribute("height") - MARGIN.bottom];
   const scale = ([low, high], from, to) => (v) => from + ((v - low) / (high - low)) * (to - from);
   const [x, height] = [scale(xSpan, left, right), scale(ySpan.map(yScale.of), bottom - 4, top + 4)];
-  const y = (value) => height(yScale.of(value));
+  const y = (value) => Math.min(bottom, Math.max(top, height(yScale.of(value))));
   add(svg, "path", { class: "axis", d: `M${left},${top}V${bottom}H${right}` });
   for (const tick of ticks(xSpan, Math.max(3, (right - left) / 55), leastStep)) {
     add(svg, "text", { x: x(tick), y: bottom + 15, "text-anchor": "middle" }, tick);
@@ -141,7 +141,8 @@ function render({ model, el }) {
     const { chosen, keep, avoid } = model.get("_view");
     const pixel = model.get("_spectrum");
     const svg = part(".spectrum");
-    const values = [...bands.mean, ...(pixel.values ?? [])];
+    // Bands of water vapour may hold anything, and would flatten the rest.
+    const values = [bands.mean, pixel.values ?? []].flatMap((each) => each.filter((_, at) => bands.is_sound[at]));
     const { x, left, right, top, bottom, line } = chart(svg, span(bands.along), span(values), bands.axis);
     bandPlaces = bands.along.map(x);
     const width = 1 + (right - left) / bands.along.length;

@@ -39,7 +39,11 @@ class Explorer(anywidget.AnyWidget):
 
     def __init__(self, exploration: Exploration) -> None:
         self._exploration, statistics = exploration, exploration.statistics
-        self._overview, self._table = statistics.overview, statistics.bands
+        # The first scene's own bands, with those that are redundant: the red edge may be one.
+        scan = statistics.per_scene[0]
+        shown = np.flatnonzero([number not in scan.excluded for number in scan.scene.bands.numbers])
+        self._table, self._mean = scan.scene.bands.take(shown), scan.moments.mean[shown]
+        self._overview = statistics.overview
         self._wavelengths = {
             int(number): None if np.isnan(nm) else float(nm)
             for number, nm in zip(self._table.numbers, self._table.wavelength_or_nan, strict=True)
@@ -92,7 +96,8 @@ class Explorer(anywidget.AnyWidget):
             self._show_picture()
 
     def _describe_bands(self) -> dict[str, Any]:
-        """The usable ones, which are all that can be clicked."""
+        spectrum = self.selection.spectrum
+        faults = dict(zip(spectrum["band"], spectrum["fault"], strict=True))
         has_wavelengths = None not in self._wavelengths.values()
         along = self._table.wavelength_or_nan if has_wavelengths else self._table.numbers
         steps = np.abs(np.diff(along))
@@ -105,7 +110,8 @@ class Explorer(anywidget.AnyWidget):
             "axis": "wavelength (nm)" if has_wavelengths else "band",
             "along": along.tolist(),
             "is_joined": [False, *(steps <= _GAP * np.median(steps if len(steps) else 0)).tolist()],
-            "mean": _listed(self._exploration.statistics.moments.mean),
+            "mean": _listed(self._mean),
+            "is_sound": [faults[number] is None for number in self._wavelengths],
         }
 
     def _show_picture(self) -> None:
@@ -125,13 +131,10 @@ class Explorer(anywidget.AnyWidget):
             }
 
     def _show_spectrum(self) -> None:
-        overview = self._overview
+        overview, table = self._overview, self._table
         assert overview is not None
         cells = np.array(overview.is_read.shape)
         y, x = (self._pointer * cells).astype(int).clip(0, cells - 1)
-        # The first scene's own calibration, which in a collection need not be the others'.
-        table = self._exploration.statistics.per_scene[0].scene.bands
-        table = table.take(np.flatnonzero(np.isin(table.numbers, self._table.numbers)))
         stored = overview.values[np.isin(overview.bands, table.numbers), y, x]
         is_known = measured(stored, overview.nodata) & overview.is_read[y, x]
         if overview.is_read.shape != overview.shape:  # Dead lines were drawn in from beside it.

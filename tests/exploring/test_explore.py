@@ -71,6 +71,16 @@ def test_the_picture_is_of_the_chosen_bands_or_of_one(cube):
     assert np.corrcoef(rgba[:, 0], cube[:, :, 1].ravel())[0, 1] > 0.99
 
 
+def test_an_interpolated_band_is_drawn_and_can_be_kept(cube):
+    cube = cube.astype(float)
+    cube[:, :, 9] = (cube[:, :, 8] + cube[:, :, 10]) / 2
+    explorer = dbs.explore(cube, 3, method="max-info")
+    assert explorer.selection.excluded[0]["band"] == 10
+    assert explorer._bands["mean"] == pytest.approx(cube.mean(axis=(0, 1)))
+    wish(explorer, keep=[10])
+    assert explorer.selection == dbs.select_bands(cube, 3, method="max-info", keep=10)
+
+
 def test_a_table_has_no_picture(cube):
     explorer = dbs.explore(cube.reshape(-1, 24), "auto")
     assert explorer._picture == {}
