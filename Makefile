@@ -47,7 +47,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# ruff, from the PATH, lays out the signatures of the API reference.
+# Runs the notebooks. ruff, from the PATH, lays out the signatures of the Python reference.
 docs: $(VENV)/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 

@@ -2,10 +2,9 @@ site_name: dbs
 site_description: Distributed band selection for hyperspectral scenes
 strict: true
 use_directory_urls: false
-hooks: [docs/repository_links.py]
+hooks: [docs/hooks/command_line.py, docs/hooks/notebooks.py, docs/hooks/repository_links.py]
 exclude_docs: |
-  *.py
-  __pycache__/
+  hooks/
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -42,26 +41,14 @@ plugins:
             show_signature_annotations: true
             show_source: false
 
-nav:
-  - Tutorial: index.md
-  - Using dbs:
-      - Command line: cli.md
-      - Python: api.md
-      - Finding bad bands: check.md
-      - Screening: screening.md
-      - Guided selection: guided.md
-      - Denoising: denoising.md
-      - Evaluation: evaluation.md
-      - Batch jobs: jobs.md
-      - Clusters: clusters.md
-  - Data:
-      - Formats: formats.md
-      - Containers: containers.md
-      - Tables: tables.md
-      - Ground truth: truth.md
-  - Background:
-      - Method: method.md
-      - Results: results.md
-      - Performance: performance.md
-      - Architecture: architecture.md
-  - API reference: reference.md
+nav:  # a hook adds the notebooks
+  - index.md
+  - recipes.md
+  - choosing.md
+  - bad-bands.md
+  - files.md
+  - clusters.md
+  - method.md
+  - measurements.md
+  - architecture.md
+  - reference.md

@@ -10,12 +10,14 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
 
 import dbs
 from dbs import methods
+from dbs.cli.parser import COMMANDS
 from dbs.io import formats
 from dbs.io.formats.base import READERS
 from dbs.methods.base import METHODS, method_names
@@ -45,6 +47,11 @@ def workplace(tmp_path, monkeypatch):
         write_geotiff(tmp_path / f"{name}.tif", make_cube(seed=seed), nm=wavelengths(24))
     band = make_cube()[:, :, 3:4]
     write_geotiff(tmp_path / "labels.tif", (band > np.median(band)).astype("uint8") + 1)
+    spectra = make_cube()[::3, ::3].reshape(-1, 24)
+    leaves = pd.DataFrame(spectra, columns=[f"{nm} nm" for nm in wavelengths(24)])
+    leaves.assign(plant=leaves.index // 3, nitrogen=spectra[:, 3] / spectra[:, 9]).to_csv(
+        tmp_path / "leaves.csv", index=False
+    )
     return tmp_path
 
 
@@ -94,7 +101,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys, run):
 
 
 def test_the_job_file(workplace, run):
-    (text,) = examples(ROOT / "docs" / "jobs.md", "toml")
+    (text,) = examples(ROOT / "docs" / "clusters.md", "toml")
     (workplace / "job.toml").write_text(text)
     assert "2 done" in run("run", "job.toml").out
 
@@ -121,7 +128,9 @@ def test_a_method_and_a_format_are_one_file_each(tmp_path, monkeypatch, cube):
     del sys.modules["dbs.methods.top_variance"], sys.modules["dbs.io.formats.toy"]
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "pipelines/README.md"], ids=lambda p: p.stem
+)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / (path or page.name)
@@ -136,15 +145,43 @@ def test_the_reference_has_every_public_name():
     assert {*re.findall(r"(?m)^::: dbs\.(.*)", text), "__version__"} == set(dbs.__all__)
 
 
+def hook(name):
+    return runpy.run_path(ROOT / "docs" / "hooks" / f"{name}.py")["on_page_markdown"]
+
+
 def test_the_site_shows_links_out_of_the_docs_as_paths():
-    rewrite = runpy.run_path(ROOT / "docs" / "repository_links.py")["on_page_markdown"]
-    page = "[deploy/](../deploy), [the rules](../CONTRIBUTING.md#rules), [jobs](jobs.md)"
-    assert rewrite(page) == "`deploy`, the rules (`CONTRIBUTING.md`), [jobs](jobs.md)"
+    page = "[deploy/](../deploy), [the rules](../CONTRIBUTING.md#rules), [files](files.md)"
+    assert hook("repository_links")(page) == (
+        "`deploy`, the rules (`CONTRIBUTING.md`), [files](files.md)"
+    )
+
+
+def test_the_site_links_pages_and_notebooks():
+    page = "[a](../notebooks/4_cluster.ipynb), [b](../docs/method.md#patches)"
+    assert hook("repository_links")(page) == (
+        "[a](notebooks/4_cluster.md), [b](../method.md#patches)"
+    )
+
+
+def test_the_site_has_every_commands_help():
+    page = hook("command_line")((ROOT / "docs" / "reference.md").read_text(encoding="utf-8"))
+    assert re.findall(r"(?m)^usage: dbs (\w+)", page) == list(COMMANDS)
+    assert "--tls-key PEM" in page
+
+
+def test_the_code_names_pages_that_exist():
+    files = [*ROOT.glob("dbs/**/*.py"), *ROOT.glob("pipelines/**/*.py")]
+    text = "".join(file.read_text(encoding="utf-8") for file in files)
+    named = set(re.findall(r"docs/[\w-]+\.md", text))
+    assert named
+    assert [name for name in named if not (ROOT / name).exists()] == []
 
 
 def test_every_public_name_and_method_is_documented():
-    api, method = ((ROOT / "docs" / n).read_text(encoding="utf-8") for n in ("api.md", "method.md"))
-    assert [n for n in (*dbs.__all__, *dbs.plot.__all__) if f"`{n}" not in api] == ["__version__"]
+    api, method = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("reference.md", "method.md")
+    )
+    assert [n for n in (*dbs.__all__, *dbs.plot.__all__) if f"`{n}`" not in api] == ["__version__"]
     assert [name for name in method_names() if f"| `{name}` |" not in method] == ["thbscur"]
 
 

@@ -1,4 +1,8 @@
-"""Start, join and check a cluster: an active client, a scheduler, local workers or SLURM."""
+"""Start, join and check a cluster: an active client, a scheduler, local workers or SLURM.
+
+Without a cluster, a whole-scene solve that would need over 60% of the memory gets one worker inside
+this process, which can spill to disk. A call inside a dask task runs on that task's own thread.
+"""
 
 import logging
 import math

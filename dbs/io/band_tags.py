@@ -1,4 +1,15 @@
-"""Band metadata from a header's fields and from GDAL's tags."""
+"""Band metadata from a header's fields and from GDAL's tags.
+
+Each kind of metadata comes from the first place that has it. For a GDAL raster those are: the
+IMAGERY domain (or other tags within 0.5 nm of it, as GDAL rounds it); band tags; the ENVI domain,
+per band and then per file; an ISIS label; the sidecars; band descriptions; and a VRT's sources. For
+ENVI: the header, the sidecars, band names, and only then .aux.xml, which is often stale.
+
+Physical value = stored value × scale + offset. ENVI's ``data gain values`` come before its
+reflectance gains. ``reflectance scale factor`` divides the result, unless the gains are just its
+inverse or the header states both kinds. A list of the wrong length is ignored with a warning, but
+gains or offsets of the wrong length are an error.
+"""
 
 import json
 import re

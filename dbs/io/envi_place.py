@@ -1,4 +1,8 @@
-"""A place in an ENVI header: ``map info``, ``geo points`` and ``rpc info``."""
+"""A place in an ENVI header: ``map info``, ``geo points`` and ``rpc info``.
+
+A rotated grid turns about its tie pixel. GDAL places it elsewhere if that pixel is not (1, 1) or
+the pixels are not square.
+"""
 
 import math
 import uuid

@@ -51,7 +51,7 @@ def open_scene(
     ----------
     path : path or URL
         A file, a header or other metadata file, a folder, an archive, or an fsspec URL of any of
-        them; see docs/formats.md. A CSV or TSV is a table of spectra, and is read at once.
+        them; see docs/files.md. A CSV or TSV is a table of spectra, and is read at once.
     variable : str, optional
         Which array of a container is the scene, where the file does not make that plain.
     band_axis : int, optional

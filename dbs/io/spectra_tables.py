@@ -1,4 +1,9 @@
-"""Which way a table's spectra run, and what it says of their wavelengths and unit."""
+"""Which way a table's spectra run, and what it says of their wavelengths and unit.
+
+Columns are spectra if they stand beside a column of rising or falling wavelengths, which needs no
+heading if it is the first and the other headings are names. Spectra with a column of wavelengths
+each, as WISER saves them, are interpolated to the first.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""How a text table is laid out: its delimiter, the notes above it, its headings and its data."""
+"""How a text table is laid out: its delimiter, the notes above it, its headings and its data.
+
+The delimiter is a comma, semicolon, tab, bar or runs of spaces, or what Excel's ``sep=`` line
+states. Titles, comments and ``key: value`` lines above the headings are notes.
+"""
 
 import csv
 import re

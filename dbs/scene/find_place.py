@@ -2,6 +2,9 @@
 
 Coordinates follow slicing and attributes do not. So where both state a place the coordinates win,
 unless they are the corners of the stated grid.
+
+In steps of two pixels corners and centres look alike, and are taken as centres. A slice without
+coordinates loses its place; a flip of such an array cannot be seen.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,8 @@
-"""Which of a table's headings are bands, and at what wavelengths."""
+"""Which of a table's headings are bands, and at what wavelengths.
+
+Numbers without a unit are wavenumbers if they fall from above 1100, or if their highest lies
+between 2700 and 4500. Whole numbers that start below 150 are band numbers.
+"""
 
 import re
 from collections import defaultdict

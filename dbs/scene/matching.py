@@ -1,4 +1,8 @@
-"""Which band of one scene is which of another: by wavelength if both state it, else by number."""
+"""Which band of one scene is which of another: by wavelength if both state it, else by number.
+
+A match lies within half of the wider of the two sides' spacings there, and is distant if it is
+further off than the narrower one.
+"""
 
 from collections import Counter
 

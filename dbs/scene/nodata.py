@@ -2,6 +2,11 @@
 
 A scene has one nodata value. Where a source has several, or a valid range, reading turns every
 missing value into that one.
+
+Limits are in stored units, but floating-point limits on scaled integers are physical if they then
+fit the type. NetCDF without ``_FillValue`` has netCDF's default fill, except for bytes. A store's
+own fill value counts unless it is 0, which counts only in zarr 2 with named dimensions, as in
+xarray.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,9 @@
-"""The one search for the scene among the variables of a file or a Dataset, and for its metadata."""
+"""The one search for the scene among the variables of a file or a Dataset, and for its metadata.
+
+A series is two or more 2-D variables of one group whose names differ only in numbers, or that each
+state a wavelength. One named for quality, flags, masks, errors, angles or coordinates is no scene.
+Wavelengths come from each variable's attribute, else from a vector, else from the names.
+"""
 
 import posixpath
 import re

@@ -1,4 +1,7 @@
-"""Windows of pixels, the tiles that a scene is cut into, and random keys that ignore the tiles."""
+"""Windows of pixels, the tiles that a scene is cut into, and random keys that ignore the tiles.
+
+Tiles follow the file's blocks and aim at 32 MiB, or a 24th of a worker thread's memory if less.
+"""
 
 import math
 from bisect import bisect_left, bisect_right

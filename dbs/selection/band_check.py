@@ -199,8 +199,8 @@ def check(
     """Find a scene's bad bands, and give every band's signal-to-noise ratio.
 
     A band is bad if the source flags it, if it is empty or constant, or if it has dead lines,
-    holes, spikes, stripes or much noise; see docs/check.md. One that is made from other bands is
-    redundant, not bad. No solver runs.
+    holes, spikes, stripes or much noise; see docs/bad-bands.md. One that is made from other
+    bands is redundant, not bad. No solver runs.
     The scene is read on the active dask client, or on local threads if there is none.
 
     Parameters
@@ -216,7 +216,7 @@ def check(
         them goes unseen.
     screen : bool, default True
         Whether to leave undeclared fill, blended edges, saturation and glints out of the
-        statistics, and to fill holes from a pixel's other bands; see docs/screening.md.
+        statistics, and to fill holes from a pixel's other bands; see docs/bad-bands.md.
     seed : int, default 0
         Places the windows in which spikes are sought. The same seed gives the same verdicts.
     progress : bool, optional

@@ -1,6 +1,9 @@
 """The range of every row and column in every band, and the dead lines that shows.
 
 A sample of patches would miss one dead column in a large scene, so these come from the whole scan.
+
+A line is dead if it has one value at all of 8 or more pixels and the next line does not; but not at
+the scene's edge, nor if over a third of the bands share it.
 """
 
 from typing import NamedTuple

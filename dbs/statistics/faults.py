@@ -2,6 +2,9 @@
 
 Regression on the other bands misses a fault that several bands share, and a low-rank model absorbs
 a dead column, which has rank one. Both look like information unless they are sought in space.
+
+A band has spikes or stripes if it jumps where the five bands on either side do not, and those jumps
+make up over half of its squared differences.
 """
 
 from typing import Any, NamedTuple

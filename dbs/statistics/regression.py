@@ -1,4 +1,9 @@
-"""What regressing bands on each other shows: noise, copies, and how well a few rebuild the rest."""
+"""What regressing bands on each other shows: noise, copies, and how well a few rebuild the rest.
+
+An interpolated band has no noise of its own, and would look infinitely informative. It is known by
+noise under a tenth of the median of the 61 bands around it, both absolutely and as a share of its
+variance. With under four pixels per band, a band is regressed on its nearest bands only.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Requests to remote stores: repeated while the store fails, and by ranges so that they can be."""
+"""Requests to remote stores: repeated while the store fails, and by ranges so that they can be.
+
+A timeout, a lost connection or status 408, 429, 500, 502, 503 or 504 is tried six times. The error
+after that is no `InputError`, as the input may be fine.
+"""
 
 import io
 import logging

@@ -2,7 +2,7 @@
 
     python -m pipelines.experiments.guided DATA [--only values target classes] [--rivals]
 
-DATA holds labelled/, values/ and targets/; docs/guided.md names the sets. The rivals need
+DATA holds labelled/, values/ and targets/; docs/measurements.md names the sets. The rivals need
 ``pip install chemotools mrmr-selection``. No selector sees a test sample.
 """
 

@@ -1,4 +1,9 @@
-"""A scene in a zip or tar archive: unpacked within limits, and then read as any folder or file."""
+"""A scene in a zip or tar archive: unpacked within limits, and then read as any folder or file.
+
+The folder is deleted with the scene or the process, though not after SIGKILL, and a job needs room
+for all its archives at once. A worker that cannot see it unpacks its own copy. Links are left out,
+and an absolute or ``..`` name is refused.
+"""
 
 import bz2
 import gzip

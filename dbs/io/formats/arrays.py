@@ -1,4 +1,8 @@
-"""NumPy's .npy, and MATLAB's files: version 5 to 7.2, which load whole, and 7.3, which is HDF5."""
+"""NumPy's .npy, and MATLAB's files: version 5 to 7.2, which load whole, and 7.3, which is HDF5.
+
+A MATLAB table of bands × pixels becomes a cube if the file gives the image's size: column by column
+for nRow and nCol, lines and cols, or rows and cols; row by row for H and W.
+"""
 
 import math
 import posixpath

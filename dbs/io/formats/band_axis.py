@@ -1,4 +1,10 @@
-"""Which axis of a stored cube holds the bands."""
+"""Which axis of a stored cube holds the bands.
+
+The first of these decides: the user's word or a product's layout; a dimension named for bands, or
+along which the wavelengths lie; words in the names; the one axis as long as the wavelengths; the
+last axis. The last is beyond doubt if it is the shortest, or the first two are nearly equal. A file
+is refused if only its last two axes are equal, or if its wavelengths fit only the other two.
+"""
 
 from collections.abc import Iterable
 from itertools import product

@@ -2,6 +2,9 @@
 
 BSQ, BIL and BIP are read here, as GDAL drops long header lines and pads short files. What is
 written is band-sequential and little-endian.
+
+Where all bands share a scale that is a power of ten, an output states it twice: as gains, which
+GDAL applies, and as ``reflectance scale factor``, which most other programs do.
 """
 
 import gzip

@@ -1,4 +1,9 @@
-"""A folder that holds one scene: a product, a cube among side layers, or a file per band."""
+"""A folder that holds one scene: a product, a cube among side layers, or a file per band.
+
+The scene may lie up to five levels down. Sidecars, overviews, previews and quality layers are
+passed over. One-band files are ordered by the number in their names (B2, B8A, B10), are counted
+from 1, and must share size, grid and nodata.
+"""
 
 import re
 from collections import Counter, defaultdict

@@ -1,4 +1,9 @@
-"""Read any raster that GDAL opens; write GeoTIFF and COG, with the band metadata inside."""
+"""Read any raster that GDAL opens; write GeoTIFF and COG, with the band metadata inside.
+
+An alpha band stays in the scene, flagged bad, and masks the pixels where it is zero. GDAL ignores
+nodata in a GeoTIFF that has a mask, so a written mask also leaves out the pixels that are nodata in
+every band. A process decodes one remote tile at a time; more workers decode more at once.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""A product that is named by its metadata: EnMAP's or DESIS's XML, or a STAC item."""
+"""A product that is named by its metadata: EnMAP's or DESIS's XML, or a STAC item.
+
+A STAC item's scene is its asset with wavelengths, or its one-band assets in order of wavelength.
+Links to other hosts are not followed, so those files must be put beside the item.
+"""
 
 import posixpath
 import re

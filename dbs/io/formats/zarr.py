@@ -1,4 +1,9 @@
-"""zarr 2 and 3, written so that both GDAL and plain ``xarray.open_zarr`` find the grid."""
+"""zarr 2 and 3, written so that both GDAL and plain ``xarray.open_zarr`` find the grid.
+
+NetCDF has no attributes that are mappings, so GDAL's ``_CRS`` is left out of the consolidated
+metadata that xarray reads, and ``to_netcdf`` takes the result as it is. GDAL needs its Blosc codec
+for zarr 2, which rasterio's wheels have from 1.4.4 on.
+"""
 
 import base64
 import json

@@ -1,4 +1,10 @@
-"""`prepare_reading`, which decides how a scene is read, and the copies that it makes."""
+"""`prepare_reading`, which decides how a scene is read, and the copies that it makes.
+
+On threads, up to 256 MiB stay in memory and the rest goes to scratch files. On a cluster the copy
+is persisted; chunks of few bands get there by dask's p2p rechunk, which needs as much room again.
+If room is short, a source whose chunks are larger than tiles is refused, and any other is read
+straight. A copy ends with the call that made it, so a later `write_scene` reads the source.
+"""
 
 import logging
 import threading

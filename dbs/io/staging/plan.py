@@ -1,4 +1,9 @@
-"""What it would cost to read a scene straight from its source, and whether a copy is better."""
+"""What it would cost to read a scene straight from its source, and whether a copy is better.
+
+A selection reads every tile once, and about 32 small windows. If that would decode each chunk over
+1.2 times, each is decoded once into a copy. Raw local files, arrays in memory, many small chunks,
+and a `sample` that leaves chunks out are read straight.
+"""
 
 import math
 from collections.abc import Sequence

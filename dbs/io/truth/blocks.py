@@ -1,4 +1,8 @@
-"""Keeping a draw of truth to about as many of a file's blocks as `sample=` reads."""
+"""Keeping a draw of truth to about as many of a file's blocks as `sample=` reads.
+
+More blocks are read only until each class has 30 samples and 5 polygons or regions, and values have
+100 samples and 20 polygons or regions, or all that there are.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,9 @@
-"""Points and polygons, placed on a scene's pixels and drawn from tile by tile."""
+"""Points and polygons, placed on a scene's pixels and drawn from tile by tile.
+
+A polygon that holds no pixel's centre counts as a point. Each part of a class's MultiPolygon is a
+group, so that dissolved classes can be split; the parts of a measured plot stay together. On a
+scene without a grid, coordinates are pixels, and rows count down as y or, as in QGIS, as −y.
+"""
 
 from collections.abc import Sequence
 from functools import partial

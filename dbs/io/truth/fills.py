@@ -1,4 +1,9 @@
-"""Numbers that stand for "no answer" without being declared so, such as -9999."""
+"""Numbers that stand for "no answer" without being declared so, such as -9999.
+
+Among values, -9999, -999, -99, the limits of integer types and 1e30 or more are no answer when far
+from the rest; 255, 999, 9999 and 99999 stay measurements, with a warning. Among numbered classes,
+255 or 65535 is no answer beside two or more classes below half of it.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,8 @@
-"""The user's own groups: samples that must stay on one side of a split."""
+"""The user's own groups: samples that must stay on one side of a split.
+
+In a raster of groups, 0 is a group and nodata is none. A sample without a group is one of its own.
+A polygon always stays whole, so two groups that share one become one.
+"""
 
 import os
 import re

@@ -1,4 +1,10 @@
-"""Which row of a table of truth belongs to each row of a table of spectra."""
+"""Which row of a table of truth belongs to each row of a table of spectra.
+
+By ids, if both have them: names, numbers under the same heading, or the same ten or more numbers
+that do not just count the rows. Several columns may make one id, and case matters. Else by pandas'
+index, if the truth's was shuffled, sorted or filtered, or the spectra are some of its rows. Else by
+position. Spectra without a partner are unlabelled, and those with one partner are a group.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,9 @@
-"""Targets' spectra, from arrays, tables and spectral libraries, in a scene's bands and units."""
+"""Targets' spectra, from arrays, tables and spectral libraries, in a scene's bands and units.
+
+Resampling uses a Gaussian response where the bands' widths are known, and is linear otherwise. A
+target that states its unit is rescaled to run to 1, 100 or 10,000, as the scene's mean spectrum
+peaks below 1.5, below 100 or higher; unless its values fit the scene as they are.
+"""
 
 import os
 from collections import Counter

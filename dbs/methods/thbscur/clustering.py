@@ -1,4 +1,9 @@
-"""Algorithm 1's second stage: k-means on the bands of B, and one band of Y from each cluster."""
+"""Algorithm 1's second stage: k-means on the bands of B, and one band of Y from each cluster.
+
+The eigenvectors of BᵀB give one point per band, so the images are never gathered. Faulty bands are
+left out of k-means; noisy ones only if a group would hold no other band. The pick uses Y's
+covariance, since B's gives much worse picks: the low-rank model mixes bands.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,17 @@
 """``transform="principal"``: Y = B + S + noise along a scene's principal axes.
 
 On each patch the damage is repaired, the spectra are turned into faces, each face is smoothed by
-total variation, and the faces are turned back. This is not in the paper; see docs/denoising.md.
+total variation, and the faces are turned back. This is not in the paper.
+
+The transform comes from a sample of patches. A band's noise is the residual of its regression on
+the others, capped by what the differences between neighbours imply. The axes are the eigenvectors
+of the noise-scaled covariance that are 1.1 times stronger than pure noise can be, which for n
+pixels is (1 + √(bands / n))². Values far from their projection are replaced by it and the fit is
+repeated, starting from the strongest axes alone, so that damage does not become an axis.
+
+A face F minimises ½‖F − observed‖² + 0.5·TV(F) at the default smoothness, in units of the noise and
+at full rank. A pixel further from the axes than noise explains keeps that part of its spectrum. S
+is Y − B wherever that exceeds 3.5 times the noise.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""The record of each step, Algorithm 1's stopping test, and the test for divergence."""
+"""The record of each step, Algorithm 1's stopping test, and the test for divergence.
+
+A record has the ``objective`` per value; the root mean squares ``fit_residual`` (B + S − Y) and
+``split_residual`` (∇B less the X before it); and ``change`` (max|ΔB|). Of several patches, the
+history is that of the one that took most steps. An objective that rises a hundredfold, or ends at
+twice its start, has diverged.
+"""
 
 import math
 from typing import TypedDict

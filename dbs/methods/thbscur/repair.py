@@ -1,4 +1,9 @@
-"""Find the damaged values of a spectrum, and predict them from its sound ones."""
+"""Find the damaged values of a spectrum, and predict them from its sound ones.
+
+A value is damaged if it lies over 3.5 deviations from its prediction, and its error stands out as
+far from those of the other bands. At most a third of a pixel's bands, and at most 32, are repaired;
+with one or two bands, none is.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

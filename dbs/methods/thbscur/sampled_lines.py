@@ -2,6 +2,9 @@
 
 t-CUR needs a tensor only on these lines, so a whole scene's state is kept only there, in blocks.
 In a patch of the default size they cover most pixels, and one block holds it all (`as_one_block`).
+
+One line is drawn from each of equal stretches, among those with at least a quarter as many valid
+pixels as the fullest. The state takes up to 14 · 32·(height + width) · bands · 4 bytes by default.
 """
 
 from collections import defaultdict

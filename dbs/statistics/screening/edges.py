@@ -1,4 +1,8 @@
-"""Pixels beside nodata or fill, into which resampling has blended it."""
+"""Pixels beside nodata or fill, into which resampling has blended it.
+
+An edge is blended if neighbouring pixels across it differ 2.5 times as much as usual. Leaving its
+pixels out costs one more read of the scene.
+"""
 
 import zlib
 from collections import defaultdict

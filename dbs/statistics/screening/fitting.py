@@ -1,6 +1,11 @@
 """From a few windows of a scene to the `Screen` for all of it.
 
 Each kind of dirt has a rule of its own. Distance alone would take the land in a scene of sea.
+
+Fill is a spectrum that repeats at least 12 times, and 8 times as often as any real one. An outlier
+is in most bands three times as extreme as 98.5% of the pixels, and counts as one only if such
+pixels add over a quarter to the variance. A code in single bands is a hole if it lies further from
+the other values than half their range; holes are estimated by a Gaussian model of the spectra.
 """
 
 import math

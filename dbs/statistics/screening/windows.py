@@ -1,4 +1,8 @@
-"""The windows that a screen is fitted on: random ones, and those around suspect pixels."""
+"""The windows that a screen is fitted on: random ones, and those around suspect pixels.
+
+The first are 16 of 64 × 64 pixels, or the whole of a small scene. The scan notes unusual places,
+and is repeated only if they hold bad pixels of a kind that the first windows missed.
+"""
 
 from collections.abc import Iterable
 from functools import partial
