@@ -1,8 +1,8 @@
 """What lies beside a raster: a header, EnMAP's or DESIS's XML, a STAC item, or AVIRIS's gains.
 
-They count in that order. An image with another band count or dtype than its XML describes has been
-processed since, so the XML is ignored. Products imply a nodata value: EnMAP and DESIS 0 for uint16
-and -32768 for int16, AVIRIS Classic radiance -50, and CRISM 65535.
+They count in that order, and Hyperion's MTL file last. An image with another band count or dtype
+than its XML describes has been processed since, so the XML is ignored. Some products imply a nodata
+value: EnMAP and DESIS 0 for uint16 and -32768 for int16, AVIRIS Classic -50, and CRISM 65535.
 """
 
 import posixpath
