@@ -49,6 +49,9 @@ def _make_static(output: nbformat.NotebookNode) -> None:
         # A widget needs a kernel. Those that are not a cell's result are progress bars.
         is_result = output.output_type == "execute_result"
         output.data = {"text/markdown": "*Run the notebook to use this widget.*" * is_result}
+    elif data.get("text/plain", "").startswith(("<xarray.", "<Client")):
+        # The theme breaks xarray's HTML, and a client's links to a dashboard that is gone.
+        data.pop("text/html", None)
     elif "text/html" in data:
         # Markdown leaves alone what is inside one block.
         data["text/html"] = f'<div style="overflow-x: auto">{data["text/html"]}</div>'
