@@ -1,9 +1,9 @@
 """What chosen bands should rebuild: the variation within scenes, and not the steps between them.
 
 A scene that is far from the usual one gets a warning and is left out of this, though it still
-counts toward which bands are chosen. It is far if its level and spread are both over 20 times higher
-or lower; or over 4 times, with a mean spectrum of the usual shape; or if it has little spread and
-is bright or pure noise.
+counts toward which bands are chosen. It is far if its level and spread are both over 20 times
+higher or lower; or over 4 times, with a mean spectrum of the usual shape; or if it has little
+spread and is bright or pure noise.
 """
 
 from collections.abc import Sequence
