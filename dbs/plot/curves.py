@@ -11,6 +11,7 @@ from dbs.plot.bands import Along
 from dbs.plot.canvas import (
     CHOSEN,
     INK,
+    LEFT_OUT,
     SECOND,
     axes_for,
     legend_above,
@@ -43,6 +44,7 @@ _MEASURES = {
 }
 _SCORER_DIMENSIONS = ("classifier", "value", "target")
 _BASELINES = {"uniform": "--", "all bands": ":"}
+_PER_CENT_TICKS = 0, 50, 80, 90, 95, 98, 99, 99.5, 99.9, 99.99, 100
 _TITLE_LETTERS_PER_INCH = 10
 
 
@@ -261,7 +263,23 @@ def scores(selection: Selection, ax: "Axes | None" = None) -> "Axes":
     legend_above(ax)
     if selection.guide:
         _name_purpose(ax, selection.guide)
+    else:
+        _spread_near_100(ax, curve.scores)
     return ax
+
+
+def _spread_near_100(ax: Any, shares: list[float]) -> None:
+    """Logarithmic in what is left, or 99% and 99.9% would look alike."""
+    top = 100.001
+    scale = (lambda y: -np.log10(np.maximum(top - y, 1e-9)), lambda place: top - 10.0**-place)
+    ax.set_yscale("function", functions=scale)
+    # Out to the next ticks, so that even a flat curve has two.
+    first = max((tick for tick in _PER_CENT_TICKS if tick < min(shares)), default=0)
+    last = min((tick for tick in _PER_CENT_TICKS if tick >= max(shares)), default=100)
+    ax.set_yticks(_PER_CENT_TICKS)
+    ax.set_ylim(first, last + (top - last) / 4)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.grid(axis="y", color=LEFT_OUT, linewidth=0.5)
 
 
 def _guide_of(selection: Selection) -> dict[str, Any]:

@@ -41,7 +41,9 @@ def test_names_are_not_formulas(guided, name):
 
 def test_an_unguided_selection_has_scores_until_it_is_saved(tmp_path):
     selection = dbs.select_bands(make_cube(), 3, method="uniform")
-    line = dbs.plot.scores(selection, Figure().subplots()).containers[0][0]
+    ax = dbs.plot.scores(selection, Figure().subplots())
+    line, (low, high) = ax.containers[0][0], ax.get_ylim()
+    assert low < line.get_ydata().min() <= line.get_ydata().max() < high
     score = dict(line.get_xydata().tolist())[3]
     assert f"{score:.2f}%" in rebuilding(selection.to_dict())
     with pytest.raises(dbs.InputError, match="labels, values or a target"):
