@@ -41,7 +41,7 @@ def guidance(record: _Record) -> dict[str, str] | None:
         "names": f"{_NAMES[kind]}: {names}.",
         "relevance": f"Relevance is {_RELEVANCE[kind]}. A band that tells little alone may be "
         "chosen for what it adds to the others.",
-        "caveat": "The bands were chosen anew inside each fold." * ("held_out" in guide),
+        "caveat": "For the score, each fold chose its own bands." * ("held_out" in guide),
     }
 
 

@@ -336,11 +336,12 @@ def issue_data_warnings(statistics: Statistics, *, is_screened: bool) -> None:
     if loses_most := left_out.get(INCOMPLETE, 0) > used:
         told.append(INCOMPLETE)
     if told:
+        unit = "samples" if counts.get("is_table") else "pixels"
         listed = ", ".join(f"{left_out[why]:,} {DESCRIPTIONS[why]}" for why in told)
         mends = ["`screen=False` counts them"] * (told != [INCOMPLETE])
-        mends += ["excluding the bands with gaps keeps more pixels"] * loses_most
+        mends += [f"excluding the bands with gaps keeps more {unit}"] * loses_most
         warn(
-            f"Left out of the statistics, of {used + sum(left_out.values()):,} pixels: {listed}. "
+            f"Left out of the statistics, of {used + sum(left_out.values()):,} {unit}: {listed}. "
             f"Outputs keep the source's values; {', and '.join(mends)}."
         )
     if symptom := _absurdity(statistics):
@@ -350,7 +351,9 @@ def issue_data_warnings(statistics: Statistics, *, is_screened: bool) -> None:
             "pixels that outweigh the rest, a wrong band axis, or bands that were resampled from "
             f"fewer. Give `nodata=` or `mask=`{cure}, or check the axes with 'dbs info'."
         )
-    if any(looks_scaled(s.pixel_sample.spectra, s.scene.bands) for s in statistics.per_scene):
+    # Values that are still a file's own have been through no arithmetic.
+    computed = [scan for scan in statistics.per_scene if scan.scene.is_masked]
+    if any(looks_scaled(scan.pixel_sample.spectra, scan.scene.bands) for scan in computed):
         warn(
             "The scene's values look as if its scale had been applied already, as by arithmetic "
             "that keeps attributes. If so, drop scale_factor and add_offset, or they apply twice."

@@ -3,16 +3,19 @@ from itertools import combinations
 import dask.array as da
 import numpy as np
 import pytest
+import rasterio
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from sklearn.cluster import KMeans
 
+import dbs
 from dbs.execution.executors import LocalExecutor
 from dbs.methods.information import exchange, grow, swap_gains
 from dbs.methods.thbscur.clustering import embed, group_bands
 from dbs.scene.scene import Scene
 from dbs.statistics import scan
 from dbs.statistics.regression import estimate_noise, rebuilt_share
+from tests.support import write_geotiff
 
 
 @pytest.fixture
@@ -89,3 +92,10 @@ def test_groups_are_those_of_k_means_on_the_band_images(spectra):
 def test_coincident_points_still_give_k_groups():
     labels, central = group_bands(np.array([[0.0], [0], [0], [1], [1]]), 4, seed=0)
     assert len(set(labels)) == len(set(central)) == 4
+
+
+def test_a_files_own_small_values_are_not_taken_for_scaled_ones(tmp_path, cube):
+    with rasterio.open(write_geotiff(tmp_path / "a.tif", (cube / 1e4).astype("f4")), "r+") as file:
+        file.scales = [100] * file.count
+    selection = dbs.select_bands(dbs.open_scene(tmp_path / "a.tif"), 2, method="uniform")
+    assert selection.spectrum["mean"] == pytest.approx(cube.mean(axis=(0, 1)) / 100, rel=1e-4)
