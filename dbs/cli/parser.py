@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dbs {__version__}")
     flags.add_verbose(parser, default=False)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (summary, usage, _, add_arguments) in COMMANDS.items():
+    for name, (summary, usage, _, add_arguments, _) in COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(
             name,
@@ -62,16 +62,16 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _example(name: str) -> str:
-    lines = COMMANDS[name].example.split("\n")
-    examples = "".join(f"\n  dbs {name} {line}" for line in lines)
-    return f"example:{examples}" + (f"\n\n{_JOB_FILE}" if name == "run" else "")
+    command = COMMANDS[name]
+    return f"{command.notes}\n\nexample:\n  dbs {name} {command.example}".lstrip()
 
 
 class Command(NamedTuple):
     summary: str
     usage: str  #: the arguments that are not optional flags
-    example: str  #: what follows ``dbs NAME``, a line for each
+    example: str  #: what follows ``dbs NAME``
     add_arguments: Callable[[ArgumentParser], None]
+    notes: str = ""
 
 
 def _add_scene(parser: ArgumentParser) -> None:
@@ -238,8 +238,9 @@ COMMANDS = {
     "select": Command(
         "choose k bands, and write the reduced scene",
         "SCENE [SCENE ...] -k K",
-        "flight.hdr -k 15 -o reduced.zarr --report bands.html\ntiles/*.tif -k 15 -o reduced",
+        "flight.hdr -k 15 -o reduced.zarr --report bands.html",
         _select,
+        "a folder of tiles:\n  dbs select tiles/*.tif -k 15 -o reduced",
     ),
     "apply": Command(
         "write the bands of a saved selection from another scene",
@@ -258,6 +259,7 @@ COMMANDS = {
         "JOB.toml",
         "job.toml --workers 4 --report index.html",
         _run,
+        _JOB_FILE,
     ),
     "evaluate": Command(
         "compare methods or saved selections on identical splits",

@@ -180,6 +180,8 @@ def metadata_of_dataset(dataset: Any, name: object) -> list[BandMetadata]:
 
 def _of_isis_label(dataset: Any) -> list[BandMetadata]:
     """GDAL makes tags of the BandBin group only if it has a unit."""
+    if getattr(dataset, "driver", None) != "ISIS3":
+        return []
     # rasterio takes the JSON for a tag, and splits it at its first colon.
     label = "".join(f"{key}:{value}" for key, value in dataset.tags(ns="json:ISIS3").items())
     try:

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from playwright.sync_api import expect, sync_playwright
+
+browsing = pytest.importorskip("playwright.sync_api")
+expect, sync_playwright = browsing.expect, browsing.sync_playwright
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 

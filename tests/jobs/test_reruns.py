@@ -162,6 +162,7 @@ def test_a_lost_scheduler_is_named_once_and_blamed_on_no_scene(run, job, monkeyp
     assert [entry["status"] for entry in manifest_of(job)["scenes"]] == ["pending"] * 2
 
 
+@pytest.mark.slow
 def test_the_manifest_is_not_written_for_each_scene(run, tmp_path, monkeypatch):
     job = make_job(tmp_path, map(str, range(60)), f'shared = true\n{JOB}format = "none"')
     saves, save = [], Manifest.save
