@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, check_integer
 from dbs.execution.blas import one_blas_thread
 from dbs.guides.base import MOST_AUTOMATIC_K
-from dbs.guides.guide import GuidedSearch
+from dbs.guides.fitting import GuidedSearch
 from dbs.io.truth.samples import LABELS
 from dbs.methods.base import NO_GROUP, Choice, Fit, as_wished
 from dbs.selection.selection import ScoreCurve, Selection

@@ -11,7 +11,8 @@ from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing
 from dbs.execution.stopping import map_scenes
-from dbs.guides.guide import GUIDED, TARGET, Guide, draw_samples, fit_guided, learn
+from dbs.guides.fitting import fit_guided
+from dbs.guides.guide import GUIDED, TARGET, Guide, draw_samples, learn
 from dbs.io.staging.copies import keeping_copies, prepare_reading
 from dbs.io.staging.plan import RESUMING, SELECTING
 from dbs.io.truth.samples import LABELS, Samples

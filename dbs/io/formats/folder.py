@@ -17,7 +17,7 @@ from dbs.errors import InputError, collecting_warnings, warn
 from dbs.io.envi_header import NEVER_DATA, find_header, has_own_format
 from dbs.io.formats import envi, gdal, product
 from dbs.io.formats.archive import archive_kind
-from dbs.io.formats.base import Hints, Reader, StoredScene, find_reader, read_stored
+from dbs.io.formats.base import Hints, Reader, StoredScene, find_reader, opening_errors, read_stored
 from dbs.io.formats.stacks import stack_scenes
 from dbs.io.sidecars import IMAGE_MARK, assets_of, file_name, read_stac_item
 from dbs.storage.location import Location
@@ -70,26 +70,28 @@ def read(location: Location, hints: Hints) -> StoredScene:
 
 
 def scenes_in(folder: Location, hints: Hints) -> list[Location]:
-    """Each scene of a folder that holds several; otherwise the folder itself."""
-    if folder.is_file() or is_store(folder):
-        return [folder]
-    with collecting_warnings([]):
-        with suppress(InputError, OSError):
-            read(folder, hints)
-            return [folder]
-        try:
-            entries, candidates = _search(folder)
-        except (InputError, OSError):
-            return [folder]  # Opening it will say what is wrong.
-        counts = {file.url: _count_bands(file, hints) for file in _without_sides(candidates)}
-    files = [file for file in candidates if file.url in counts]
+    """Each scene of a folder that holds several; otherwise what was given."""
+    # Whatever is wrong with it is said when it is opened.
+    with suppress(InputError), opening_errors(folder), collecting_warnings([]):
+        if folder.kind() == "directory" and not is_store(folder):
+            with suppress(InputError, OSError):
+                read(folder, hints)
+                return [folder]
+            return _several_scenes(folder, hints) or [folder]
+    return [folder]
+
+
+def _several_scenes(folder: Location, hints: Hints) -> list[Location]:
+    entries, candidates = _search(folder)
+    files = _without_sides(candidates)
+    counts = {file.url: _count_bands(file, hints) for file in files}
     kinds = (
         [file for file in entries if product.is_dlr_metadata(file)],
         [file for file in files if counts[file.url] > _MOST_PREVIEW_BANDS],
         [file for file in files if counts[file.url] > 1 and file.suffix not in _PICTURES],
         list({file.parent.url: file.parent for file in files}.values()),  # A file per band.
     )
-    return next((scenes for scenes in kinds if len(scenes) > 1), [folder])
+    return next((scenes for scenes in kinds if len(scenes) > 1), [])
 
 
 def _count_bands(file: Location, hints: Hints) -> int:
