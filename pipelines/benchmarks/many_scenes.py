@@ -3,6 +3,7 @@
     python -m pipelines.benchmarks.many_scenes [--repeats 3]
 
 Time and memory are counted from after the imports, which would otherwise favour the larger job.
+It needs Linux.
 """
 
 import argparse
@@ -21,13 +22,13 @@ from pipelines.benchmarks.runs import in_rounds, report, start_table, watch_pyth
 COUNTS = 200, 2000
 JOB = 'scenes = "*.tif"\nk = 5\nshared = {}\nmethod = "{}"\n[output]\nfolder = "out"\n'
 MEASURED_RUN = """
-import json, resource, sys, time
+import json, sys, time
 from dbs.jobs.job import read_job
 from dbs.jobs.manifest import Manifest
 from dbs.jobs.run import run_job
 
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def peak():  # getrusage would count the parent's memory too.
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 
 def save(manifest, save=Manifest.save):
     save(manifest)
