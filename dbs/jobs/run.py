@@ -107,7 +107,6 @@ class _Run:
         assert self.held is not None
         self.executor = executor
         self.open_scenes()
-        self.held.on_beat = self.manifest.save_if_due
         try:
             if not self.job.shared:
                 shared = self.manifest.shared
@@ -117,6 +116,7 @@ class _Run:
             waiting = self.find_work()
             # Their outputs are claimed before any is written, so a killed run's may be replaced.
             self.save()
+            self.held.on_beat = self.manifest.save_if_due
             at_once = self.job.scenes_at_once or executor.scenes_at_once
             reduce = partial(self.reduce, executor)
             map_scenes(lambda item: self.attempt(item, reduce), waiting, at_once, "Scenes")
