@@ -12,6 +12,7 @@ from tests.support import CRS, braced, make_cube, wavelengths, write_envi, write
 
 
 @pytest.mark.parametrize("imports", ["dbs, xarray", "xarray, dbs"])
+@pytest.mark.slow_but_first
 def test_it_is_there_in_either_order_of_import(imports):
     code = f"import {imports}; xarray.DataArray(0).dbs.select"
     assert subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code]).returncode == 0

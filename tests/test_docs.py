@@ -75,6 +75,7 @@ def test_commands(page, workplace, run):
 
 
 @pytest.mark.filterwarnings("always:Left out of the statistics:dbs.errors.DbsWarning")
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys, run):
     monkeypatch.chdir(tmp_path)
     make_line, open_result = examples(TUTORIAL, "python")
@@ -100,6 +101,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys, run):
     assert xr.open_zarr("declared.zarr")["data"].isnull().all("band").sum() == 1184
 
 
+@pytest.mark.slow
 def test_the_job_file(workplace, run):
     (text,) = examples(ROOT / "docs" / "clusters.md", "toml")
     (workplace / "job.toml").write_text(text)

@@ -203,6 +203,7 @@ def test_the_command_without_labels(run, geotiff, tmp_path):
         pd.DataFrame,
     ],
 )
+@pytest.mark.slow_but_first
 def test_labels_in_any_dress_are_the_same_labels(cube, labels, dress):
     assert dbs.evaluate(cube, dress(labels), **QUICK).identical(dbs.evaluate(cube, labels, **QUICK))
 

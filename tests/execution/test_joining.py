@@ -61,6 +61,7 @@ class TestUnfitWorkers:
             yield client
 
     @pytest.mark.parametrize("what", ["scene", "output", "checkpoint"])
+    @pytest.mark.slow_but_first
     def test_a_path_that_workers_cannot_see(self, client, run, geotiff, tmp_path, what):
         if sys.platform != "linux":
             pytest.skip("needs /proc")

@@ -122,11 +122,12 @@ def test_small_tiles_do_not_swell_a_geotiff(tmp_path, random, tile):
 
 
 @pytest.mark.parametrize("names", PAIRS)
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_each_shared_task_runs_once_on_a_cluster(client, tmp_path, names):
     check_solved_once(tmp_path, names)
 
 
+@pytest.mark.slow
 def test_a_cluster_holds_only_the_front_of_the_work(client, tmp_path):
     held, stream = [], Executor.stream
 

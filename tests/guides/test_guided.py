@@ -106,6 +106,7 @@ def test_a_faint_peak_on_a_large_baseline_is_found(random, unmeasured):
 
 @pytest.mark.parametrize("kind", ["labels", "values"])
 @pytest.mark.parametrize("fault", ["noisy", "spikes or stripes"])
+@pytest.mark.slow_but_first
 def test_a_band_that_looks_faulty_may_hold_the_answer(random, kind, fault):
     cube, answer = make_cube().astype(float), random.integers(2, size=SHAPE)
     if fault != "noisy":
@@ -122,6 +123,7 @@ def test_a_solvers_options_are_not_recorded_where_none_runs(cube):
 
 
 @pytest.mark.parametrize("kind", ["labels", "values", "target"])
+@pytest.mark.slow
 def test_a_guide_finds_its_bands_on_any_tiles(secret, kind):
     guide = {kind: guides(*secret)[kind]}
     few, more, auto = dbs.select_bands(secret[0], [4, 6, "auto"], **guide)

@@ -167,6 +167,7 @@ def check_round_trip(folder, place, masks, has_nodata, rows, columns, step, form
     st.sampled_from(list(OUTPUTS)),
 )
 @example("rpcs", {"own"}, True, range(2, 19), range(3, 24), 2, "cog")
+@pytest.mark.slow
 def test_each_pixel_is_found_or_dbs_warned(
     tmp_path_factory, place, masks, has_nodata, rows, columns, step, format
 ):

@@ -60,6 +60,7 @@ def cubes(draw):
 @pytest.mark.parametrize("kind", FORMATS)
 @settings(max_examples=20)
 @given(cube=cubes())
+@pytest.mark.slow_but_first
 def test_what_is_written_reads_back_whole(kind, cube):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / FORMATS[kind]

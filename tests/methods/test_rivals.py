@@ -57,7 +57,7 @@ def test_mgsr_at_its_released_settings_overlaps_the_recorded_bands(recorded):
 
 
 @pytest.mark.parametrize(("method", "margin"), [("mgsr", 5), ("mhbscur", -2.5)])
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_default_settings_classify_as_well_as_the_recorded_bands(pines, method, margin):
     sets = [[at + 1 for at in RECORDED["indian_pines"][method][k]] for k in ("6", "15")]
     results = dbs.evaluate(
@@ -77,6 +77,7 @@ def test_default_settings_classify_as_well_as_the_recorded_bands(pines, method, 
 @pytest.mark.parametrize(
     "shape", [(9, 8, 14), (1, 40, 7), (40, 1, 2), (3, 2, 12), (6, 6, 1)], ids=str
 )
+@pytest.mark.slow_but_first
 def test_any_k_on_any_small_scene(method, shape):
     counts = range(1, shape[2] + 1)
     options = {"max_iter": 3} if method == "mhbscur" else {}

@@ -38,6 +38,7 @@ def test_uniform_takes_the_middles_of_equal_stretches():
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
+@pytest.mark.slow_but_first
 def test_same_bands_for_any_tiling_and_scheduler(pines, variant):
     crop, ks = pines[:70, :61, ::2], [4, 15]
     expected = [s.bands for s in dbs.select_bands(crop, ks, **variant)]

@@ -115,6 +115,7 @@ def test_a_derived_array_still_protects_its_input(geotiff):
 
 @pytest.mark.parametrize("suffix", [".zarr", ".tif", ".bsq"])
 @pytest.mark.parametrize("stem", ["run[1]", "run*", "run?"])
+@pytest.mark.slow_but_first
 def test_a_local_name_is_never_a_pattern(geotiff, cube, stem, suffix):
     scene, out = dbs.open_scene(geotiff), geotiff.with_name(stem + suffix)
     dbs.write_scene(scene, out.with_stem("run1"))

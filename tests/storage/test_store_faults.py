@@ -144,7 +144,7 @@ def settle():
         ("envi", "bsq"),
     ],
 )
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_the_old_or_the_new_output_can_be_had_whole(random, kind, suffix, overwrite, cut):
     cubes = random.integers(1, 999, (2, 4, 4, 3), dtype="int16")
     old_scene, new_scene = (

@@ -39,6 +39,7 @@ MAT_SAVERS = [lambda path, **variables: scipy.io.savemat(path, variables), save_
 @pytest.mark.parametrize("kind", SAVERS)
 @settings(max_examples=6)
 @given(st.permutations(["y", "x", "wavelength"]), st.sampled_from(["int16", "float32"]))
+@pytest.mark.slow_but_first
 def test_what_xarray_wrote(kind, order, dtype):
     cube = make_cube(7, 9, 5, dtype=dtype)
     coordinates = {

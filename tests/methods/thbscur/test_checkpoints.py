@@ -87,6 +87,7 @@ def flip_a_bit(path):
     ],
     ids=["flipped", "truncated", "missing", "swapped"],
 )
+@pytest.mark.slow_but_first
 def test_a_damaged_step_is_reported_and_never_used(interrupted, steps, geotiff, name, damage):
     if steps["patch"] != "scene":
         name = name.replace("state", "patch").replace("inverse", "patch-1")

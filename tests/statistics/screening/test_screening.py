@@ -81,6 +81,7 @@ def _windows(request, monkeypatch):
 
 @pytest.mark.usefixtures("_windows")
 @pytest.mark.parametrize("kind", DIRT)
+@pytest.mark.slow_but_first
 def test_dirt_counts_as_if_masked_on_any_tiles(kind):
     dirty, where = DIRT[kind]
     expected, silence = select(masked(dirty, where), "auto")
