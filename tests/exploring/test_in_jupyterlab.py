@@ -86,7 +86,9 @@ def run_cell(page, number):
 
 def test_exploring_a_scene_by_hand(page, tmp_path):
     pictures, errors = Path(os.environ.get("DBS_SCREENSHOTS", tmp_path)), []
-    # While JupyterLab starts, it may drop a key.
+    # A cell that is run before its kernel is there asks for one, or is not run at all.
+    page.locator(".jp-StatusBar-TextItem", has_text="| Idle").wait_for()
+    page.add_locator_handler(page.locator(".jp-Dialog .jp-mod-accept"), lambda ok: ok.click())
     while not page.locator(".jp-OutputArea-output", has_text="ready").count():
         run_cell(page, 2)
         page.wait_for_timeout(2000)
