@@ -11,7 +11,7 @@ from dbs.io.band_tags import first_bad_cell, metadata_of_fields
 from dbs.io.envi_header import parse_header
 from dbs.io.sidecars import DlrMetadata
 from dbs.io.table_files import WORKBOOKS, read_table_text
-from dbs.io.table_layout import Row, split_rows
+from dbs.io.table_layout import SPACES, Row, find_delimiter, split_rows
 from dbs.io.text_tables import Sheet
 from dbs.scene.band_metadata import BandMetadata
 from dbs.scene.cells import any_number, is_missing, is_number
@@ -24,9 +24,10 @@ _WIDTH_HEADING = r"fwhm|width"
 _CENTRE_HEADING = r"wave|wellen|longueur|cent(er|re)|lambda|λ|\bc?wv?l\b|\b[nuµμ]m\b|nanom|microm"
 # A comment, but not a spreadsheet's error value, such as #N/A.
 _COMMENT = re.compile(r"^[ \t]*#(?!N/A|NV\b|[A-Z/0]+[!?](?! *\w)).*", re.MULTILINE)
-# What a list has from being pasted out of a program, or typed: brackets, and a unit or a comma
-# after each number.
-_DECORATION = re.compile(r"[\0'{}\[\]]|(?<=\d) ?[nuµμ]m\b|(?<=\d),(?= *$)", re.MULTILINE)
+# What a list has from being pasted out of a program, or typed: brackets, and a unit after each
+# number.
+_DECORATION = re.compile(r"[\0'{}\[\]]|(?<=\d) ?[nuµμ]m\b")
+_SPARE_COMMAS = re.compile(r"^,+|(?<=\d),(?= *$)", re.MULTILINE)
 
 
 def read_wavelengths(location: Location, count: int) -> BandMetadata:
@@ -101,7 +102,7 @@ def _table(text: str, name: object) -> tuple[Row | None, list[Row]]:
     text = _DECORATION.sub("", _COMMENT.sub("", text))
     if not re.search(r"\w", text):
         return None, []
-    sheet = Sheet.parse(text, str(name))
+    sheet = Sheet.parse(_SPARE_COMMAS.sub("", text), str(name), _delimiter_of(text))
     heading = None
     rows: list[Row] = []
     for line, cells in split_rows(sheet.text, sheet.delimiter, sheet.name):
@@ -115,8 +116,16 @@ def _table(text: str, name: object) -> tuple[Row | None, list[Row]]:
         else:
             rows.append(Row(line, cells))
     if sheet.delimiter == "," and heading is None:
-        _check_commas([",".join(cells) for _, cells in rows], name)
+        lines = sheet.text.split("\n")
+        _check_commas([lines[row.line - 1].strip() for row in rows], name)
     return heading, rows
+
+
+def _delimiter_of(text: str) -> str:
+    """Headings need not fit the numbers, so they count only where a comma may be a decimal mark."""
+    last = next(line for line in reversed(text.split("\n")) if re.search(r"\w", line))
+    found = find_delimiter(text if "," in last else last, is_csv=False)
+    return found if found in last else SPACES
 
 
 def _check_commas(lines: list[str], name: object) -> None:

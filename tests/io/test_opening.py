@@ -27,6 +27,10 @@ from tests.support import TRANSFORM, grid_of, make_cube, pixels, write_geotiff
         b"Wavelength\n420,5\n1000\n2400,25",
         b"0 420.5 5\n1 1000 5\n2 2400.25 5",
         b"ENVI\nwavelength = {420.5,\n1000, 2400.25}",
+        b"wavelength\nB1 420.5\nB2 1000\nB3 2400.25",
+        b"wl fwhm\n420.5\n1000\n2400.25",
+        b"wl,fwhm\n420.5,\n1000,\n2400.25,",
+        b"nm\n,420.5\n,1000\n,2400.25",
     ],
 )
 @pytest.mark.filterwarnings("ignore:The wavelengths have no unit")
@@ -36,6 +40,18 @@ def test_wavelength_lists_as_people_save_them(tmp_path, content):
     found = dbs.open_scene(scene, wavelengths=tmp_path / "list.txt")
     assert found["wavelength"].values.tolist() == [420.5, 1000, 2400.25]
 
+
+@pytest.mark.parametrize(
+    ("text", "wavelengths"),
+    [
+        ("wavelength\nB1;450\n", [450]),
+        ("nm\n450|\n", [450]),
+        ("450, 10\n470, 10\n", [450, 470]),
+        ("nm\n,1450\n,1470\n", [1450, 1470]),
+    ],
+)
+def test_a_wavelength_list_needs_few_rows_to_show_its_delimiter(text, wavelengths):
+    assert parse_wavelengths(text, len(wavelengths), "list").wavelength.tolist() == wavelengths
 
 @pytest.mark.parametrize(
     ("text", "cause"),
