@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -80,11 +80,17 @@ def is_table_file(location: Location) -> bool:
     return table_suffix(location) in (*DELIMITED, *PLAIN, *WORKBOOKS)
 
 
-def read_spreadsheet(location: Location) -> pd.DataFrame:
-    """Every cell as the text that it is; ``attrs["decimal"]`` is "." or ","."""
+def read_spreadsheet(location: Location, counts: Container[int] = ()) -> pd.DataFrame:
+    """Every cell as the text that it is; ``attrs["decimal"]`` is "." or ",".
+
+    `counts` are the numbers of rows that would fit. Blank lines that spoil the fit are no rows.
+    """
     sheet = Sheet.read(location)
     headings = [heading.strip() for heading in sheet.headings]
-    rows = [cells for _, cells in sheet.rows()] if len(headings) > 1 else _with_blank_lines(sheet)
+    rows = [cells for _, cells in sheet.rows()]
+    if len(headings) == 1:
+        spaced = _with_blank_lines(sheet)
+        rows = rows if len(rows) in counts and len(spaced) not in counts else spaced
     frame = pd.DataFrame(rows, columns=headings, dtype=object)
     frame.attrs["decimal"] = sheet.decimal
     return frame

@@ -15,6 +15,7 @@ from dbs.io.truth.blocks import BlockSample
 from dbs.io.truth.envi_regions import is_regions_file, read_regions
 from dbs.io.truth.features import Features, draw_from_features
 from dbs.io.truth.groups import check_is_file, with_groups
+from dbs.io.truth.pairing import row_counts
 from dbs.io.truth.rasters import draw_from_images, groups_at
 from dbs.io.truth.rows import draw_from_rows
 from dbs.io.truth.samples import MOST_CLASSES, Samples
@@ -76,7 +77,7 @@ def _read(scene: Scene, truth: Any, wanted: Wanted) -> Any:
             return read_regions(location, scene, wanted)
         if not is_table_file(location):
             return None
-        truth = read_spreadsheet(location)
+        truth = read_spreadsheet(location, row_counts(scene))
     if scene.is_table:
         return truth
     if isinstance(truth, Mapping) or hasattr(truth, "__geo_interface__"):

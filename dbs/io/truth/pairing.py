@@ -194,7 +194,7 @@ def _by_row_numbers(
     a, b = (side[0] if side else None for side in numbers)
     if b is None or not b.is_unique or (b.counts_rows and (a is None or a.counts_rows)):
         return None
-    if len(b.names) not in (scene.shape[0], scene.extent.shape[0]):
+    if len(b.names) not in row_counts(scene):
         if a is not None and (a.distinct <= b.distinct or b.distinct <= a.distinct):
             return _join(a, b, role, scene)
         return None
@@ -216,9 +216,13 @@ def _by_row_numbers(
     return _join(a, b, role, scene)
 
 
+def row_counts(scene: Scene) -> tuple[int, int]:
+    """Truth may have a row for each spectrum of the file, or of just a window of it."""
+    return scene.extent.shape[0], scene.shape[0]
+
 def by_position(scene: Scene, count: int, role: str) -> NDArray:
     whole, _, window = scene.extent
-    if count not in (whole[0], scene.shape[0]):
+    if count not in row_counts(scene):
         raise InputError(
             f"The {role} have {count} rows and the table {whole[0]} spectra; give one row for "
             "each, in the same order, or give both a column of ids under the same heading."

@@ -14,7 +14,7 @@ from dbs.execution.map_tiles import map_tiles
 from dbs.io.text_tables import is_table_file, read_spreadsheet
 from dbs.io.truth.answers import Wanted, answers_of
 from dbs.io.truth.groups import check_is_file, groups_in, names_of, with_groups
-from dbs.io.truth.pairing import Pairing, by_position, pair_rows
+from dbs.io.truth.pairing import Pairing, by_position, pair_rows, row_counts
 from dbs.io.truth.samples import (
     PIXELS,
     Drawn,
@@ -121,7 +121,7 @@ def _read_groups(scene: Scene, groups: Any) -> tuple[NDArray, NDArray]:
     if isinstance(groups, str | os.PathLike):
         if not is_table_file(location := Location.of(groups)):
             raise InputError(f"The groups of a table of spectra are a table; {location} is none.")
-        groups = read_spreadsheet(location)
+        groups = read_spreadsheet(location, row_counts(scene))
     table = _as_table(groups)
     pairing = _paired(scene, groups, table, "groups", None)
     if len(others := [name for name in table.columns if name not in pairing.id_columns]) != 1:

@@ -72,6 +72,13 @@ def test_what_has_no_shared_ids_pairs_by_position():
     with pytest.warns(DbsWarning, match="differ in 'id'"):
         assert fat_by_row(SPECTRA.assign(id=NAMES), others) == FAT.to_dict()
 
+def test_a_blank_line_is_an_empty_cell_only_if_the_rows_need_it(tmp_path):
+    lines, file = ["fat", *map(str, FAT)], tmp_path / "fat.csv"
+    file.write_text("\n".join([*lines[:5], "", *lines[5:]]))
+    assert fat_by_row(SPECTRA, file) == FAT.to_dict()
+    file.write_text("\n".join([*lines[:5], "", *lines[6:]]))
+    assert fat_by_row(SPECTRA, file) == FAT.drop(4).to_dict()
+
 
 def test_indexes_that_only_count_rows_join_nothing():
     with pytest.raises(InputError, match="11 rows and the table 12"):
