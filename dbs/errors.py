@@ -163,6 +163,12 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
+def some_of(names: Iterable[object], most: int = 20) -> str:
+    """For a message: the first few, and how many more there are."""
+    texts = list(map(str, names))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+
+
 def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse a name that is not among `choices`, suggesting the nearest."""
     known = list(choices)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.metrics import average_precision_score
 
-from dbs.errors import InputError, warn
+from dbs.errors import InputError, some_of, warn
 from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.scoring import Scorer, classify, regress
 from dbs.execution.executors import Executor
@@ -284,8 +284,8 @@ def _marks(names: list[str], classes: dict[str, int]) -> dict[int, list[int]]:
         return named
     if len(names) > 1:
         raise InputError(
-            f"No class of the labels ({', '.join(list(classes)[:5])}) has the name of a target "
-            f"({', '.join(names[:5])}); name them alike, or choose one target with column."
+            f"No class of the labels ({some_of(classes, 5)}) has the name of a target "
+            f"({some_of(names, 5)}); name them alike, or choose one target with column."
         )
     return {0: list(classes.values())}
 

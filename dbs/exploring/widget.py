@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 from dbs.errors import InputError
 from dbs.exploring.exploration import Exploration, Wishes
 from dbs.guides.base import MOST_AUTOMATIC_K
+from dbs.pages.spectral_axis import SpectralAxis
 from dbs.report.pictures import aspect_of, colours_of, false_colour, with_values
 from dbs.scene.nodata import measured
 from dbs.selection import summary
 from dbs.selection.selection import Selection
 
 _HERE = Path(__file__).parent
-# A step this many times the usual one is a gap in the spectrum, which no line should cross.
-_GAP = 3
 
 
 class Explorer(anywidget.AnyWidget):
@@ -98,18 +97,17 @@ class Explorer(anywidget.AnyWidget):
     def _describe_bands(self) -> dict[str, Any]:
         spectrum = self.selection.spectrum
         faults = dict(zip(spectrum["band"], spectrum["fault"], strict=True))
-        has_wavelengths = None not in self._wavelengths.values()
-        along = self._table.wavelength_or_nan if has_wavelengths else self._table.numbers
-        steps = np.abs(np.diff(along))
+        axis = SpectralAxis.of(self._table.numbers, self._table.wavelength_or_nan)
+        order = np.arange(len(axis.x))
         return {
             "numbers": list(self._wavelengths),
             "names": [
                 f"{n}" if nm is None else f"{n} · {nm:.0f} nm"
                 for n, nm in self._wavelengths.items()
             ],
-            "axis": "wavelength (nm)" if has_wavelengths else "band",
-            "along": along.tolist(),
-            "is_joined": [False, *(steps <= _GAP * np.median(steps if len(steps) else 0)).tolist()],
+            "axis": axis.label,
+            "along": axis.x.tolist(),
+            "is_joined": (~np.isin(order, [0, *axis.gaps(order)])).tolist(),
             "mean": _listed(self._mean),
             "is_sound": [faults[number] is None for number in self._wavelengths],
         }

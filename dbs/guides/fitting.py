@@ -11,12 +11,8 @@ from numpy.typing import NDArray
 from dbs.execution.executors import Executor
 from dbs.guides.base import Curve, Search
 from dbs.guides.guide import TrainingData
-from dbs.guides.labelled import (
-    LabelledSpectra,
-)
-from dbs.io.truth.samples import (
-    LABELS,
-)
+from dbs.guides.labelled import LabelledSpectra
+from dbs.io.truth.samples import LABELS
 from dbs.methods.base import Choice, Fit, as_wished
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import sample_differences

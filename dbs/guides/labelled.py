@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.metrics.pairwise import euclidean_distances
 
-from dbs.errors import InputError, warn
+from dbs.errors import InputError, some_of, warn
 from dbs.execution.executors import Executor
 from dbs.guides.splits import FOLDS, Split, draw_folds
 from dbs.io.truth.samples import PIXELS, REGIONS, Samples
@@ -159,8 +159,8 @@ def check_labelled(answers: NDArray, names: Sequence[str]) -> None:
     sizes = np.bincount(answers, minlength=len(names))
     if lost := [name for name, size in zip(names, sizes, strict=True) if not size]:
         warn(
-            f"These classes lie only on nodata or fill, and take no part: {_listed(lost)}. "
-            "If that fill is data, give `screen=False`."
+            "These classes lie only on nodata or fill, and take no part: "
+            f"{some_of(lost, _MOST_NAMES)}. If that fill is data, give `screen=False`."
         )
     if (count := int((sizes > 1).sum())) < 2:
         raise InputError(
@@ -210,10 +210,6 @@ def choose_holdout(labelled: LabelledSpectra, grouping: str, names: Sequence[str
     elif any(1 < len(each) < FOLDS for each in sizes.values()):
         caveats.append(f"With so few {units} of some {kinds}, the score is rough.")
     if untested:
-        caveats.append(f"These {kinds} have too few {units} to be tested: {_listed(untested)}.")
+        listed = some_of(untested, _MOST_NAMES)
+        caveats.append(f"These {kinds} have too few {units} to be tested: {listed}.")
     return Holdout(grouping, " ".join(caveats) or None)
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from affine import Affine
 from numpy.typing import NDArray
-from pyproj import Transformer
 
-from dbs.scene.grid import Grid
+from dbs.scene.grid import Grid, mapped, reprojected
 from dbs.scene.source import Source
 
 # In pixels. A centre that lies on an edge belongs to the later pixel, whatever the rounding.
@@ -59,19 +57,13 @@ class ResampledSource:
         own, onto = self.grid, self.onto
         assert own.transform is not None
         assert onto.transform is not None
-        x, y = _apply(onto.transform, columns, rows)
-        if own.crs and onto.crs and own.crs != onto.crs:
-            x, y = Transformer.from_crs(onto.crs.wkt, own.crs.wkt, always_xy=True).transform(x, y)
+        x, y = reprojected(onto.crs, own.crs, *mapped(onto.transform, columns, rows))
         with np.errstate(invalid="ignore"):  # A point that has no place is infinite.
             if own.crs and own.crs.is_geographic:
                 # Longitudes may run from 0 or from -180.
-                middle, _ = _apply(
+                middle, _ = mapped(
                     own.transform, self.raster.shape[2] / 2, self.raster.shape[1] / 2
                 )
                 x = x - 360 * np.round((x - middle) / 360)
-            x, y = _apply(~own.transform, x, y)
+            x, y = mapped(~own.transform, x, y)
         return x + _NUDGE, y + _NUDGE
-
-
-def _apply(t: Affine, x: Any, y: Any) -> tuple[Any, Any]:
-    return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from dbs.errors import some_of
+from dbs.pages.spectral_axis import band_label
+
 _Record = Mapping[str, Any]
 
 _HOW_CHOSEN = {
@@ -34,8 +37,7 @@ def guidance(record: _Record) -> dict[str, str] | None:
     if not guide or (kind := guide["kind"]) not in _HOW_CHOSEN:
         return None
     unit = counted_unit(record.get("pixels") or {})
-    more = len(guide["names"]) - _MOST_NAMES
-    names = ", ".join(guide["names"][:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+    names = some_of(guide["names"], _MOST_NAMES)
     return {
         "how": _HOW_CHOSEN[kind].format(pixels=guide["pixels"], unit=unit),
         "names": f"{_NAMES[kind]}: {names}.",
@@ -58,7 +60,7 @@ def alternatives(record: _Record) -> list[tuple[str, list[str]]]:
     centres = dict(zip(spectrum["band"], spectrum["wavelength_nm"], strict=True))
 
     def name(band: int) -> str:
-        return str(band) if centres[band] is None else f"{band} ({centres[band]:.1f} nm)"
+        return band_label(band, centres[band], ".1f")
 
     others = {entry["band"]: entry["bands"] for entry in record.get("alternatives", [])}
     return [(name(b), list(map(name, others.get(b, [])))) for b in record["bands"] if others]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dbs.pages.spectral_axis import SpectralAxis
+
 _Record = Mapping[str, Any]
 
 _CHOSEN, _SECOND = "#D55E00", "#0072B2"
-# A line is not drawn across a gap of more than this many usual band spacings.
-_WIDEST_STEP = 3
 _MOST_TICKS = 6
 
 
@@ -104,14 +104,11 @@ def _along(
     values, bands = np.array(columns.get(name, []), float), columns["band"]
     if not (is_known := np.isfinite(values)).any():
         return None
-    has_wavelengths = None not in columns["wavelength_nm"]
-    along = np.array(columns["wavelength_nm"] if has_wavelengths else bands, float)
+    along, x_label = axis = SpectralAxis.of(bands, columns["wavelength_nm"])
     x, y = _Axis(along.min(), along.max()), _Axis(np.nanmax(values), np.nanmin(values))
     order = [at for at in np.argsort(along) if is_known[at]]
     points = {at: (x.place(along[at]), y.place(values[at])) for at in order}
-    steps = np.diff(np.unique(along))
-    widest = _WIDEST_STEP * np.median(steps) if len(steps) else np.inf
-    runs = np.split(order, np.flatnonzero(np.diff(along[order]) > widest) + 1)
+    runs = np.split(order, axis.gaps(np.array(order)))
     marks, legend = [], {}
     for label, (some, colour, radius) in marked.items():
         for at in (at for at in order if bands[at] in some):
@@ -119,7 +116,7 @@ def _along(
             legend[colour] = label
     return Sketch(
         caption=caption,
-        x_label="wavelength (nm)" if has_wavelengths else "band",
+        x_label=x_label,
         x_ticks=x.round_numbers(),
         y_ticks=y.ends(),
         lines=[[points[at] for at in run] for run in runs],

@@ -9,6 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
+from dbs.pages.spectral_axis import SpectralAxis
 from dbs.plot.canvas import (
     CHOSEN,
     FAULTY,
@@ -28,8 +29,6 @@ from dbs.statistics.pooled import REDUNDANT
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A line is not drawn across a gap of more than this many usual band spacings.
-_WIDEST_STEP = 3
 _NUMBERS_PER_INCH = 6.3
 _TILES_SAMPLED, _PIXELS_PER_TILE = 12, 4000
 
@@ -209,10 +208,8 @@ class Along:
     def __init__(self, selection: Selection, ax: "Axes | None") -> None:
         check_type("selection", selection, Selection)
         self.selection, self.ax = selection, axes_for(ax)
-        self.has_wavelengths = not np.isnan(self.column("wavelength_nm")).any()
-        self.x = self.column("wavelength_nm" if self.has_wavelengths else "band")
-        steps = np.diff(np.unique(self.x))
-        self.spacing = np.median(steps) if len(steps) else 1.0
+        self.axis = SpectralAxis.of(self.column("band"), self.column("wavelength_nm"))
+        self.x, self.spacing = self.axis.x, self.axis.spacing
 
     def column(self, name: str) -> NDArray:
         return np.array(self.selection.spectrum[name], float)
@@ -220,7 +217,7 @@ class Along:
     def broken(self, *columns: NDArray) -> list[NDArray]:
         """x and the columns in rising order of x, with NaN in the gaps."""
         order = np.argsort(self.x, kind="stable")
-        gaps = np.flatnonzero(np.diff(self.x[order]) > _WIDEST_STEP * self.spacing) + 1
+        gaps = self.axis.gaps(order)
         return [np.insert(values[order], gaps, np.nan) for values in (self.x, *columns)]
 
     def line(self, values: NDArray, colour: str, label: str) -> None:
@@ -283,7 +280,7 @@ class Along:
                 spans = [(centre - 0.55 * self.spacing, 1.1 * self.spacing) for centre in centres]
                 style = {"color": colour, "linewidth": 0, "zorder": 0, "label": label}
                 ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
-        ax.set(xlabel="wavelength (nm)" if self.has_wavelengths else "band", ylabel=quantity)
+        ax.set(xlabel=self.axis.label, ylabel=quantity)
         ax.set_xlim(x.min() - 2 * self.spacing, x.max() + 2 * self.spacing)
         ax.locator_params("x", nbins=max(2, int(1.2 * width_of(ax))))
         legend_above(ax)

@@ -1,6 +1,10 @@
 """What the plots share: new axes, colours, and text that stays text."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dbs.errors import require
 
@@ -8,6 +12,9 @@ from dbs.errors import require
 INK, CHOSEN, FAULTY, SECOND, LEFT_OUT = "#222222", "#D55E00", "#CC79A7", "#0072B2", "#DDDDDD"
 #: Behind redundant bands.
 SPARE = "#CDEBE0"
+#: The percentiles between which a band's image runs from dark to bright.
+STRETCH = (2, 98)
+_COLOUR_INFRARED_NM = (850, 660, 560)
 _INCHES_PER_LEGEND_ENTRY = 1.5
 
 
@@ -39,6 +46,13 @@ def legend_above(ax: Any) -> None:
         fontsize="small",
     )
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def as_red_green_blue(wavelengths: Sequence[float | None] | NDArray) -> NDArray:
+    """The positions of those nearest to colour infrared, or else of three far apart."""
+    distances = np.abs(np.subtract.outer(_COLOUR_INFRARED_NM, np.array(wavelengths, float)))
+    nearest = np.nan_to_num(distances, nan=np.inf).argmin(axis=1)
+    return nearest if len(set(nearest)) == 3 else np.array([5, 3, 1]) * len(wavelengths) // 6
 
 
 def literal(text: object) -> str:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from dbs.aliases import SceneLike
 from dbs.errors import InputError, check_type
-from dbs.plot.canvas import axes_for
+from dbs.pages.spectral_axis import band_label
+from dbs.plot.canvas import STRETCH, as_red_green_blue, axes_for
 from dbs.scene.nodata import measured
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import pixel_window
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
 _MOST_SIDE = 1024
 # B is made for all bands of a tile at once, which is slower than reading three.
 _USUAL_SIDE_OF_COMPONENTS = 512
-_COLOUR_INFRARED_NM = (850, 660, 560)
-_STRETCH = (2, 98)
 
 
 def false_colour(
@@ -183,23 +182,13 @@ def _read(scene: Scene, view: _View, bands: Sequence[int]) -> NDArray:
 def _colour_infrared(scene: Scene, view: _View, numbers: NDArray) -> tuple[list[int], NDArray]:
     """Three of these bands and their images, passing over bands that turn out to be empty."""
     while True:
-        bands = _three_of(scene, numbers)
+        table = scene.bands.take(np.flatnonzero(np.isin(scene.bands.numbers, numbers)))
+        bands = table.numbers[as_red_green_blue(table.wavelength_or_nan)].tolist()
         layers = _read(scene, view, bands)
         is_empty = np.isnan(layers).all(axis=(1, 2))
         if is_empty.all() or not is_empty.any():
             return bands, layers
         numbers = np.setdiff1d(numbers, np.array(bands)[is_empty])
-
-
-def _three_of(scene: Scene, numbers: NDArray) -> list[int]:
-    table = scene.bands.take(np.flatnonzero(np.isin(scene.bands.numbers, numbers)))
-    if table.wavelength is not None:
-        distances = np.nan_to_num(
-            np.subtract.outer(_COLOUR_INFRARED_NM, table.wavelength), nan=np.inf
-        )
-        if len(set(nearest := np.abs(distances).argmin(axis=1))) == 3:
-            return table.numbers[nearest].tolist()
-    return table.numbers[np.array([5, 3, 1]) * len(table) // 6].tolist()
 
 
 def _position(scene: Scene, band: int) -> int:
@@ -209,9 +198,7 @@ def _position(scene: Scene, band: int) -> int:
 
 
 def _name(scene: Scene, band: int) -> str:
-    centres = scene.bands.wavelength
-    centre = np.nan if centres is None else centres[_position(scene, band)]
-    return str(band) if np.isnan(centre) else f"{band} ({centre:.0f} nm)"
+    return band_label(band, scene.bands.wavelength_or_nan[_position(scene, band)])
 
 
 def _limits(image: NDArray, band: int) -> tuple[float, float]:
@@ -219,5 +206,5 @@ def _limits(image: NDArray, band: int) -> tuple[float, float]:
         raise InputError(
             f"Band {band} has no valid pixel in this window; give other bands or a window."
         )
-    low, high = np.nanpercentile(image, _STRETCH)
+    low, high = np.nanpercentile(image, STRETCH)
     return low, high if high > low else low + 1

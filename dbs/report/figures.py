@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dbs import plot
 from dbs.errors import warn
+from dbs.pages.spectral_axis import SpectralAxis
 from dbs.plot.canvas import CHOSEN, INK, LEFT_OUT, SPARE, legend_above
 from dbs.report.pictures import aspect_of, colours_of, false_colour, name_of, with_values
 from dbs.scene.bands import format_bands
@@ -101,9 +102,9 @@ def _can_draw() -> bool:
 
 
 def _plot_snr(bands: list[dict[str, Any]], ax: Any) -> None:
-    has_wavelengths = all(entry["wavelength_nm"] is not None for entry in bands)
-    along = "wavelength_nm" if has_wavelengths else "band"
-    x, snr, good = (np.array([entry[n] for entry in bands], float) for n in (along, "snr", "good"))
+    names = "band", "wavelength_nm", "snr", "good"
+    numbers, nm, snr, good = (np.array([entry[n] for entry in bands], float) for n in names)
+    x, x_label = SpectralAxis.of(numbers, nm)
     is_known = snr > 0
     ax.plot(x[good > 0], snr[good > 0], ".", color=INK, markersize=3, label="good")
     if (is_bad := is_known & (good == 0)).any():
@@ -117,7 +118,7 @@ def _plot_snr(bands: list[dict[str, Any]], ax: Any) -> None:
         if at.any():
             style = {"color": colour, "linewidth": 3, "zorder": 0, "label": label}
             ax.vlines(x[at], 0, 1, transform=ax.get_xaxis_transform(), **style)
-    ax.set(xlabel="wavelength (nm)" if has_wavelengths else "band", ylabel="signal-to-noise ratio")
+    ax.set(xlabel=x_label, ylabel="signal-to-noise ratio")
     ax.set_yscale("log" if is_known.any() else "linear")
     ax.spines[["top", "right"]].set_visible(False)
     legend_above(ax)

@@ -5,16 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from dbs.pages.spectral_axis import band_label
+from dbs.plot.canvas import STRETCH, as_red_green_blue
 from dbs.statistics.overview import MOST_ELONGATION, Overview
-
-_COLOUR_INFRARED_NM = (850, 660, 560)
-_STRETCH = (2, 98)
 
 Wavelengths = Mapping[int, float | None]
 
 
 def name_of(band: int, wavelengths: Wavelengths) -> str:
-    return f"band {band}" + ("" if (nm := wavelengths[band]) is None else f" ({nm:.0f} nm)")
+    return f"band {band_label(band, wavelengths[band])}"
 
 
 def aspect_of(overview: Overview) -> float:
@@ -30,7 +29,7 @@ def false_colour(bands: list[int], wavelengths: Wavelengths) -> tuple[list[int],
     """Which of these bands show as red, green and blue, and that in words."""
     if len(bands) == 1:
         return bands * 3, name_of(bands[0], wavelengths)
-    three = _three_of(bands, wavelengths)
+    three = [bands[at] for at in as_red_green_blue([wavelengths[band] for band in bands])]
     pairs = zip(("red", "green", "blue"), three, strict=True)
     return three, ", ".join(f"{name_of(band, wavelengths)} as {colour}" for colour, band in pairs)
 
@@ -44,22 +43,13 @@ def colours_of(overview: Overview, three: list[int], shades: int = 256) -> NDArr
     return (levels * 255 / (shades - 1)).astype(np.uint8)
 
 
-def _three_of(bands: list[int], wavelengths: Wavelengths) -> list[int]:
-    """Those nearest to colour infrared, or else three far apart."""
-    centres = np.array([wavelengths[band] for band in bands], float)
-    distances = np.nan_to_num(np.abs(np.subtract.outer(_COLOUR_INFRARED_NM, centres)), nan=np.inf)
-    if len(set(places := distances.argmin(axis=1))) < 3:
-        places = np.array([5, 3, 1]) * len(bands) // 6
-    return [bands[at] for at in places]
-
-
 def _stretched(image: NDArray, counted: NDArray) -> NDArray:
     """To [0, 1] by the pixels that counted, as a fill would take over the range."""
     is_known = np.isfinite(image)
     usual = image[is_known & counted if (is_known & counted).any() else is_known]
     # So would dead lines, which mostly hold the least or the greatest value.
     inner = usual[(usual > usual.min()) & (usual < usual.max())]
-    low, high = np.percentile(inner if inner.size else usual, _STRETCH)
+    low, high = np.percentile(inner if inner.size else usual, STRETCH)
     if low == high:
         return (np.sign(image - low) + 1) / 2
     # Room at both ends, so that a dead line differs from dark or bright ground.

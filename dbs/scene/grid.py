@@ -7,7 +7,11 @@ import numpy as np
 import rioxarray  # noqa: F401 - registers the .rio accessor
 import xarray as xr
 from affine import Affine
+from pyproj import Transformer
+from pyproj.exceptions import ProjError
 from rasterio.crs import CRS
+
+from dbs.errors import InputError
 
 GRID_MAPPING = "spatial_ref"
 #: The unit of coordinates that count pixels, as odc-geo has it too.
@@ -88,3 +92,20 @@ def same_transform(a: Affine, b: Affine) -> bool:
 def compose(outer: Affine, inner: Affine) -> Affine:
     """Apply `inner`, then `outer`; the operator for this differs between affine's versions."""
     return Affine(*(np.reshape(tuple(outer), (3, 3)) @ np.reshape(tuple(inner), (3, 3))).flat[:6])
+
+
+def mapped(t: Affine, x: Any, y: Any) -> tuple[Any, Any]:
+    """Numbers or arrays under the transform; the operator for this differs likewise."""
+    return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
+
+
+def reprojected(source: CRS | None, target: CRS | None, x: Any, y: Any) -> tuple[Any, Any]:
+    """Infinite where a point has no place in `target`. A missing CRS is taken to be the other."""
+    if not (source and target) or source == target:
+        return x, y
+    try:
+        return Transformer.from_crs(source.wkt, target.wkt, always_xy=True).transform(x, y)
+    except ProjError as error:
+        raise InputError(
+            f"No transformation is known between {source} and {target}; give both files one CRS."
+        ) from error

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from dbs.errors import InputError
+from dbs.errors import InputError, some_of
+from dbs.pages.spectral_axis import band_label
 from dbs.scene.bands import BandTable, same_band_within
 
 NO_MATCH = -1
@@ -79,13 +80,9 @@ def finer_spacing(wanted: BandTable, actual: BandTable, positions: NDArray) -> N
 
 def name_bands(table: BandTable, positions: NDArray) -> str:
     """As in "bands 3 (450 nm), 9 (510 nm)"."""
-    some = table.take(positions[:_MOST_NAMED])
-    names = [
-        f"{number}" if np.isnan(nm) else f"{number} ({nm:g} nm)"
-        for number, nm in zip(some.numbers, some.wavelength_or_nan, strict=True)
-    ]
-    more = f" and {len(positions) - len(some)} more" * (len(positions) > len(some))
-    return f"band{'s' * (len(positions) > 1)} {', '.join(names)}{more}"
+    pairs = zip(table.numbers[positions], table.wavelength_or_nan[positions], strict=True)
+    names = (band_label(number, nm, "g") for number, nm in pairs)
+    return f"band{'s' * (len(positions) > 1)} {some_of(names, _MOST_NAMED)}"
 
 
 def contrast(wanted: BandTable, actual: BandTable, subject: str) -> str:

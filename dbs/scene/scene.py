@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from dbs.errors import InputError, without_secrets
+from dbs.errors import InputError, some_of, without_secrets
 from dbs.scene.axes import DIMENSIONS
 from dbs.scene.band_attributes import describes_one_band, is_band_column, of_bands
 from dbs.scene.bands import CALIBRATION_ATTRIBUTES, BandTable
@@ -229,8 +229,7 @@ def name_scenes(scenes: Sequence[Scene], positions: Sequence[int]) -> str:
         source = scenes[at].step or PurePath(file).name
         return f"scene {at + 1}" + f" ({source})" * bool(source)
 
-    more = len(positions) - _MOST_NAMED
-    return ", ".join(map(name, positions[:_MOST_NAMED])) + f" and {more:,} more" * (more > 0)
+    return some_of(map(name, positions), _MOST_NAMED)
 
 
 def _carried(attributes: Mapping[Any, Any]) -> dict[str, Any]:

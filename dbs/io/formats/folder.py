@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import pairwise
 from statistics import median
 
-from dbs.errors import InputError, collecting_warnings, warn
+from dbs.errors import InputError, collecting_warnings, some_of, warn
 from dbs.io.envi_header import NEVER_DATA, find_header, has_own_format
 from dbs.io.formats import envi, gdal, product
 from dbs.io.formats.archive import archive_kind
@@ -183,7 +183,7 @@ def _choose(folder: Location, candidates: Sequence[Location], hints: Hints) -> S
     firsts = [files[0] for files in options]
     if len(options) > 1 and any(len(files) > 1 for files in options):
         raise InputError(
-            f"{folder} holds {len(options)} scenes, which start with {_some(firsts)}; "
+            f"{folder} holds {len(options)} scenes, which start with {some_of(firsts, 5)}; "
             "give a cube's own file, or move one scene's bands into a folder of their own."
         )
     first = _only(folder, firsts)
@@ -195,7 +195,9 @@ def _choose(folder: Location, candidates: Sequence[Location], hints: Hints) -> S
         return scenes[first.url]
     _warn_of_gaps(folder, next(s for s in all_series if singles[next(iter(s.values()))] == first))
     if unused := [file for file in singles if file not in options[0]]:
-        warn(f"{_some(unused)} were not taken as bands; to add one, name it like {first.name}.")
+        warn(
+            f"{some_of(unused, 5)} were not taken as bands; to add one, name it like {first.name}."
+        )
     return stack_scenes([scenes[file.url] for file in options[0]])
 
 
@@ -212,12 +214,10 @@ def _warn_of_gaps(folder: Location, series: Series) -> None:
 
 def _only(folder: Location, scenes: Sequence[Location]) -> Location:
     if len(scenes) > 1:
-        raise InputError(f"{folder} holds {len(scenes)} scenes; give one of them: {_some(scenes)}")
+        raise InputError(
+            f"{folder} holds {len(scenes)} scenes; give one of them: {some_of(scenes, 5)}"
+        )
     return scenes[0]
-
-
-def _some(files: Sequence[Location]) -> str:
-    return ", ".join(map(str, files[:5])) + (f" and {len(files) - 5} more" if files[5:] else "")
 
 
 def are_side_layers(stems: Sequence[str]) -> list[bool]:

@@ -15,7 +15,6 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.features import rasterize
-from rasterio.warp import transform
 
 from dbs.errors import warn
 from dbs.execution.executors import Executor
@@ -36,6 +35,7 @@ from dbs.io.truth.samples import (
     thin,
     truth_misses,
 )
+from dbs.scene.grid import Grid, mapped, reprojected
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import Tile, random_keys
 
@@ -90,7 +90,7 @@ def draw_from_features(
             vertices = _taken_as_pixels(vertices, features, scene, kind, truth_extent)
         vertices = vertices - scene.extent.window.corner[::-1]
     else:
-        vertices = _to_pixels(vertices, features.crs, scene)
+        vertices = _to_pixels(vertices, features.crs, scene.grid)
     placed = _place(features.geometries, np.round(vertices / _SNAP) * _SNAP)
     owners = np.array([geometry.feature for geometry in features.geometries])
     blank = da.zeros((1, *scene.shape), chunks=(1, *scene.values.chunks[1:]), dtype=bool)
@@ -141,25 +141,11 @@ def _taken_as_pixels(
     return pixels
 
 
-def _to_pixels(vertices: NDArray, crs: Any, scene: Scene) -> NDArray:
+def _to_pixels(vertices: NDArray, crs: Any, grid: Grid) -> NDArray:
     """NaN for a vertex that has no place in the scene's CRS."""
-    if crs and scene.grid.crs and CRS.from_user_input(crs) != scene.grid.crs:
-        vertices = _reprojected(vertices, CRS.from_user_input(crs), scene.grid.crs)
-    matrix = np.reshape(tuple(scene.grid.transform or ()), (3, 3))
-    vertices = np.where(np.isfinite(vertices), vertices, np.nan)
-    return (vertices - matrix[:2, 2]) @ np.linalg.inv(matrix[:2, :2]).T
-
-
-def _reprojected(vertices: NDArray, source: CRS, target: CRS) -> NDArray:
-    if source.is_geographic and (np.abs(vertices[:, 1]) > 90).all():
-        return np.full(vertices.shape, np.nan)
-    try:
-        return np.column_stack(transform(source, target, *vertices.T))
-    except Exception:  # One bad vertex fails them all, with an error that rasterio keeps private.
-        if len(vertices) == 1:
-            return np.full((1, 2), np.nan)
-        halves = np.array_split(vertices, 2)
-        return np.concatenate([_reprojected(half, source, target) for half in halves])
+    assert grid.transform is not None
+    places = np.array(reprojected(CRS.from_user_input(crs) if crs else None, grid.crs, *vertices.T))
+    return np.column_stack(mapped(~grid.transform, *np.where(np.isfinite(places), places, np.nan)))
 
 
 def _place(geometries: list[Geometry], vertices: NDArray) -> _Placed:

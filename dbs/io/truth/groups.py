@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dbs.errors import InputError, warn
+from dbs.errors import InputError, some_of, warn
 from dbs.io.truth.answers import marks_among, texts_of
 from dbs.io.truth.samples import GROUPS, Samples, choose_columns, joined
 from dbs.scene.scene import Scene
@@ -39,7 +39,7 @@ def groups_in(table: pd.DataFrame, groups: Any) -> NDArray | None:
 def check_is_file(groups: Any, columns: Sequence[str]) -> None:
     """For groups that name none of these columns."""
     if isinstance(groups, str | os.PathLike) and not (file := Location.of(groups)).exists():
-        listed = f"; the columns are: {', '.join(columns[:20])}" if columns else ""
+        listed = f"; the columns are: {some_of(columns)}" if columns else ""
         name = file.name if file.is_local and file.name == groups else file
         raise InputError(f"`groups=` names neither a column nor a file: {name}{listed}.")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dbs.errors import InputError
+from dbs.errors import InputError, some_of
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
@@ -127,7 +127,7 @@ def _read_groups(scene: Scene, groups: Any) -> tuple[NDArray, NDArray]:
     if len(others := [name for name in table.columns if name not in pairing.id_columns]) != 1:
         raise InputError(
             "The groups must be one column, besides ids that the spectra have too; "
-            f"these have: {', '.join(others[:20])}."
+            f"these have: {some_of(others)}."
         )
     return names_of(table[others[0]]), pairing.rows
 

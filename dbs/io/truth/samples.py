@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dbs.errors import InputError, check_choice
-from dbs.scene.grid import Grid
+from dbs.scene.grid import Grid, mapped
 from dbs.scene.scene import Scene
 from dbs.scene.tiles import random_keys
 
@@ -125,8 +125,7 @@ def extent_of_grid(grid: Grid, shape: tuple[int, int]) -> str:
     rows, columns = shape
     if grid.transform is None:
         return f"{rows} rows and {columns} columns"
-    corners = [[0, 0, columns, columns], [0, rows, 0, rows], [1, 1, 1, 1]]
-    x, y, _ = np.reshape(tuple(grid.transform), (3, 3)) @ corners
+    x, y = mapped(grid.transform, *np.meshgrid([0, columns], [0, rows]))
     return extent((x.min(), y.min(), x.max(), y.max()), grid.crs)
 
 

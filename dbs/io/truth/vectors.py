@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dbs.errors import InputError, require
+from dbs.errors import InputError, require, some_of
 from dbs.io.formats.base import opening_errors
 from dbs.io.truth.answers import Wanted, answers_of
 from dbs.io.truth.features import Features, Geometry
@@ -179,7 +179,7 @@ def read_coordinates(table: pd.DataFrame, scene: Scene, wanted: Wanted) -> Featu
     if not pairs:
         raise InputError(
             f"A table of {wanted.kind} needs the columns x and y, lon and lat, or row and col; "
-            f"this one has: {', '.join(table.columns[:20])}."
+            f"this one has: {some_of(table.columns)}."
         )
     system, pair = next(iter(pairs.items()))
     ignored = [name for names in pairs.values() for name in names]
