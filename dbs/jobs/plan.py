@@ -10,7 +10,6 @@ from dbs.io.formats.base import find_writer
 from dbs.io.opening import open_within_file
 from dbs.jobs.job import Job
 from dbs.jobs.manifest import SHARED_NAME, Manifest, Outcome, relative_path
-from dbs.jobs.scenes import find_scenes
 from dbs.methods.base import parse_parameters
 from dbs.scene.scene import Scene
 from dbs.selection.options import Options
@@ -72,9 +71,8 @@ def document_of(job: Job, name: str) -> Location:
     return job.folder.child(f"{name}.json")
 
 
-def plan(job: Job, manifest: Manifest) -> list[JobScene]:
+def plan(job: Job, scenes: Sequence[Location], manifest: Manifest) -> list[JobScene]:
     """A scene keeps the name that an earlier run gave it; new scenes that clash get a suffix."""
-    scenes = find_scenes(job)
     known = manifest.recall(scenes)
     stems = [scene.stem for scene, outcome in zip(scenes, known, strict=True) if outcome is None]
     kept = {each.name for each in (*known, *manifest.outcomes.values()) if each and each.owned}

@@ -17,6 +17,7 @@ from dbs.jobs import run as running
 from dbs.jobs.job import read_job
 from dbs.jobs.manifest import Manifest
 from dbs.jobs.plan import Fingerprints, plan
+from dbs.jobs.scenes import find_scenes
 from tests.support import make_cube, snapshot, write_geotiff
 
 JOB = """scenes = "in/*.tif"
@@ -93,7 +94,7 @@ def test_two_jobs_with_alike_paths_and_one_folder_keep_their_outputs_apart(run, 
 def test_what_a_manifest_of_version_1_finished_stays_finished(run, job):
     run("run", job)
     stored, read = manifest_of(job), read_job(job)
-    items = plan(read, Manifest.read(read.folder, read.base))
+    items = plan(read, find_scenes(read), Manifest.read(read.folder, read.base))
     for entry, item in zip(stored["scenes"], items, strict=True):
         del entry["path"], entry["superseded"]
         entry["fingerprint"] = Fingerprints(read, movable=False).of_scene(item, None)
