@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dbs.aliases import BandList, ClassifierLike, SceneLike, Split, Truth
 from dbs.errors import InputError, check_integer, warn
+from dbs.evaluation.detection import detection_task
 from dbs.evaluation.methods import (
     ALL_BANDS,
     EVENLY_SPACED,
@@ -20,7 +21,7 @@ from dbs.evaluation.methods import (
 from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.results import BandSets, rebuilding, tabulate
 from dbs.evaluation.scoring import MEASURES, Bands, named_classifiers, score_band_sets
-from dbs.evaluation.tasks import EvaluationTask, TaskBuilder, detection_task
+from dbs.evaluation.tasks import EvaluationTask, TaskBuilder
 from dbs.execution.clusters import open_executor
 from dbs.execution.executors import Executor
 from dbs.execution.progress import showing

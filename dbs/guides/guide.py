@@ -84,8 +84,6 @@ class Guide:
     def draw(
         self, executor: Executor, scene: Scene, most: int, seed: int, sample: float | None
     ) -> Samples:
-        drawn = draw_blocks(scene, sample, seed)
-        blocks = None if drawn is None else BlockSample(block_spans(scene), drawn)
         return draw_truth(
             executor,
             scene,
@@ -95,8 +93,14 @@ class Guide:
             most,
             seed,
             groups=self.groups,
-            blocks=blocks,
+            blocks=sample_blocks(scene, sample, seed),
         )
+
+
+def sample_blocks(scene: Scene, sample: float | None, seed: int) -> BlockSample | None:
+    """Those that the scan reads; None for all."""
+    drawn = draw_blocks(scene, sample, seed)
+    return None if drawn is None else BlockSample(block_spans(scene), drawn)
 
 
 class TrainingData(NamedTuple):

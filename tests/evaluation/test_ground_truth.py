@@ -1,5 +1,6 @@
 import json
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 import dbs
 from dbs.evaluation import tune
 from dbs.evaluation.protocol import Protocol
+from dbs.guides import labelled
 from tests.support import TRANSFORM
 
 PLACES = np.argwhere(np.ones((30, 26)))
@@ -124,6 +126,24 @@ def test_a_target_is_scored_against_all_other_pixels(planted):
     assert whole["average_precision"].item() == pytest.approx(expected)
     assert sampled.attrs["pixels"] == 300 + marks.sum()
     assert sampled["average_precision"].item() == pytest.approx(expected, abs=0.1)
+
+
+def test_a_sample_keeps_a_targets_pixels_and_their_background_to_its_blocks(monkeypatch):
+    marks, spectrum = np.zeros((128, 128), int), np.full(12, 10.0)
+    marks[::4, ::4], spectrum[[4, 9]] = 1, 12
+    cube = np.random.default_rng(0).normal(10, 1, (128, 128, 12))
+    cube = da.from_array(cube + marks[:, :, None] * (spectrum - 10), chunks=(32, 32, -1))
+    places, read = [], labelled.read_pixels
+    monkeypatch.setattr(labelled, "read_pixels", lambda *a: places.append(a[-1]) or read(*a))
+    whole, sampled = (
+        dbs.evaluate(cube, marks, {"mine": [5, 10]}, target=spectrum, sample=share)
+        .sel(selector="mine")["average_precision"]
+        .item()
+        for share in (None, 0.25)
+    )
+    assert [len(np.unique(each // 32, axis=0)) for each in places] == [16, 4]
+    assert len(places[1]) == 4 * 32 * 32
+    assert sampled == pytest.approx(whole, abs=0.05)
 
 
 def test_a_mean_target_comes_from_the_training_pixels(planted):
