@@ -38,7 +38,9 @@ class AllowedBands(NamedTuple):
 
     def allowed(self, count: int, k: int) -> NDArray:
         """Per band. A faulty one only if k leaves no choice."""
-        return ~np.isin(np.arange(count), self.faulty[max(0, k - count + len(self.faulty)) :])
+        allowed = np.ones(count, bool)
+        allowed[self.faulty[max(0, k - count + len(self.faulty)) :]] = False
+        return allowed
 
 
 class Curve(NamedTuple):

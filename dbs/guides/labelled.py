@@ -1,7 +1,7 @@
 """From samples of the truth to their spectra, and which of those must be held out together."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,14 +62,17 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, table: NDArray) -> "Scale":
         """From each column's known entries."""
-        is_known = np.isfinite(table)
-        counts = np.maximum(is_known.sum(axis=0), 1)
-        mean = np.where(is_known, table, 0).sum(axis=0, dtype=float) / counts
-        deviation = np.sqrt(np.square(np.where(is_known, table - mean, 0)).sum(axis=0) / counts)
+        is_known: Any = np.isfinite(table)
+        counts = np.maximum(np.count_nonzero(is_known, axis=0), 1)
+        is_known = is_known.all().item() or is_known  # Sums without a mask are far quicker.
+        mean = table.sum(axis=0, dtype=float, where=is_known) / counts
+        centred = np.subtract(table, mean, out=np.zeros(table.shape), where=is_known)
+        deviation = np.sqrt(np.einsum("ij,ij->j", centred, centred) / counts)
         return cls(mean, np.where(deviation > 0, deviation, 1))
 
     def __call__(self, table: NDArray) -> NDArray:
-        return (table - self.mean) / self.deviation
+        centred = table - self.mean
+        return np.divide(centred, self.deviation, out=centred)
 
     def undo(self, table: NDArray) -> NDArray:
         return table * self.deviation + self.mean

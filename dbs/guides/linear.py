@@ -66,9 +66,10 @@ class Criterion:
 
     def _exchanged(self, chosen: NDArray) -> NDArray:
         chosen, slots = chosen.copy(), np.arange(len(chosen))
-        may_change = self._open(chosen, 0)[:, None] & ~np.isin(chosen, self.candidates.kept)
+        may_leave = (chosen[:, None] != self.candidates.kept).all(axis=1)
         # The score rises with each swap; the bound only guards against rounding.
         for _ in range(50 * len(chosen)):
+            may_change = self._open(chosen, 0)[:, None] & may_leave
             without, gains = gains_in_place_of(self.correlation, self.directions, chosen)
             scores = self.utility(without + gains).sum(axis=2)
             current = scores[chosen, slots].max()
@@ -76,7 +77,6 @@ class Criterion:
             if not may_change[band, slot] or scores[band, slot] <= current + _LEAST_GAIN:
                 break
             chosen[slot] = band
-            may_change = self._open(chosen, 0)[:, None] & ~np.isin(chosen, self.candidates.kept)
         return chosen
 
     def _open(self, chosen: NDArray, more: int) -> NDArray:
