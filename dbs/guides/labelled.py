@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.metrics.pairwise import euclidean_distances
 
 from dbs.errors import InputError, some_of, warn
 from dbs.execution.executors import Executor
@@ -121,7 +120,9 @@ def warn_of_replicates(spectra: NDArray, answers: NDArray) -> str | None:
         return None
     rows = np.arange(len(spectra))[:: -(-len(spectra) // _ROWS_SEARCHED)]
     centred = spectra - spectra.mean(axis=0)
-    distances = euclidean_distances(centred[rows], centred)
+    # Not by scikit-learn, whose import would slow every selection by over half a second.
+    squares = np.einsum("ij,ij->i", centred, centred)
+    distances = np.sqrt((squares[rows, None] + squares - 2 * centred[rows] @ centred.T).clip(0))
     distances[np.arange(len(rows)), rows] = np.inf
     nearest = np.sort(distances)[:, : min(_MOST_REPLICATES, len(spectra) // FOLDS) + 1]
     has_twin = (nearest[:, 1:] > _REPLICATE_GAP * nearest[:, :-1]).any(axis=1)

@@ -94,14 +94,18 @@ def test_demo(run, tmp_path, pines):
     assert np.array_equal(pixels(reduced), pines[:, :, reduced["band"] - 1])
 
 
-def test_a_command_imports_only_what_it_needs(geotiff):
+@pytest.mark.parametrize(
+    ("command", "needless"),
+    [(["info"], {"numba"}), (["select", "-k", "3", "--method", "max-info"], {"scipy.stats"})],
+)
+def test_a_command_imports_only_what_it_needs(geotiff, command, needless):
     code = "import sys, dbs.cli\ndbs.cli.main(sys.argv[1:])\nprint(*sys.modules)"
     done = subprocess.run(
-        [sys.executable, "-c", code, "info", geotiff], capture_output=True, text=True, check=True
+        [sys.executable, "-c", code, *command, geotiff], capture_output=True, text=True, check=True
     )
     imported = set(done.stdout.split())
     assert "dbs.io.opening" in imported
-    assert not imported & {"numba", "sklearn", "matplotlib", "dbs.jobs", "dbs.report"}
+    assert not imported & {*needless, "sklearn", "matplotlib", "dbs.jobs", "dbs.report"}
 
 
 @pytest.mark.parametrize(
