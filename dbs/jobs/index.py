@@ -83,7 +83,7 @@ def write_pages(job: Job, outcomes: list[Outcome]) -> None:
         }
         for each in outcomes
     ]
-    headline = f"{job.stated_method}, k = {job.k}: {count_outcomes(outcomes)}."
+    headline = f"k = {job.k}, {job.method_in_words}: {count_outcomes(outcomes)}."
     text = render(
         "index",
         title=job.name,

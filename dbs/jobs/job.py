@@ -11,7 +11,7 @@ import msgspec
 from dbs.aliases import PathOrUrl
 from dbs.errors import InputError, check_choice, check_integer
 from dbs.execution.clusters import ClusterOptions
-from dbs.guides.guide import Guide
+from dbs.guides.guide import GUIDED, Guide
 from dbs.io.formats.base import writer_names
 from dbs.io.truth.files import truth_files
 from dbs.methods.base import DEFAULT_METHOD, parse_parameters
@@ -140,6 +140,11 @@ class Job:
     @property
     def stated_method(self) -> str:
         return self.method or DEFAULT_METHOD
+
+    @property
+    def method_in_words(self) -> str:
+        """The default depends on the scenes."""
+        return GUIDED if self.guide else self.method or "the default method"
 
     def guide_for(self, scenes: list[Location]) -> Guide | None:
         """With a truth and groups for each scene, where they differ."""

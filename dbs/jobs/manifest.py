@@ -5,16 +5,16 @@ import posixpath
 import re
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from dbs.errors import InputError
+from dbs.io.formats.folder import MANIFEST_NAME
 from dbs.storage.location import Location
 from dbs.storage.text import decode, parse_json, read_bytes, write_text
 
 FORMAT_VERSION = 2
-MANIFEST_NAME = "manifest.json"
 SHARED_NAME = "selection"
 PENDING, RUNNING, DONE, SKIPPED, FAILED = "pending", "running", "done", "skipped", "failed"
 #: Of a scene that has left the job, while its outputs remain.
@@ -42,6 +42,8 @@ class Outcome:
     superseded: list[str] = field(default_factory=list)
     #: The scene's, from the job's folder and with links resolved.
     path: str | None = None
+    #: The fingerprint of just the scene's files, when they were last opened.
+    inputs: str | None = None
 
     @property
     def owned(self) -> list[str]:
@@ -52,6 +54,7 @@ class Manifest:
     def __init__(self, folder: Location, base: Location) -> None:
         """`base` is the job's folder."""
         self.file, self._base = folder.child(MANIFEST_NAME), base.real_path
+        self._folder = folder.real_path
         self.outcomes: dict[str, Outcome] = {}  #: by name
         self.shared: Outcome | None = None
         self._stored: dict[str, Any] = {}
@@ -84,30 +87,37 @@ class Manifest:
     def path_of(self, scene: Location) -> str:
         return relative_path(scene.real_path, self._base)
 
-    def recall(self, scenes: Sequence[Location]) -> list[Outcome | None]:
-        """Each scene's outcome in the last run, though the job may have been moved since."""
+    def recall(
+        self, scenes: Sequence[Location], is_unchanged: Callable[[Location, Outcome], bool]
+    ) -> list[Outcome | None]:
+        """Each scene's outcome in the last run, though the job may have been moved since.
+
+        Another job may share the output folder, with other scenes at the same relative paths. So a
+        scene must lie where it lay, have moved with that folder, or have the same files as before.
+        """
+        outcomes = self.outcomes.values()
+        by_place = {
+            place: each for each in outcomes for place in (each.scene, self._place_of(each))
+        } | {self._moved_place_of(each): each for each in outcomes if each.path}
         by_path: dict[str, list[Outcome]] = {}
-        by_place: dict[str, Outcome] = {}
-        for outcome in self.outcomes.values():
-            by_place[outcome.scene] = by_place[self._place_of(outcome)] = outcome
-            for path in [outcome.path] if outcome.path else _endings(outcome.scene):
-                by_path.setdefault(path, []).append(outcome)
-        is_moved = self._stored.get("folder") not in (None, self.file.parent.real_path)
+        for each in sorted(outcomes, key=lambda each: len(each.scene)):
+            for path in [each.path] if each.path else _endings(each.scene):
+                by_path.setdefault(path, []).append(each)
         taken: set[str] = set()
 
+        def candidates(scene: Location) -> Iterator[Outcome]:
+            yield from filter(None, map(by_place.get, (scene.real_path, str(scene))))
+            for each in by_path.get(self.path_of(scene), []):
+                if each.inputs and self._is_gone(each) and is_unchanged(scene, each):
+                    yield each
+            # Version 1 does not say where its folder lay.
+            ending = re.sub(r"^(\.\./)+", "", relative_path(scene.real_path, self._folder))
+            yield from (e for e in by_path.get(ending, []) if not e.path and self._is_gone(e))
+
         def recall(scene: Location) -> Outcome | None:
-            path = self.path_of(scene)
-            ending = re.sub(r"^(\.\./)+", "", path)
-            alike = by_path.get(path) or [each for each in by_path.get(ending, []) if not each.path]
-            # Another job with the same relative paths may share this output folder.
-            moved = [each for each in alike if is_moved or self._is_gone(each)]
-            moved.sort(key=lambda each: len(each.scene))
-            in_place = [by_place.get(place) for place in (scene.real_path, str(scene))]
-            for each in (*moved, *in_place) if is_moved else (*in_place, *moved):
-                if each and each.name not in taken:
-                    taken.add(each.name)
-                    return replace(each, scene=str(scene), path=path)
-            return None
+            if found := next((e for e in candidates(scene) if e.name not in taken), None):
+                taken.add(found.name)
+            return found and replace(found, scene=str(scene), path=self.path_of(scene))
 
         return list(map(recall, scenes))
 
@@ -117,6 +127,13 @@ class Manifest:
             return Location.of(outcome.scene).real_path
         return _absolute_path(outcome.path, self._stored.get("base", self._base))
 
+    def _moved_place_of(self, outcome: Outcome) -> str:
+        """Where its scene lies, if that has moved with the output folder."""
+        from_folder = relative_path(
+            self._place_of(outcome), self._stored.get("folder", self._folder)
+        )
+        return _absolute_path(from_folder, self._folder)
+
     def _is_gone(self, outcome: Outcome) -> bool:
         return Location.of(self._place_of(outcome)).visible_details() is None
 
@@ -124,8 +141,11 @@ class Manifest:
         """With these scenes, in this order. Any others have left the job."""
         current = {each.name: each for each in outcomes}
         for name, each in self.outcomes.items():
-            path = relative_path(self._place_of(each), self._base)
-            current.setdefault(name, replace(each, status=REMOVED, error=None, path=path))
+            if name not in current:
+                place, moved = self._place_of(each), self._moved_place_of(each)
+                place = moved if moved != place and Location.of(moved).exists() else place
+                path = relative_path(place, self._base)
+                current[name] = replace(each, status=REMOVED, error=None, path=path)
         self.outcomes = current
 
     def record(self, outcome: Outcome) -> None:
@@ -165,7 +185,7 @@ class Manifest:
             stored = {
                 "format_version": FORMAT_VERSION,
                 "base": self._base,
-                "folder": self.file.parent.real_path,
+                "folder": self._folder,
                 "shared": self.shared and asdict(self.shared),
                 "scenes": [vars(outcome) for outcome in self.outcomes.values()],
             }

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from dbs.errors import DbsError, collecting_warnings
 from dbs.io.formats.base import find_writer
 from dbs.io.opening import open_within_file
 from dbs.jobs.job import Job
@@ -73,7 +75,14 @@ def document_of(job: Job, name: str) -> Location:
 
 def plan(job: Job, scenes: Sequence[Location], manifest: Manifest) -> list[JobScene]:
     """A scene keeps the name that an earlier run gave it; new scenes that clash get a suffix."""
-    known = manifest.recall(scenes)
+
+    def is_unchanged(scene: Location, outcome: Outcome) -> bool:
+        # Whatever is wrong with it is said when the run opens it.
+        with suppress(DbsError, OSError), collecting_warnings([]):
+            return Fingerprints(job).of_inputs(JobScene(job, scene, outcome)) == outcome.inputs
+        return False
+
+    known = manifest.recall(scenes, is_unchanged)
     stems = [scene.stem for scene, outcome in zip(scenes, known, strict=True) if outcome is None]
     kept = {each.name for each in (*known, *manifest.outcomes.values()) if each and each.owned}
     kept |= {each.name for each in known if each}

@@ -10,7 +10,7 @@ from typing import Any
 from dbs.errors import InputError
 from dbs.io.envi_header import find_data
 from dbs.io.formats.base import Hints
-from dbs.io.formats.folder import scenes_in
+from dbs.io.scene_folders import scenes_in
 from dbs.jobs.job import Job
 from dbs.storage.location import Location
 from dbs.storage.zarr_stores import is_store
@@ -38,7 +38,7 @@ def find_scenes(job: Job) -> list[Location]:
         # The job's own outputs must not become its inputs on the next run.
         found = [match for match in matches if not match.real_path.startswith(outputs)]
         if not found:
-            where = " outside the output folder" if matches else ""
+            where = " outside the output folder; give the outputs their own" if matches else ""
             source = f"{job.file}: the" if job.file else "The"
             raise InputError(f"{source} pattern {pattern!r} matches no scene{where}.")
         for scene in (scene for match in found for scene in scenes_in(match, hints)):

@@ -80,7 +80,8 @@ class Survey:
         job, files = self.job, [self.job.file.url] if self.job.file else []
         for item in self.items:
             files += item.named_files + [item.location.url] * item.location.is_file()
-            if self.attempt(item, self.fingerprints.of_inputs):
+            if inputs := self.attempt(item, self.fingerprints.of_inputs):
+                self.update(item, inputs=inputs)
                 files += item.scene.files
         self.inputs = Inputs(files)
         shared = [document_of(job, SHARED_NAME)] if job.shared else []

@@ -45,6 +45,8 @@ PROVENANCE_ENCODING = "dbs_provenance"
 # Likewise, that the values are a file's own. Masking an array, or any arithmetic, drops the note.
 _AS_STORED = "dbs_as_stored"
 _MOST_NAMED = 3
+# A scene of more files has one per band, and goes by the name of its folder.
+_MOST_OWN_FILES = 6
 
 
 class Extent(NamedTuple):
@@ -225,8 +227,9 @@ def name_scenes(scenes: Sequence[Scene], positions: Sequence[int]) -> str:
     """The first few of those at these positions, for a message."""
 
     def name(at: int) -> str:
-        file = without_secrets(next(iter(scenes[at].files), ""))
-        source = scenes[at].step or PurePath(file).name
+        files = scenes[at].files
+        file = PurePath(without_secrets(next(iter(files), "")))
+        source = scenes[at].step or (file.parent if len(files) > _MOST_OWN_FILES else file).name
         return f"scene {at + 1}" + f" ({source})" * bool(source)
 
     return some_of(map(name, positions), _MOST_NAMED)

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dbs
@@ -48,6 +49,50 @@ def test_a_damaged_tile_in_a_folder_fails_alone_and_side_layers_are_no_scenes(ru
     status, out, said = run("select", "tiles", *FLAGS, "-o", "out", "--json")
     assert (status, json.loads(out)["bands"]) == (1, expected.bands)
     assert "2 done, 0 skipped, 1 failed" in said
+
+
+@pytest.mark.parametrize("name", ["c_cloud_free.tif", "day 2/c.tif"])
+def test_a_cube_that_a_folder_passes_over_is_named(run, name):
+    Path("tiles/day 2").mkdir()
+    write_geotiff(Path("tiles", name), CUBES["a"])
+    write_geotiff(Path("tiles/a_mask.tif"), CUBES["a"][:, :, :5])
+    said = run("select", "tiles", *FLAGS).err
+    assert "passed over" in said
+    assert (name in said, "a_mask" in said) == (True, False)
+
+
+def test_outputs_among_the_scenes_hide_none(run):
+    def add(name):
+        Path("site", name, "capture").mkdir(parents=True)
+        write_geotiff(Path("site", name, "capture", f"{name}.tif"), CUBES["a"])
+
+    add("a")
+    add("b")
+    assert "2 done" in run("select", "site", *FLAGS, "-o", "site/out").err
+    add("c")
+    said = run("select", "site", *FLAGS, "-o", "site/out").err
+    assert ("3 done" in said, "passed over" in said) == (True, False)
+
+
+def test_scenes_and_outputs_may_move_under_the_same_working_folder(run):
+    Path("first").mkdir()
+    Path("tiles").rename("first/tiles")
+    run("select", "first/tiles", *FLAGS, "-o", "first/out")
+    Path("first").rename("second")
+    assert "2 skipped" in run("select", "second/tiles", *FLAGS, "-o", "second/out").err
+
+
+def test_a_pattern_that_the_shell_made_one_scene_of_still_fills_a_folder(run):
+    assert run("select", "tiles/a.tif", *FLAGS, "-o", "out").status == 0
+    assert dbs.open_scene("out/a.zarr").sizes["band"] == 3
+
+
+def test_a_folder_of_tables_is_a_collection(run):
+    Path("tables").mkdir()
+    for name, cube in CUBES.items():
+        frame = pd.DataFrame(cube.reshape(-1, 8), columns=range(400, 800, 50))
+        frame.to_csv(f"tables/{name}.csv", index=False)
+    assert "2 done" in run("select", "tables", "-k", 3, "-o", "out").err
 
 
 def test_a_file_per_band_is_one_scene_and_a_folder_of_those_several(run):

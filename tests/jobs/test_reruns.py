@@ -83,12 +83,30 @@ def test_a_job_is_the_same_job_elsewhere(run, job, tmp_path, way, shared):
     assert statuses(run, second / "job.toml") == {"a": "skipped", "b": "skipped"}
 
 
-def test_two_jobs_with_alike_paths_and_one_folder_keep_their_outputs_apart(run, tmp_path):
+@pytest.mark.parametrize("between", ["nothing", "the first is deleted", "all is moved"])
+def test_two_jobs_with_alike_paths_and_one_folder_keep_their_outputs_apart(run, tmp_path, between):
+    top = tmp_path / "top"
     for name in ("north", "south"):
-        assert (
-            run("run", make_job(tmp_path / name, "a", JOB.replace('"out"', '"../out"'))).status == 0
-        )
-    assert len(list((tmp_path / "out").glob("*.zarr"))) == 2
+        make_job(top / name, "a", JOB.replace('"out"', '"../out"'))
+    write_geotiff(top / "south/in/a.tif", make_cube(12, 10, 6, seed=9))
+    run("run", top / "north/job.toml")
+    if between == "the first is deleted":
+        shutil.rmtree(top / "north")
+    elif between == "all is moved":
+        top = top.rename(tmp_path / "moved")
+    first = snapshot(top / "out/a.zarr")
+    assert "1 done" in run("run", top / "south/job.toml").out
+    assert len(list((top / "out").glob("*.zarr"))) == 2
+    assert snapshot(top / "out/a.zarr") == first
+    top = top.rename(tmp_path / "again")
+    for job in sorted(top.glob("*/job.toml")):
+        assert "1 skipped" in run("run", job).out
+
+
+def test_a_job_may_move_away_from_its_outputs(run, tmp_path):
+    job = make_job(tmp_path / "first", text=JOB.replace('"out"', f"'{tmp_path / 'out'}'"))
+    run("run", job)
+    assert "2 skipped" in run("run", job.parent.rename(tmp_path / "second") / job.name).out
 
 
 def test_what_a_manifest_of_version_1_finished_stays_finished(run, job):
@@ -96,7 +114,7 @@ def test_what_a_manifest_of_version_1_finished_stays_finished(run, job):
     stored, read = manifest_of(job), read_job(job)
     items = plan(read, find_scenes(read), Manifest.read(read.folder, read.base))
     for entry, item in zip(stored["scenes"], items, strict=True):
-        del entry["path"], entry["superseded"]
+        del entry["path"], entry["superseded"], entry["inputs"]
         entry["fingerprint"] = Fingerprints(read, movable=False).of_scene(item, None)
     earlier = {"format_version": 1, "shared": None, "scenes": stored["scenes"]}
     (job.parent / "out" / "manifest.json").write_text(json.dumps(earlier))

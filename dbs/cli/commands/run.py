@@ -7,9 +7,10 @@ from functools import partial
 
 from dbs.cli.options import cluster_of
 from dbs.cli.text import note, printable, show, with_flags
+from dbs.io.formats.folder import MANIFEST_NAME
 from dbs.jobs.index import count_outcomes
 from dbs.jobs.job import Job, read_job
-from dbs.jobs.manifest import MANIFEST_NAME, Outcome
+from dbs.jobs.manifest import Outcome
 from dbs.jobs.run import preview_job, run_job
 from dbs.scene.bands import format_bands
 
@@ -51,7 +52,7 @@ def _outcome_line(outcome: Outcome) -> str:
 
 def _plan_summary(job: Job, outcomes: list[Outcome]) -> str:
     scope = "one selection for all scenes" if job.shared else "one selection per scene"
-    head = f"{job.stated_method}, k={job.k}, {scope}, {job.format} under {job.folder}"
+    head = f"{job.method_in_words}, k={job.k}, {scope}, {job.format} under {job.folder}"
     return "\n".join(map(printable, [head, *map(_outcome_line, outcomes)]))
 
 

@@ -13,7 +13,7 @@ from dbs.cli.text import note, printable, show, table
 from dbs.errors import InputError
 from dbs.execution.clusters import ClusterOptions
 from dbs.io.formats.base import Hints, writer_suffixes
-from dbs.io.formats.folder import scenes_in
+from dbs.io.scene_folders import scenes_in
 from dbs.methods.base import method_for, parse_parameters
 from dbs.selection import summary
 from dbs.selection.select import select_bands
@@ -27,7 +27,7 @@ _REQUEST = (
 
 
 def select(arguments: Namespace) -> int:
-    if len(scenes := _scenes(arguments)) > 1 or _is_pattern(scenes[0]):
+    if len(scenes := _scenes(arguments)) > 1 or _is_pattern(scenes[0]) or _is_folder(arguments):
         selection, status = _select_for_all(scenes, arguments)
     else:
         selection, status = _select_for_one(Namespace(scene=scenes[0], **vars(arguments))), 0
@@ -39,13 +39,18 @@ def _scenes(arguments: Namespace) -> list[str]:
     first, *others = arguments.scenes
     if others or _is_pattern(first):
         return [first, *others]
-    found = scenes_in(Location.of(first), Hints(arguments.variable, arguments.band_axis))
-    return [scene.url for scene in found] if found[1:] else [first]
+    found = scenes_in(path := Location.of(first), Hints(arguments.variable, arguments.band_axis))
+    return [scene.url for scene in found] if found != [path] else [first]
 
 
 def _is_pattern(path: str) -> bool:
     location = Location.of(path)
     return glob.has_magic(split_query(path).path) and not location.exists()
+
+
+def _is_folder(arguments: Namespace) -> bool:
+    """Whether the output is one; a shell's pattern may have matched a single scene."""
+    return bool(arguments.output and not (arguments.format or Location.of(arguments.output).suffix))
 
 
 def _select_for_one(arguments: Namespace) -> Selection:

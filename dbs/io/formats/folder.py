@@ -7,7 +7,7 @@ from 1, and must share size, grid and nodata.
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -17,17 +17,20 @@ from dbs.errors import InputError, collecting_warnings, some_of, warn
 from dbs.io.envi_header import NEVER_DATA, find_header, has_own_format
 from dbs.io.formats import envi, gdal, product
 from dbs.io.formats.archive import archive_kind
-from dbs.io.formats.base import Hints, Reader, StoredScene, find_reader, opening_errors, read_stored
+from dbs.io.formats.base import Hints, Reader, StoredScene, find_reader, read_stored
 from dbs.io.formats.stacks import stack_scenes
 from dbs.io.sidecars import IMAGE_MARK, assets_of, file_name, read_stac_item
 from dbs.storage.location import Location
 from dbs.storage.zarr_stores import is_store
 
 # A picture, or a few layers, beside something with more bands is not the scene.
-_MOST_PREVIEW_BANDS = 4
+MOST_PREVIEW_BANDS = 4
 _MOST_LEVELS = 6
-_PICTURES = (".png", ".jpg", ".jpeg")
+PICTURES = (".png", ".jpg", ".jpeg")
 
+#: In the folder of a job's outputs.
+MANIFEST_NAME = "manifest.json"
+_MANIFEST_START = re.compile(rb'\{\s*"format_version": \d+,\s*"(base|shared)"')
 
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?"
 _BAND_MARK = rf"(?<![a-z])(?:b|band|ch|channel)[-_ ]?({_NUMBER})(a(?![a-z]))?"
@@ -57,70 +60,32 @@ Series = dict[tuple[float, str], int]
 def read(location: Location, hints: Hints) -> StoredScene:
     if location.child("hdr.adf").is_file():  # ArcInfo's grids are folders that GDAL opens.
         return gdal.read(location, hints)
-    entries, candidates = _search(location)
+    entries, candidates = search(location)
     products = [file for file in entries if product.is_dlr_metadata(file)]
     if products and any(IMAGE_MARK in file.name for file in candidates):
         return product.read(_only(location, products), hints)
 
     hints = replace(hints, item=_item_among(entries, candidates))
-    candidates = _without_sides(candidates)
+    candidates = without_sides(candidates)
     if len(candidates) == 1:
         return read_stored(candidates[0], hints)
     return _choose(location, candidates, hints)
 
 
-def scenes_in(folder: Location, hints: Hints) -> list[Location]:
-    """Each scene of a folder that holds several; otherwise what was given."""
-    # Whatever is wrong with it is said when it is opened.
-    with suppress(InputError), opening_errors(folder), collecting_warnings([]):
-        if folder.kind() == "directory" and not is_store(folder):
-            with suppress(InputError, OSError):
-                read(folder, hints)
-                return [folder]
-            return _several_scenes(folder, hints) or [folder]
-    return [folder]
-
-
-def _several_scenes(folder: Location, hints: Hints) -> list[Location]:
-    entries, candidates = _search(folder)
-    files = _without_sides(candidates)
-    counts = {file.url: _count_bands(file, hints) for file in files}
-    kinds = (
-        [file for file in entries if product.is_dlr_metadata(file)],
-        [file for file in files if counts[file.url] > _MOST_PREVIEW_BANDS],
-        [file for file in files if counts[file.url] > 1 and file.suffix not in _PICTURES],
-        list({file.parent.url: file.parent for file in files}.values()),  # A file per band.
-    )
-    return next((scenes for scenes in kinds if len(scenes) > 1), [])
-
-
-def _count_bands(file: Location, hints: Hints) -> int:
-    """A container counts as a cube. So does a damaged file, which then fails as a scene."""
-    with suppress(InputError, OSError):
-        if find_reader(file) in (gdal.READER, envi.READER):
-            return len(read_stored(file, hints).bands)
-    return _MOST_PREVIEW_BANDS + 1
-
-
-def _without_sides(files: Sequence[Location]) -> list[Location]:
+def without_sides(files: Sequence[Location]) -> list[Location]:
     sides = are_side_layers([file.stem for file in files])
     return [file for file, is_side in zip(files, sides, strict=True) if not is_side]
 
 
-def _search(top: Location) -> tuple[list[Location], list[Location]]:
+def search(top: Location) -> tuple[list[Location], list[Location]]:
     """Everything down to the first level that holds scenes or bands, and those."""
     entries: list[Location] = []
     pictures: list[Location] = []
-    folders = [top]
-    for _ in range(_MOST_LEVELS):
-        level = [entry for folder in folders for entry in folder.children()]
+    for level, candidates in levels_of(top):
         entries += level
-        candidates = [entry for entry in level if _may_hold_bands(entry)]
         sides = are_side_layers([top.name, *(entry.stem for entry in candidates)])[1:]
-        folders = [entry for entry in level if not entry.is_file() and not is_store(entry)]
         if any(
-            not side and f.suffix not in _PICTURES
-            for f, side in zip(candidates, sides, strict=True)
+            not side and f.suffix not in PICTURES for f, side in zip(candidates, sides, strict=True)
         ):
             return entries, candidates
         pictures += candidates
@@ -129,10 +94,28 @@ def _search(top: Location) -> tuple[list[Location], list[Location]]:
     return entries, pictures
 
 
+def levels_of(top: Location) -> Iterator[tuple[list[Location], list[Location]]]:
+    """Each level's entries, and those that may hold bands. What a job wrote there comes last."""
+    folders, outputs = [top], list[Location]()
+    for _ in range(_MOST_LEVELS):
+        level = [entry for folder in folders for entry in folder.children()]
+        yield level, [entry for entry in level if _may_hold_bands(entry)]
+        folders = [entry for entry in level if not entry.is_file() and not is_store(entry)]
+        outputs += filter(is_output_folder, folders)
+        folders = [folder for folder in folders if folder not in outputs]
+    if level := [entry for folder in outputs for entry in folder.children()]:
+        yield level, [entry for entry in level if _may_hold_bands(entry)]
+
+
+def is_output_folder(folder: Location) -> bool:
+    manifest = folder.child(MANIFEST_NAME)
+    return manifest.is_file() and bool(_MANIFEST_START.match(manifest.head(64)))
+
+
 def _may_hold_bands(entry: Location) -> bool:
     if not entry.is_file():
         return is_store(entry)
-    if entry.suffix in NEVER_DATA and entry.suffix not in _PICTURES:
+    if entry.suffix in NEVER_DATA and entry.suffix not in PICTURES:
         return False
     head = entry.head(1024)
     if head.startswith(b"PDS_VERSION_ID"):
@@ -170,11 +153,11 @@ def _choose(folder: Location, candidates: Sequence[Location], hints: Hints) -> S
     def size(files: list[Location]) -> int:
         """Containers are not opened to see; they count as cubes."""
         known = all(file.url in scenes for file in files)
-        return sum(len(scenes[f.url].bands) for f in files) if known else _MOST_PREVIEW_BANDS + 1
+        return sum(len(scenes[f.url].bands) for f in files) if known else MOST_PREVIEW_BANDS + 1
 
     options = [[singles[place] for place in series.values()] for series in all_series]
     options += [[file] for file in candidates if file not in singles]
-    options = [files for files in options if size(files) > _MOST_PREVIEW_BANDS] or options
+    options = [files for files in options if size(files) > MOST_PREVIEW_BANDS] or options
     if not options:
         raise InputError(
             f"The names of the one-band files in {folder} do not tell them apart by a number; "
