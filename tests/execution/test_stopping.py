@@ -21,8 +21,9 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 
 # Makes the write last until the test has sent its signal.
 SLOW_WRITES = """
-import sys, time, zarr
+import signal, sys, time, zarr
 from dbs.cli import main
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
 store = zarr.Array.__setitem__
 zarr.Array.__setitem__ = lambda *a: store(*a) or time.sleep(0.3 * (a[0].ndim == 3))
 if __name__ == "__main__":
@@ -91,8 +92,9 @@ def test_a_killed_job_resumes_with_the_same_bands(scene, tmp_path, run):
         (os.killpg, signal.SIGINT, ["--workers", 2]),
         (os.kill, signal.SIGTERM, ["--workers", 2]),
         (os.kill, signal.SIGTERM, []),
+        (os.kill, signal.SIGHUP, []),
     ],
-    ids=["ctrl-c", "sigterm", "sigterm on threads"],
+    ids=["ctrl-c", "sigterm", "sigterm on threads", "a closed terminal"],
 )
 @pytest.mark.slow
 def test_an_interrupted_write_leaves_nothing(scene, tmp_path, send, number, options):
