@@ -182,6 +182,8 @@ def evaluate(
     settings = {name: value for name, value in asdict(protocol).items() if value is not None}
     if source.is_table:
         settings["unit"] = "samples"
+    if builder.caveats:
+        settings["caveat"] = " ".join(builder.caveats)
     coordinates = {task.dimension: list(task.scorers), "repeat": range(len(task.splits))}
     return results.assign_coords(coordinates).assign_attrs(settings, pixels=count, **task.facts)
 

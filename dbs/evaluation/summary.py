@@ -41,6 +41,10 @@ class Summary:
 
     @property
     def title(self) -> str:
+        return f"{self._protocol} {self.head.get('caveat', '')}".strip()
+
+    @property
+    def _protocol(self) -> str:
         if self.judged is None:
             return "Without labels: the share of the scene's signal that the bands rebuild."
         head = self.head

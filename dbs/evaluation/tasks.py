@@ -1,7 +1,7 @@
 """What bands are tested on: pixels, splits and scorers, here for classes and values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,11 +17,11 @@ from dbs.guides.labelled import (
     LabelledSpectra,
     check_labelled,
     choose_holdout,
+    leak_in,
     read_labelled,
-    warn_of_replicates,
 )
 from dbs.guides.splits import Split
-from dbs.io.truth.samples import LABELS, PIXELS, REGIONS, VALUES, Samples
+from dbs.io.truth.samples import LABELS, REGIONS, VALUES, Samples
 from dbs.scene.bands import format_bands
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
@@ -48,6 +48,8 @@ class TaskBuilder:
     numbers: NDArray  #: of the bands that are read, in the scene's order
     groups: Any = None
     sample: float | None = None
+    #: What the scores must be read with, as reading the truth has shown.
+    caveats: list[str] = field(default_factory=list)
 
     def classes(self, labels: Any, column: Any, models: dict[str, Any]) -> EvaluationTask:
         pixels, names = self.labelled(labels, column)
@@ -121,12 +123,14 @@ class TaskBuilder:
         )
         pixels = self.spectra_of(samples)
         check_labelled(pixels.answers, samples.names)
-        if samples.grouping == REGIONS:
-            # The paper's protocol splits a label image by pixel. Measured plots stay whole.
-            if kind == LABELS or choose_holdout(pixels, REGIONS, samples.names).unit == PIXELS:
-                pixels = pixels.ungrouped()
-        elif samples.grouping == PIXELS and self.scene.is_table:
-            warn_of_replicates(self.usable_spectra(pixels, slice(None)), pixels.answers)
+        # The paper's protocol splits a label image by pixel. Measured plots stay whole.
+        is_by_pixel = samples.grouping == REGIONS and (
+            kind == LABELS or not choose_holdout(pixels, REGIONS, samples.names).keeps_groups
+        )
+        pixels = pixels.ungrouped() if is_by_pixel else pixels
+        if self.scene.is_table or protocol.split == "random":
+            usable = pixels._replace(spectra=self.usable_spectra(pixels, slice(None)))
+            self.caveats.extend(filter(None, [leak_in(usable, samples.grouping, self.scene)]))
         return pixels, samples.names
 
     def _training_data(

@@ -17,10 +17,10 @@ from dbs.guides.labelled import (
     LabelledSpectra,
     check_labelled,
     choose_holdout,
-    pool,
+    leak_in,
     read_labelled,
-    warn_of_replicates,
 )
+from dbs.guides.pooling import pool
 from dbs.guides.targets import TargetSearch
 from dbs.guides.values import ValueSearch
 from dbs.io.truth.blocks import BlockSample
@@ -179,15 +179,15 @@ def learn(
     for scan, each in zip(scans, drawn, strict=True):
         part = read_labelled(executor, statistics, scan, scan.scene, each)
         parts.append(part._replace(spectra=part.spectra[:, statistics.normaliser(scan).positions]))
-    labelled = pool(parts, drawn)
+    scenes, is_one_truth = [scan.scene for scan in scans], not isinstance(guide.truth, list | tuple)
+    labelled = pool(parts, drawn, scenes, is_one_truth=is_one_truth)
     check_labelled(labelled.answers, names)
     grouping = max((each.grouping for each in drawn), key=(PIXELS, REGIONS, POLYGONS, GROUPS).index)
     holdout = choose_holdout(labelled, grouping, names)
-    if holdout.unit != grouping:
+    if not holdout.keeps_groups:
         labelled = labelled.ungrouped()
-    elif grouping == PIXELS and scans[0].scene.is_table:
-        caveats = warn_of_replicates(labelled.spectra, labelled.answers), holdout.caveat
-        holdout = Holdout(PIXELS, " ".join(filter(None, caveats)) or None)
+    elif caveat := leak_in(labelled, grouping, scenes[0]):
+        holdout = Holdout(PIXELS, " ".join(filter(None, (caveat, holdout.caveat))))
     if guide.kind == LABELS:
         names = [names[at] for at in np.unique(labelled.answers)]
     return TrainingData(guide.kind, names, labelled, holdout)

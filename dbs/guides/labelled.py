@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from dbs.errors import InputError, some_of, warn
 from dbs.execution.executors import Executor
 from dbs.guides.splits import FOLDS, Split, draw_folds
-from dbs.io.truth.samples import PIXELS, REGIONS, Samples
+from dbs.io.truth.samples import PIXELS, REGIONS, Samples, numbered_rows
 from dbs.scene.scene import Scene
 from dbs.statistics.pooled import Statistics
 from dbs.statistics.rereading import read_pixels
@@ -23,6 +24,10 @@ _LARGEST_REGION = 0.8
 # Among a row's nearest spectra, a jump in distance by this factor sets its replicates apart.
 _REPLICATE_GAP, _MOST_REPLICATES, _ROWS_SEARCHED = 5, 30, 200
 _REPEATED_BY_CHANCE = 0.15
+# Values are alike within this many deviations. So many pixels must lie beside another group.
+_ALIKE, _LEAST_APART, _PIXELS_SEARCHED = 0.3, 0.2, 2000
+
+_NEIGHBOURS_LEAK = "Neighbouring pixels are alike, so expect less on other ground."
 
 
 class LabelledSpectra(NamedTuple):
@@ -82,6 +87,7 @@ class Holdout(NamedTuple):
 
     unit: str
     caveat: str | None = None
+    keeps_groups: bool = True  #: not where they are too few
 
 
 def read_labelled(
@@ -114,7 +120,17 @@ def _explains(answers: NDArray, is_extreme: NDArray) -> NDArray:
     return ((answers < low) | (answers > high)).any(axis=1)
 
 
-def warn_of_replicates(spectra: NDArray, answers: NDArray) -> str | None:
+def leak_in(labelled: LabelledSpectra, grouping: str, scene: Scene) -> str | None:
+    """The caveat, if samples that are not held out together give each other's answers away."""
+    if grouping not in (PIXELS, REGIONS):
+        return None
+    if not scene.is_table:
+        return _NEIGHBOURS_LEAK if _neighbours_leak(labelled) else None
+    is_grouped = len(np.unique(labelled.groups)) < len(labelled.groups)
+    return None if is_grouped else _warn_of_replicates(labelled.spectra, labelled.answers)
+
+
+def _warn_of_replicates(spectra: NDArray, answers: NDArray) -> str | None:
     """For a table's rows that have no groups. Gives the caveat, if they seem to need them."""
     if len(spectra) < 2 * FOLDS:
         return None
@@ -127,11 +143,9 @@ def warn_of_replicates(spectra: NDArray, answers: NDArray) -> str | None:
     nearest = np.sort(distances)[:, : min(_MOST_REPLICATES, len(spectra) // FOLDS) + 1]
     has_twin = (nearest[:, 1:] > _REPLICATE_GAP * nearest[:, :-1]).any(axis=1)
     if answers.ndim == 2:
-        _, kinds, sizes = np.unique(
-            np.nan_to_num(answers), axis=0, return_inverse=True, return_counts=True
-        )
+        sizes = np.bincount(kinds := numbered_rows(answers))
         if np.square(sizes / sizes.sum()).sum() < _REPEATED_BY_CHANCE:
-            has_twin |= kinds.ravel()[rows] == kinds.ravel()[distances.argmin(axis=1)]
+            has_twin |= kinds[rows] == kinds[distances.argmin(axis=1)]
     if has_twin.mean() <= 0.5:
         return None
     caveat = (
@@ -139,19 +153,6 @@ def warn_of_replicates(spectra: NDArray, answers: NDArray) -> str | None:
     )
     warn(f"{caveat} Name the column that tells the samples apart with `groups=`.")
     return caveat
-
-
-def pool(parts: Sequence[LabelledSpectra], samples: Sequence[Samples]) -> LabelledSpectra:
-    """Of several scenes. A polygon is its scene's own, but the user's groups go by their names."""
-    numbers: dict[object, int] = {}
-    renumbered = []
-    for at, (part, each) in enumerate(zip(parts, samples, strict=True)):
-        names: Sequence[object] = each.group_names or [
-            (at, group) for group in range(each.groups.max() + 1)
-        ]
-        shared = np.array([numbers.setdefault(name, len(numbers)) for name in names])
-        renumbered.append(part._replace(groups=shared[part.groups]))
-    return LabelledSpectra(*map(np.concatenate, zip(*renumbered, strict=True)))
 
 
 def check_labelled(answers: NDArray, names: Sequence[str]) -> None:
@@ -182,6 +183,26 @@ def _check_measured(name: str, values: NDArray) -> None:
         raise InputError(f"{name!r} is {values[0]:g} everywhere, so no band can predict it.")
 
 
+def _neighbours_leak(labelled: LabelledSpectra) -> bool:
+    """Whether a pixel's nearest, though of another group, mostly gives its answer away.
+
+    So it does in a smooth map of values, and among points that were taken in clusters.
+    """
+    pixels = np.arange(len(labelled.groups))[:: -(-len(labelled.groups) // _PIXELS_SEARCHED)]
+    nearest = KDTree(labelled.places).query(labelled.places[pixels], [2])[1].ravel()
+    is_apart = labelled.groups[pixels] != labelled.groups[nearest]
+    if is_apart.sum() < max(_ENOUGH_GROUPS, _LEAST_APART * len(pixels)):
+        return False
+    answers = labelled.answers
+    answers = answers[:, None] if answers.ndim == 1 else Scale.of(answers)(answers)
+
+    def alike(others: NDArray) -> float:
+        return float((np.abs(answers[pixels[is_apart]] - answers[others]) < _ALIKE).mean())
+
+    by_chance = alike(np.argsort(labelled.keys)[: is_apart.sum()])
+    return alike(nearest[is_apart]) > (np.isfinite(answers).mean() + by_chance) / 2
+
+
 def choose_holdout(labelled: LabelledSpectra, grouping: str, names: Sequence[str]) -> Holdout:
     """Whole groups if there are enough of them, and otherwise single pixels."""
     groups, answers = labelled.groups, labelled.answers
@@ -195,17 +216,14 @@ def choose_holdout(labelled: LabelledSpectra, grouping: str, names: Sequence[str
         count == len(groups)
         or any(each.max() > _LARGEST_REGION * each.sum() for each in sizes.values())
     ):
-        return Holdout(
-            PIXELS,
-            "The truth has too few separate regions to hold any out. Neighbouring pixels are "
-            "alike, so expect less on other ground.",
-        )
+        caveat = f"The truth has too few separate regions to hold any out. {_NEIGHBOURS_LEAK}"
+        return Holdout(PIXELS, caveat, keeps_groups=False)
     untested = [names[label] for label, each in sizes.items() if len(each) == 1]
     if grouping != PIXELS and 2 * len(untested) >= len(sizes):
         caveat = f"There are too few {grouping} to hold any out, so the score is too high."
         more = f"{grouping} of each {'class' if is_classes else 'value'}"
         warn(f"{caveat} Two or more {more} give a fair one.")
-        return Holdout(PIXELS, caveat)
+        return Holdout(PIXELS, caveat, keeps_groups=False)
     units = "samples" if grouping == PIXELS else grouping
     kinds = "classes" if is_classes else "values"
     caveats = []

@@ -1,14 +1,19 @@
 """A score never comes from what chose the bands or trained the model."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+from affine import Affine
+from rasterio.features import shapes
 from sklearn.metrics import r2_score
 
 import dbs
+from dbs.scene.grid import compose
 from dbs.selection.summary import omissions, scoring
 from dbs.statistics.faults import NOISY, SPIKES
-from tests.support import make_cube
+from tests.support import TRANSFORM, make_cube, write_geotiff
 
 BANDS, SIDE, FIELD = 40, 24, 3
 FIELDS = np.arange(SIDE**2 // FIELD**2).reshape(SIDE // FIELD, -1).repeat(FIELD, 0).repeat(FIELD, 1)
@@ -113,6 +118,67 @@ def test_groups_of_one_name_are_one_group_in_all_scenes():
     twice = {name: [image, image] for name, image in truth.items()}
     again = cube + np.random.default_rng(1).normal(0, 0.05, cube.shape)
     assert max(dbs.select_bands([cube, again], 3, **twice).guide["score"]) < 0.03
+
+
+@pytest.mark.slow_but_first
+@pytest.mark.parametrize("form", ["one image", "an image per tile", "polygons", "a table"])
+def test_what_several_scenes_show_is_held_out_in_all(tmp_path, form):
+    cube, truth = by_chance(0, "values", "regions")
+    scenes, values = (
+        [cube, cube + np.random.default_rng(1).normal(0, 0.05, cube.shape)],
+        truth["values"],
+    )
+    if form == "an image per tile":
+        shifted = compose(TRANSFORM, Affine.translation(3, 0))
+        parts = [(slice(None), TRANSFORM), (slice(3, None), shifted)]
+        values = [values[:, part] for part, _ in parts]
+        scenes = [
+            dbs.open_scene(write_geotiff(tmp_path / f"{at}.tif", each[:, part], transform=place))
+            for at, (each, (part, place)) in enumerate(zip(scenes, parts, strict=True))
+        ]
+    elif form == "polygons":
+        scenes = [np.where(np.indices(cube.shape)[1] % 3 == at, np.nan, cube) for at in (1, 2)]
+        found = shapes(np.nan_to_num(values).astype("f4"), np.isfinite(values))
+        features = [{"type": "Feature", "geometry": g, "properties": {"n": n}} for g, n in found]
+        values = {"type": "FeatureCollection", "features": features}
+    elif form == "a table":
+        scenes, values = (
+            [each[1::3, 1::3].reshape(64, -1) for each in scenes],
+            values[1::3, 1::3].ravel(),
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The scene is not georeferenced")
+        guide = dbs.select_bands(scenes, 3, values=values, screen=False).guide
+    assert max(guide["score"]) < 0.15
+
+
+@pytest.mark.parametrize("kind", ["values", "labels"])
+def test_a_column_that_marks_replicates_gives_the_groups(kind):
+    table, truth = by_chance(0, kind, "replicates")
+    table = table[["b0", "b1", "b2", "leaf"]].assign(answer=truth[kind], site="north")
+    with pytest.warns(dbs.DbsWarning, match="share 'leaf'"):
+        found = dbs.select_bands(table, 1, **{kind: "answer"}).guide
+    assert found == dbs.select_bands(table, 1, groups="leaf", **{kind: "answer"}).guide
+
+
+@pytest.mark.parametrize("form", ["smooth map", "rounded map", "clustered points", "noise"])
+def test_neighbours_that_give_each_other_away_are_said_beside_the_score(random, form):
+    cube, (rows, columns) = random.normal(size=(SIDE, SIDE, 4)), np.indices((SIDE, SIDE))
+    values = np.sin(rows / 9) + np.cos(columns / 7)
+    values[0, 0] = values[0, 1]
+    if form == "rounded map":
+        values = values.round(1)
+    elif form == "clustered points":
+        is_taken = (rows % FIELD < 2) & (columns % FIELD < 2)
+        measured = random.normal(size=64)[FIELDS]
+        values = pd.DataFrame(
+            {"row": rows[is_taken], "col": columns[is_taken], "n": measured[is_taken]}
+        )
+    elif form == "noise":
+        values = random.normal(size=(SIDE, SIDE)).round(1)
+    selected = scoring(dbs.select_bands(cube, 1, values=values).to_dict())
+    evaluated = dbs.evaluate(cube, values=values, methods="uniform", k=1, repeats=1).dbs.summary()
+    assert ["other ground" in said for said in (selected, evaluated.title)] == [form != "noise"] * 2
 
 
 def test_scenes_share_no_region(cube):

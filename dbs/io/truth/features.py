@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.features import rasterize
 
-from dbs.errors import warn
+from dbs.errors import some_of, warn
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
@@ -113,10 +113,26 @@ def draw_from_features(
         features.names,
         POLYGONS if placed.polygons else PIXELS,
     )
+    if kind == LABELS:
+        _warn_of_covered(placed, features, owners, scene, samples.names)
+    order = np.argsort(drawn.pixels, kind="stable")
+    samples = samples._replace(origins=wholes[order])
     if features.groups is None:
         return samples
-    parts = drawn.groups[np.argsort(drawn.pixels, kind="stable")]
-    return with_groups(samples, features.groups[owners[parts]], scene)
+    return with_groups(samples, features.groups[owners[drawn.groups[order]]], scene)
+
+
+def _warn_of_covered(
+    placed: _Placed, features: Features, owners: NDArray, scene: Scene, found: list[str]
+) -> None:
+    is_inside = ((placed.boxes >= 0) & (placed.boxes <= scene.shape[::-1] * 2)).all(axis=1)
+    parts = np.array([part for part, _ in placed.polygons], int)[is_inside]
+    inside = (features.names[at] for at in np.unique(features.answers[owners[parts]]))
+    if lost := [name for name in inside if name not in found]:
+        warn(
+            "These classes lie under later polygons or outside the mask, and take no part: "
+            f"{some_of(lost)}."
+        )
 
 
 def _taken_as_pixels(

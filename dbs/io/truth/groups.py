@@ -19,6 +19,8 @@ from dbs.io.truth.samples import GROUPS, Samples, choose_columns, joined
 from dbs.scene.scene import Scene
 from dbs.storage.location import Location
 
+_LEAST_REPEATED_IDS = 10
+
 
 def names_of(cells: Any) -> NDArray:
     """Ids as text, empty where there is none. 7 and 7.0 are one."""
@@ -34,6 +36,32 @@ def groups_in(table: pd.DataFrame, groups: Any) -> NDArray | None:
     if not (isinstance(groups, str) and groups in table.columns):
         return None
     return names_of(table[choose_columns(groups, list(table.columns), ())[0]])
+
+
+def replicates_in(table: pd.DataFrame, answers: NDArray, classes: int) -> NDArray | None:
+    """Each row's id in the finest column whose repeats share an answer, as a sample's scans do.
+
+    `answers` number each row's answer; they are -1 where it has none. Values have no `classes`.
+    """
+    is_known, best = answers >= 0, None
+    # With hardly more ids than classes, a column may be the classes in other words.
+    least = max(_LEAST_REPEATED_IDS, 2 * classes)
+    for heading, cells in table.items():
+        if 3 * cells.nunique() > 2 * len(cells):
+            continue
+        names = names_of(cells)
+        rows = pd.DataFrame({"id": names, "answer": answers})[is_known & (names != "")]
+        sizes = rows["id"].value_counts()
+        is_repeated = (sizes > 1).sum() >= least
+        if is_repeated and len(rows.drop_duplicates()) == len(sizes) > (best[0] if best else 0):
+            best = len(sizes), heading, names
+    if best is None:
+        return None
+    warn(
+        f"Rows that share {best[1]!r} have one answer, and are held out together as replicates; "
+        "to name that column or another, give `groups=`."
+    )
+    return best[2]
 
 
 def check_is_file(groups: Any, columns: Sequence[str]) -> None:

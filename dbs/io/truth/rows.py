@@ -13,7 +13,7 @@ from dbs.execution.graph import Graph
 from dbs.execution.map_tiles import map_tiles
 from dbs.io.text_tables import is_table_file, read_spreadsheet
 from dbs.io.truth.answers import Wanted, answers_of
-from dbs.io.truth.groups import check_is_file, groups_in, names_of, with_groups
+from dbs.io.truth.groups import check_is_file, groups_in, names_of, replicates_in, with_groups
 from dbs.io.truth.pairing import Pairing, by_position, pair_rows, row_counts
 from dbs.io.truth.samples import (
     PIXELS,
@@ -22,6 +22,7 @@ from dbs.io.truth.samples import (
     as_samples,
     choose_columns,
     first_by_key,
+    numbered_rows,
     truth_misses,
 )
 from dbs.scene.scene import Scene
@@ -33,7 +34,7 @@ def draw_from_rows(
     executor: Executor, scene: Scene, truth: Any, wanted: Wanted, most: int, seed: int
 ) -> Samples:
     """`truth` names columns of the scene's own table, or is a table, a Series or an array."""
-    if _means_own_columns(truth, scene):
+    if is_own := _means_own_columns(truth, scene):
         table, wanted = scene.table_columns, wanted._replace(column=truth)
         pairing = Pairing(np.arange(len(table)))
     else:
@@ -43,6 +44,14 @@ def draw_from_rows(
         pairing = _paired(scene, truth, table, wanted.kind, wanted.column)
     answers, known, names = answers_of(table, wanted, pairing.id_columns)
     groups = _groups_of_rows(scene, wanted.groups, table, pairing)
+    if groups is None:
+        used = choose_columns(truth, list(table.columns), ()) if is_own else []
+        by_row = np.where(known, numbered_rows(answers), -1)[pairing.rows]
+        groups = replicates_in(
+            scene.table_columns.drop(columns=used),
+            np.where(pairing.rows >= 0, by_row, -1),
+            len(names) if answers.ndim == 1 else 0,
+        )
 
     graph = Graph()
     tiles = map_tiles(graph, _digest_rows, scene.values, scene.mask, name=wanted.kind)
@@ -54,7 +63,9 @@ def draw_from_rows(
     keys = random_keys(_digest(drawn.answers.reshape(len(rows), -1).T, digests[rows]), seed)
     kept = first_by_key(keys, most, drawn.classes)
     samples = as_samples(drawn.take(kept), keys[kept], scene, names, PIXELS)
-    return samples if groups is None else with_groups(samples, groups[samples.places[:, 0]], scene)
+    rows = samples.places[:, 0]
+    samples = samples if is_own else samples._replace(origins=pairing.rows[rows])
+    return samples if groups is None else with_groups(samples, groups[rows], scene)
 
 
 def names_columns(truth: Any, scene: Scene) -> bool:

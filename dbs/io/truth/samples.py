@@ -35,6 +35,8 @@ class Samples(NamedTuple):
     grouping: str = PIXELS
     #: Of the user's own groups, by number. These, unlike polygons, may span several scenes.
     group_names: list[str] | None = None
+    #: Each sample's polygon, point or row in the truth, which may serve several scenes.
+    origins: NDArray | None = None
 
     def ungrouped(self) -> "Samples":
         return self._replace(groups=np.arange(len(self.groups)))
@@ -87,6 +89,12 @@ def check_class_count(classes: NDArray, most: float) -> None:
             f"The labels have more than {most} classes. If they are measurements, give "
             "them as `values=`; if they number fields or samples, as `groups=`."
         )
+
+
+def numbered_rows(table: NDArray) -> NDArray:
+    """A number that equal rows share. Here NaN equals NaN."""
+    rows = np.nan_to_num(table.reshape(len(table), -1), nan=np.inf)
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
 
 def components(first: NDArray, second: NDArray, count: int) -> NDArray:

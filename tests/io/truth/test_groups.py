@@ -91,6 +91,11 @@ def test_a_dissolved_class_has_a_group_per_part_and_a_measurement_has_one():
     assert np.bincount(draw(truth, VALUES).groups).tolist() == [12, 12]
 
 
+def test_a_class_under_a_later_polygon_is_named():
+    with pytest.warns(DbsWarning, match="under later polygons"):
+        assert len(draw(collection([box(3, 3), box(2, 2, 5)]), column="crop").names) == 1
+
+
 def test_groups_from_a_column_of_the_points():
     points = pd.DataFrame({"row": range(5), "col": 0, "n": 1.5, "farm": [7, 7, 8, None, None]})
     assert draw(points, VALUES, "n").grouping == "pixels"
