@@ -34,7 +34,7 @@ def answers_of(
     ignored = [*ignored, groups] if isinstance(groups, str) else ignored
     candidates = [name for name in table.columns if name not in ignored]
     if kind != LABELS and column is None and len(candidates) > 1:
-        candidates = [name for name in candidates if is_numeric(table[name], decimal)]
+        candidates = _measurements(table, candidates, decimal)
     chosen = choose_columns(column, list(table.columns), candidates)
     if kind == LABELS:
         if len(chosen) > 1:
@@ -50,6 +50,15 @@ def answers_of(
     if not known.any():
         raise InputError(f"The column {', '.join(chosen)} of the {kind} is empty.")
     return answers, known, names
+
+
+def _measurements(table: pd.DataFrame, names: list[str], decimal: str) -> list[str]:
+    """The columns of numbers. One with a few remarks, such as <0.05, may be what was meant."""
+    texts = {n: [cell for cell in table[n] if to_number(cell, decimal) is None] for n in names}
+    for name, cells in texts.items():
+        if 0 < 2 * len(cells) < len(table):
+            warn(f"The column {name!r} holds text such as {cells[0]!r}, and was passed over.")
+    return [name for name in names if not texts[name]]
 
 
 def texts_of(cells: Any) -> tuple[NDArray, list[str]]:

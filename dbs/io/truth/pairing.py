@@ -1,15 +1,15 @@
 """Which row of a table of truth belongs to each row of a table of spectra.
 
-By ids, if both have them: names, numbers under the same heading, or the same ten or more numbers
-that do not just count the rows. Several columns may make one id, and case matters. Else by pandas'
-index, if the truth's was shuffled, sorted or filtered, or the spectra are some of its rows. Else by
-position. Spectra without a partner are unlabelled, and those with one partner are a group.
+By ids, if both have them: names, numbers under like headings, or the same ten or more numbers that
+do not just count the rows. Several columns may make one id, and case matters. Else by pandas'
+index, if both were shuffled or sorted, or one has only some of the other's rows. Else by position,
+with a warning if ids suggest another order. Spectra without a partner are unlabelled, and those
+with one partner are a group.
 """
 
 import re
-from collections import Counter
-from collections.abc import Collection, Sequence
-from itertools import product
+from collections.abc import Collection, Iterator, Sequence
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,8 @@ from dbs.scene.scene import Scene
 _INDEX = "the index"
 # What pandas calls a first column that has no heading.
 _NO_HEADING = "unnamed: 0"
-_GLIMPSED, _MANY = 20, 10
+_ID_WORD = re.compile("(?<=...)(id|no|nr|number)$")
+_GLIMPSED, _MANY, _MOST_COMBINED = 20, 10, 5
 
 
 class Pairing(NamedTuple):
@@ -77,10 +78,11 @@ def pair_rows(scene: Scene, truth: pd.DataFrame, role: str, answers: Sequence[st
     ours = _candidates(own, headings)
     theirs = _candidates([each for each in given if not {*each.columns} & {*answers}], headings)
     alike = [(a, b) for a, b in product(ours, theirs) if _may_be_same(a, b)]
-    shared = [(a, b) for a, b in alike if _overlap(a, b)]
+    shared = [(a, b) for a, b in alike if _overlap(a, b) and not _only_shift(a, b)]
     # Such as a plot and a leaf's number within it.
-    if len(namesakes := [(a, b) for a, b in shared if a.heading == b.heading]) > 1:
-        together = _together([a for a, _ in namesakes]), _together([b for _, b in namesakes])
+    namesakes = [(a, b) for a, b in shared if a.heading == b.heading and not a.counts_rows]
+    for some in _combinations(namesakes[:_MOST_COMBINED]):
+        together = _together([a for a, _ in some]), _together([b for _, b in some])
         shared += [together] if _overlap(*together) else []
     if usable := [(a, b) for a, b in shared if b.is_unique]:
         return _join(*max(usable, key=lambda pair: _merit(*pair)), role, scene)
@@ -90,8 +92,14 @@ def pair_rows(scene: Scene, truth: pd.DataFrame, role: str, answers: Sequence[st
     if (by_number := _by_row_numbers(ours, theirs, role, scene)) is not None:
         return by_number
     rows = by_position(scene, len(truth), role)
-    for a, b in alike:
-        _check_order(a, b._replace(names=b.names[rows]), role)
+    for a, b in product(ours, theirs):
+        if _suggests_another_order(a, b._replace(names=b.names[rows])):
+            warn(
+                f"The {role} and the spectra differ in {b.title}, so they were paired by position; "
+                "to join them by it, give each sample the same id in both, under one heading and "
+                f"once in the {role}."
+            )
+            break
     return Pairing(rows)
 
 
@@ -136,7 +144,7 @@ def _has_text(names: Collection[str]) -> bool:
 
 def _may_be_same(ours: _Ids, theirs: _Ids) -> bool:
     """Names are known by themselves. Numbers may agree by chance, as two counts of rows do."""
-    if (ours.heading and ours.heading == theirs.heading) or (ours.is_text and theirs.is_text):
+    if _are_namesakes(ours, theirs) or (ours.is_text and theirs.is_text):
         return True
     numbers = ours.distinct
     is_count = numbers <= set(map(str, range(len(numbers) + 1)))
@@ -145,11 +153,32 @@ def _may_be_same(ours: _Ids, theirs: _Ids) -> bool:
     )
 
 
+def _are_namesakes(ours: _Ids, theirs: _Ids) -> bool:
+    """As "Sample" and "Sample_ID" are."""
+    first, second = (_ID_WORD.sub("", ids.heading) for ids in (ours, theirs))
+    return bool(first) and first == second
+
+
+def _only_shift(ours: _Ids, theirs: _Ids) -> bool:
+    """As each table's own counts, dates or times do, if one starts later than the other."""
+    if len(ours.names) != len(theirs.names) or any(re.search(r"[^\W\d]", n) for n in ours.names):
+        return False
+    row_of = {name: row for row, name in enumerate(theirs.names) if name}
+    shifts = {row_of[name] - row for row, name in enumerate(ours.names) if name in row_of}
+    return len(shifts) == 1 and shifts != {0}
+
+
 def _overlap(ours: _Ids, theirs: _Ids) -> bool:
     first, second = ours.distinct, theirs.distinct
     if not ours.is_text and not all(name.isdecimal() for name in first):
         return len(first) > 1 and first == second  # More likely measurements than ids.
     return len(shared := first & second) > 1 and 2 * len(shared) >= min(len(first), len(second))
+
+
+def _combinations(pairs: list[tuple[_Ids, _Ids]]) -> Iterator[tuple[tuple[_Ids, _Ids], ...]]:
+    """The most first. Not every column that two tables share need agree, such as an operator's."""
+    for count in range(len(pairs), 1, -1):
+        yield from combinations(pairs, count)
 
 
 def _together(parts: list[_Ids]) -> _Ids:
@@ -165,9 +194,9 @@ def _repeats_agree(ids: _Ids, truth: pd.DataFrame, answers: Sequence[str]) -> bo
     return len({row for row in rows if row[0]}) == len(ids.distinct)
 
 
-def _merit(ours: _Ids, theirs: _Ids) -> tuple[bool, int, bool]:
-    shared = len(ours.distinct & theirs.distinct)
-    return not (ours.counts_rows and theirs.counts_rows), shared, ours.heading == theirs.heading
+def _merit(ours: _Ids, theirs: _Ids) -> tuple[int, int, bool]:
+    counts, shared = ours.counts_rows + theirs.counts_rows, len(ours.distinct & theirs.distinct)
+    return -counts, shared, ours.heading == theirs.heading
 
 
 def _join(ours: _Ids, theirs: _Ids, role: str, scene: Scene) -> Pairing:
@@ -202,23 +231,19 @@ def _by_row_numbers(
     counted = set(map(str, range(len(b.names)))) if scene.files else None
     if b.distinct != (counted if a is None else a.distinct):
         return None
-    if a is None or b.counts_rows:
+    if a is None or a.counts_rows or b.counts_rows:  # Such an index may have been made anew.
         warn(
             f"The index of the {role} is in another order than that of the spectra, and they "
             "were paired by position; to join them, give both a column of ids."
         )
         return None
-    if a.counts_rows:
-        warn(
-            f"The {role} are in another order than the spectra, and were aligned by the index; "
-            "to pair them by position, give an array."
-        )
     return _join(a, b, role, scene)
 
 
 def row_counts(scene: Scene) -> tuple[int, int]:
     """Truth may have a row for each spectrum of the file, or of just a window of it."""
     return scene.extent.shape[0], scene.shape[0]
+
 
 def by_position(scene: Scene, count: int, role: str) -> NDArray:
     whole, _, window = scene.extent
@@ -230,21 +255,15 @@ def by_position(scene: Scene, count: int, role: str) -> NDArray:
     return np.array(window.rows) if count == whole[0] else np.arange(count)
 
 
-def _check_order(ours: _Ids, theirs: _Ids, role: str) -> None:
-    """For rows that were paired by position, beside a column that could not join them."""
+def _suggests_another_order(ours: _Ids, theirs: _Ids) -> bool:
+    """For rows that were paired by position, beside columns that could not join them."""
     if np.array_equal(ours.names, theirs.names):
-        return
-    if Counter(ours.names) == Counter(theirs.names):
-        raise InputError(
-            f"The {role} and the spectra have {theirs.title} in different orders, and it does not "
-            f"tell the rows of the {role} apart; give both a column that does."
-        )
+        return False
     a, b = (ids._replace(names=np.array([n.lower() for n in ids.names])) for ids in (ours, theirs))
-    is_reordered = _overlap(a, b) and not np.array_equal(a.names, b.names)
-    is_namesake = ours.heading == theirs.heading
-    if (is_namesake and is_reordered) or (theirs.is_unique and (is_namesake or is_reordered)):
-        warn(
-            f"The {role} and the spectra differ in {theirs.title}, so they were paired by "
-            "position; to join them by it, give each sample the same id in both, once in the "
-            f"{role}."
-        )
+    differ = not np.array_equal(a.names, b.names)
+    if _are_namesakes(ours, theirs):
+        return theirs.is_unique or (differ and _overlap(a, b))
+    if ours.is_text and theirs.is_text:
+        return differ and theirs.is_unique and (ours.is_unique or _overlap(a, b))
+    are_columns = bool(ours.columns and theirs.columns)
+    return are_columns and theirs.is_unique and not theirs.counts_rows and _overlap(a, b)

@@ -15,6 +15,8 @@ SPECTRA = pd.DataFrame(np.random.default_rng(0).random((12, 3)), columns=["500",
 FAT = pd.Series(np.arange(12) + 0.5, name="fat")
 NAMES = [f"s{at}" for at in range(12)]
 SHUFFLE = np.random.default_rng(1).permutation(12)
+DATES = pd.date_range("2024-05-01", periods=13).astype(str)
+PLOTS = {"plot": np.arange(12) // 3, "leaf": np.arange(12) % 3}
 
 
 def of_rows(spectra, truth, kind=VALUES, **options):
@@ -33,7 +35,10 @@ def fat_by_row(spectra, truth, **options):
         ({"id": NAMES}, {"Sample": NAMES}),
         ({"Sample_ID": range(100, 112)}, {"sample id": [f"0{n}" for n in range(100, 112)]}),
         ({"id": range(100, 112)}, {"lab number": range(100, 112)}),
-        ({"plot": np.arange(12) // 3, "leaf": np.arange(12) % 3},) * 2,
+        ({"Sample": range(1, 13)}, {"Sample_ID": range(1, 13)}),
+        (PLOTS, PLOTS),
+        (PLOTS | {"by": list("ab") * 6}, PLOTS | {"by": list("aabb") * 3}),
+        (PLOTS | {"no": range(12)}, PLOTS | {"no": np.argsort(SHUFFLE)}),
         ({"site": "north", "id": NAMES},) * 2,
     ],
 )
@@ -44,7 +49,7 @@ def test_tables_join_by_their_ids(tmp_path, ours, theirs, form):
         truth = truth.set_index(list(theirs))["fat"]
     elif form == "file":
         truth.to_csv(truth := tmp_path / "lab.csv", index=False)
-    assert fat_by_row(SPECTRA.assign(**ours), truth) == FAT.to_dict()
+    assert fat_by_row(SPECTRA.assign(**ours), truth, column="fat") == FAT.to_dict()
 
 
 def test_ids_outrank_a_column_that_counts_the_rows():
@@ -55,8 +60,7 @@ def test_ids_outrank_a_column_that_counts_the_rows():
 def test_a_series_is_aligned_by_its_index():
     by_name = FAT.set_axis(NAMES).iloc[SHUFFLE]
     assert fat_by_row(SPECTRA.set_axis(NAMES), by_name) == FAT.to_dict()
-    with pytest.warns(DbsWarning, match="aligned by the index"):
-        assert fat_by_row(SPECTRA, FAT.iloc[SHUFFLE]) == FAT.to_dict()
+    assert fat_by_row(SPECTRA[::-1], FAT.iloc[SHUFFLE]) == dict(enumerate(FAT[::-1]))
     with pytest.warns(DbsWarning, match="2 of the 12 spectra have no row"):
         assert fat_by_row(SPECTRA, FAT[2:]) == FAT[2:].to_dict()
 
@@ -66,11 +70,17 @@ def test_what_has_no_shared_ids_pairs_by_position():
     assert fat_by_row(SPECTRA.to_numpy()[SHUFFLE], shuffled) == in_order
     assert fat_by_row(SPECTRA.iloc[SHUFFLE], shuffled) == in_order
     assert fat_by_row(SPECTRA, FAT.set_axis(range(1, 13))) == FAT.to_dict()
-    with pytest.warns(DbsWarning, match="index .* paired by position"):
-        assert fat_by_row(SPECTRA.iloc[SHUFFLE], shuffled.reset_index(drop=True)) == in_order
+    # One side's index was made anew, as when spectra come back from a scaler.
+    for spectra, truth in (
+        (SPECTRA.iloc[SHUFFLE], shuffled.set_axis(range(12))),
+        (SPECTRA, shuffled),
+    ):
+        with pytest.warns(DbsWarning, match="index .* paired by position"):
+            assert fat_by_row(spectra, truth) == in_order
     others = FAT.to_frame().assign(id=[name.upper() for name in NAMES])
     with pytest.warns(DbsWarning, match="differ in 'id'"):
         assert fat_by_row(SPECTRA.assign(id=NAMES), others) == FAT.to_dict()
+
 
 def test_a_blank_line_is_an_empty_cell_only_if_the_rows_need_it(tmp_path):
     lines, file = ["fat", *map(str, FAT)], tmp_path / "fat.csv"
@@ -87,11 +97,26 @@ def test_indexes_that_only_count_rows_join_nothing():
     assert fat_by_row(stacked, FAT.iloc[SHUFFLE]) == dict(enumerate(FAT[SHUFFLE]))
 
 
-def test_ids_that_repeat_in_another_order_are_refused():
-    truth = FAT.to_frame().assign(plot=list("abc") * 4)
-    assert fat_by_row(SPECTRA.assign(plot=truth["plot"]), truth) == FAT.to_dict()
-    with pytest.raises(InputError, match="'plot' in different orders"):
-        of_rows(SPECTRA.assign(plot=sorted(truth["plot"])), truth)
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ({"plot": list("abc") * 4}, {"plot": sorted("abc" * 4)}),
+        ({"id": range(12)}, {"id": range(1, 13)}),
+        ({"date": DATES[:-1]}, {"date": DATES[1:]}),
+        ({"file": [f"{name}.asd" for name in NAMES]}, {"sample": NAMES}),
+        ({"name": range(1, 13)}, {"sample": SHUFFLE + 1}),
+    ],
+)
+def test_ids_that_cannot_join_the_rows_are_named(ours, theirs):
+    truth = FAT.to_frame().assign(**theirs)
+    with pytest.warns(DbsWarning, match=f"differ in '{next(iter(theirs))}'.* by position"):
+        assert fat_by_row(SPECTRA.assign(**ours), truth, column="fat") == FAT.to_dict()
+
+
+def test_a_column_that_is_passed_over_for_a_remark_is_named():
+    truth = FAT.to_frame().assign(ash=["<0.05", *FAT[1:]])
+    with pytest.warns(DbsWarning, match="'ash' holds text such as '<0.05'"):
+        assert fat_by_row(SPECTRA, truth) == FAT.to_dict()
 
 
 def test_replicates_share_a_row_and_are_the_groups():
