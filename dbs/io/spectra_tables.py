@@ -20,6 +20,7 @@ from dbs.io.text_tables import Sheet
 from dbs.scene.cells import (
     HUGE,
     any_number,
+    counts_up,
     is_missing,
     is_number,
     is_numeric,
@@ -226,6 +227,7 @@ def spectra_in_columns(
             row = parsed[at].index(None)
             raise no_number(f"{place(row)}, under {headings[at]!r},", columns[at][row], decimal)
         values[at] = without_deleted(np.array(parsed[at], float))
+    kept = [at for at in kept if at in named or not _numbers_the_bands(values[at])]
     others = [at for at in named[1:] if _is_further_axis(headings[at], values[at])]
     axes = {at: to_wavelengths(values[at], headings[at]) for at in named[:1] + others}
     spectra, wavelengths = [], next(iter(axes.values()), None)
@@ -237,6 +239,10 @@ def spectra_in_columns(
                 Spectrum(headings[at], values[at], wavelengths, full_scale_in(headings[at]))
             )
     return spectra
+
+
+def _numbers_the_bands(values: NDArray) -> bool:
+    return len(values) >= _LONG_RUN and counts_up(values)
 
 
 def _is_further_axis(heading: str, values: NDArray) -> bool:

@@ -177,9 +177,9 @@ def _has_numbers(cells: list[str], numeric: list[int]) -> bool:
     return (2 * count > len(numeric) and not _NOTE.match(cells[0])) or count == len(numeric) > 0
 
 
-def _has_words(cells: list[str], numeric: list[int]) -> bool:
+def _has_words(cells: list[str], numeric: list[int], least: int = 2) -> bool:
     """Whether it is surely no data. One column of numbers may start with a remark, like <LOD."""
-    if len(numeric) < 2 or len(cells) <= numeric[-1]:
+    if len(numeric) < least or len(cells) <= numeric[-1]:
         return False
     return not any(is_number(cells[at]) or is_missing(cells[at]) for at in numeric)
 
@@ -259,7 +259,8 @@ def _unit_rows(top: list[Row], numeric: list[int]) -> int:
     others = sorted(set(range(len(top[0].cells))) - set(numeric))
     for count, (_, cells) in enumerate(top[1:]):
         is_named = any(not is_missing(cells[at]) for at in others if at < len(cells))
-        if is_named or not _has_words(cells, numeric):
+        # Beside a first column of ids, one word is enough.
+        if is_named or not _has_words(cells, numeric, least=1 if 0 in others else 2):
             return count
     return 0
 

@@ -14,7 +14,7 @@ from dbs.io.table_files import WORKBOOKS, read_table_text
 from dbs.io.table_layout import SPACES, Row, find_delimiter, split_rows
 from dbs.io.text_tables import Sheet
 from dbs.scene.band_metadata import BandMetadata
-from dbs.scene.cells import any_number, is_missing, is_number
+from dbs.scene.cells import any_number, counts_up, is_missing, is_number
 from dbs.scene.headings import WIDEST_RATIO
 from dbs.scene.wavelengths import nanometres_per
 from dbs.storage.location import Location
@@ -130,15 +130,11 @@ def _delimiter_of(text: str) -> str:
 
 def _check_commas(lines: list[str], name: object) -> None:
     are_pairs = len(lines) > 1 and all(re.fullmatch("[0-9]+,[0-9]+", line) for line in lines)
-    if are_pairs and not _counts(np.array([float(line.partition(",")[0]) for line in lines])):
+    if are_pairs and not counts_up(np.array([float(line.partition(",")[0]) for line in lines])):
         raise InputError(
             f"{lines[0]!r} in {name} could be one number or two; "
             "use decimal points, or add a heading per column."
         )
-
-
-def _counts(column: NDArray) -> bool:
-    return column[0] in (0, 1) and np.array_equal(column, column[0] + np.arange(len(column)))
 
 
 def _choose_columns(
@@ -151,7 +147,7 @@ def _choose_columns(
         n for n, cell in enumerate(names) if n not in widths and re.search(_CENTRE_HEADING, cell)
     ]
     data = [
-        n for n, column in enumerate(columns) if not (np.isnan(column).all() or _counts(column))
+        n for n, column in enumerate(columns) if not (np.isnan(column).all() or counts_up(column))
     ]
     if len(centres) != 1:
         centres = [n for n in data if n not in widths]
@@ -162,7 +158,7 @@ def _choose_columns(
             f"It is not plain which column of {name} holds the wavelengths; head it 'wavelength'."
         )
     for column, values in enumerate(columns):
-        if column != centres[0] and not _counts(values) and _counts(np.sort(values)):
+        if column != centres[0] and not counts_up(values) and counts_up(np.sort(values)):
             raise InputError(
                 f"The rows of {name} are not in the order of their band numbers; sort them."
             )

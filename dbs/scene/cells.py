@@ -105,5 +105,10 @@ def numbers_of(cells: Any, name: str, decimal: str = ".") -> NDArray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def counts_up(numbers: NDArray) -> bool:
+    """From 0 or from 1."""
+    return numbers[0] in (0, 1) and np.array_equal(numbers, numbers[0] + np.arange(len(numbers)))
+
+
 def is_numeric(cells: Any, decimal: str = ".") -> bool:
     return all(to_number(cell, decimal) is not None for cell in cells)

@@ -97,7 +97,7 @@ def _families(headings: Sequence[Any]) -> list[tuple[str, Family]]:
     plain: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
     worded: dict[str, dict[int, list[tuple[str, str]]]] = defaultdict(dict)
     for position, heading in enumerate(headings):
-        if len(text := str(heading).strip()) > _LONGEST_HEADING:
+        if len(text := _undisguised(str(heading).strip())) > _LONGEST_HEADING:
             continue
         if match := _PLAIN.fullmatch(text) or _PLAIN.fullmatch(_ungrouped(text)):
             prefix = match[1].strip(" _.([:").lower()
@@ -115,6 +115,11 @@ def _families(headings: Sequence[Any]) -> list[tuple[str, Family]]:
         if len(members) > 1 and (is_spectral or (not plain and re.match(r"b(and)?[\W_]?0", words))):
             families.append((words, family))
     return sorted(families, key=lambda each: (-len(each[1].positions), bool(each[0])))
+
+
+def _undisguised(heading: str) -> str:
+    """NumPy marks its first heading as a comment, and MATLAB writes 400.5 as x400_5."""
+    return re.sub(r"^x(\d{3,})_(\d+)$", r"x\1.\2", heading.removeprefix("# "))
 
 
 def _ungrouped(heading: str) -> str:

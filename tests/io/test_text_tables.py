@@ -79,6 +79,11 @@ FORMS = {
     "semicolons.csv": lines([ROWS[0], *([f"x; {row[0]}", *row[1:]] for row in ROWS[1:])]),
     "ids like notes.csv": "Title\n"
     + lines([ROWS[0], *([f"Plot: {r[0]}", *r[1:]] for r in ROWS[1:])]),
+    "savetxt.csv": "# " + lines(row[1:] for row in ROWS),
+    "joined.csv": lines([*ROWS[:2], ROWS[0], *ROWS[2:]]),
+    "numbered columns.csv": lines(
+        [["Pixel", "nm", "a", "b", "c"], *([at, *row] for at, row in enumerate(COLUMNS))]
+    ),
     "columns.csv": lines([["Wavelength", "s1", "s2", "s3"], *COLUMNS]),
     "axis last.csv": lines(row[1:] + row[:1] for row in [["nm", "a", "b", "c"], *COLUMNS]),
     "german.csv": lines([["Wellenlänge", "a", "b", "c"], *COLUMNS], ";").replace(".", ","),
@@ -195,6 +200,7 @@ def test_a_txt_beside_a_header_is_its_data_unless_it_has_another(tmp_path):
         ("id,fat\na,<LOD\nb,2\nc,3\n", {"id": ["a", "b", "c"], "fat": ["<LOD", "2", "3"]}),
         ("id,x,y\na,,\nb,1,2\n", {"id": ["a", "b"], "x": ["", "1"], "y": ["", "2"]}),
         ("Site,north\n\nx,y\nm,m\n1,2\n3,4\n", {"x": ["1", "3"], "y": ["2", "4"]}),
+        ("id,fat\n,%\na,2\nb,3\n", {"id": ["a", "b"], "fat": ["2", "3"]}),
         ("Date: 1 May\nx  y\n1  2\n3  4\n", {"x": ["1", "3"], "y": ["2", "4"]}),
     ],
 )
@@ -217,10 +223,15 @@ def test_thousands_are_read_only_where_they_are_plain(cell, decimal, number):
     assert to_number(cell, decimal) == number
 
 
-@pytest.mark.parametrize("heading", ["1,010.0", "1.010,0", "1 010", "１０１０．０"])
+@pytest.mark.parametrize("heading", ["1,010.0", "1.010,0", "1 010", "# 1010", "１０１０．０"])
 def test_thousands_in_headings(heading):
     frame = pd.DataFrame([[1, 2]], columns=["990", heading])
     assert Scene.of(frame).bands.wavelength.tolist() == [990, 1010]
+
+
+def test_matlabs_headings_keep_their_decimals():
+    frame = pd.DataFrame([[1, 2, 3]], columns=["x400_5", "x403", "x405_25"])
+    assert Scene.of(frame).bands.wavelength.tolist() == [400.5, 403, 405.25]
 
 
 def test_a_list_of_wavelengths_in_a_workbook(tmp_path):

@@ -123,7 +123,8 @@ def _of_rows(sheet: Sheet) -> _Parts:
         return f"Line {line} of {sheet.name}, under {sheet.headings[positions[band]]!r},"
 
     spectra, texts = [], []
-    for line, cells in sheet.rows():
+    # Files that were joined end to end repeat their headings.
+    for line, cells in (row for row in sheet.rows() if row.cells != sheet.headings):
         numbers = [cells[position] for position in positions]
         spectra.append(to_numbers(numbers, sheet.decimal, partial(place, line)))
         texts.append([cells[position] for position in others])

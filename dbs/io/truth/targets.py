@@ -6,6 +6,7 @@ peaks below 1.5, below 100 or higher; unless its values fit the scene as they ar
 """
 
 import os
+import re
 from collections import Counter
 from typing import Any
 
@@ -29,6 +30,7 @@ from dbs.io.spectra_tables import (
     without_deleted,
 )
 from dbs.io.text_tables import Sheet, is_table_file
+from dbs.io.truth.fills import fill_among_values
 from dbs.io.truth.samples import TruthMissesError, choose_columns
 from dbs.scene.bands import BandTable
 from dbs.scene.cells import is_number, is_numeric, numbers_of
@@ -46,6 +48,7 @@ _FULL_SCALES = {1.0: 1.5, 100.0: 100.0, 1e4: np.inf}
 # Few materials are this many times brighter or darker than a scene; units differ by 100 or more.
 _OTHER_UNITS = 20
 _MOST_DEVIATIONS = 100
+_SPREAD = re.compile(r"sd|std\.?|st(andar)?d?\W?dev(iation)?\.?|error|uncertainty", re.IGNORECASE)
 
 
 def read_targets(
@@ -58,7 +61,7 @@ def read_targets(
     """
     library = _read(target, len(bands))
     names = _distinct([spectrum.name for spectrum in library])
-    chosen = names if column is None else choose_columns(column, names, names)
+    chosen = _without_spreads(names) if column is None else choose_columns(column, names, names)
     if len(chosen) > MOST_TARGETS:
         raise InputError(
             f"There are {len(chosen)} targets and dbs takes {MOST_TARGETS}; pick some with "
@@ -86,8 +89,19 @@ def check_targets(spectra: NDArray, mean: NDArray, deviation: NDArray) -> None:
         )
 
 
+def _without_spreads(names: list[str]) -> list[str]:
+    """A mean spectrum is often saved beside its standard deviation."""
+    spreads = list(filter(_SPREAD.fullmatch, names))
+    if not 0 < len(spreads) < len(names):
+        return names
+    warn(f"The column {spreads[0]!r} was taken as no target; if it is one, name it in `column=`.")
+    return [name for name in names if name not in spreads]
+
+
 def _in_bands(spectrum: Spectrum, bands: BandTable) -> NDArray:
     values, wavelengths = without_deleted(spectrum.values), spectrum.wavelengths
+    # Saturated and deleted channels are marked like values that were not measured.
+    values = np.where(np.isin(values, fill_among_values(values, spectrum.name)), np.nan, values)
     spans = ""
     if wavelengths is not None and bands.wavelength is not None:
         values = resample(wavelengths, values, bands.wavelength, bands.fwhm)

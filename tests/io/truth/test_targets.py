@@ -57,6 +57,14 @@ def test_each_spectrum_may_have_its_own_wavelengths(tmp_path):
     np.testing.assert_allclose(read_targets(tmp_path / "a.txt", BANDS, "oak")[1], [TARGET])
 
 
+def test_a_targets_spread_and_fill_are_no_reflectance():
+    table = pd.DataFrame({"nm": NM, "mean": np.where(NM == 600, -9999, TARGET), "Std Dev": 0.01})
+    with pytest.warns(DbsWarning) as said:
+        names, spectra = read_targets(table, BANDS, None)
+    assert (names, len(said)) == (["mean"], 2)
+    np.testing.assert_allclose(spectra, [np.where(NM == 600, np.nan, TARGET)])
+
+
 def test_a_value_for_each_band(tmp_path):
     np.save(tmp_path / "a.npy", TARGET)
     np.savetxt(tmp_path / "a.txt", TARGET)
