@@ -274,16 +274,18 @@ def _join(stack: ExitStack, address: str, options: ClusterOptions) -> None:
 
 @contextmanager
 def _quiet_once_lost(client: Any) -> Iterator[None]:
-    """A client logs its vain attempts to reconnect, with tracebacks; dbs names the loss once."""
+    """A client logs its vain attempts to send and reconnect, with tracebacks; dbs says it once."""
+    from distributed.comm import CommClosedError
 
-    def is_connected(record: logging.LogRecord) -> bool:
-        return bool(client.status == "running")
+    def is_of_note(record: logging.LogRecord) -> bool:
+        is_loss = record.exc_info and isinstance(record.exc_info[1], CommClosedError)
+        return client.status == "running" and not is_loss
 
-    (logger := logging.getLogger("distributed.client")).addFilter(is_connected)
-    try:
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            logger.addFilter(is_of_note)
+            stack.callback(logger.removeFilter, is_of_note)
         yield
-    finally:
-        logger.removeFilter(is_connected)
 
 
 def _security(options: ClusterOptions) -> Any:

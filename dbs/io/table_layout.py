@@ -156,6 +156,7 @@ def find_layout(text: str, delimiter: str, name: str) -> Layout:
     # The block of numbers starts here; a table of names has none.
     block = next((at for at, row in enumerate(rows) if _has_numbers(row.cells, numeric)), 0)
     if delimiter == SPACES:
+        block += rows[block].cells[0] == "#" and block + 1 < len(rows)  # NumPy's headings.
         lines = text.split("\n", rows[block].line)
         rows[:block] = [_respaced(row, lines[row.line - 1], width) for row in rows[:block]]
         first = _heading_above(rows, block, width)

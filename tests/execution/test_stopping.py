@@ -11,6 +11,7 @@ import time
 import psutil
 import pytest
 from distributed import Event, LocalCluster
+from distributed.comm import CommClosedError
 
 import dbs
 from dbs.execution.clusters import ClusterOptions, connect_cluster
@@ -190,11 +191,15 @@ def test_a_later_scenes_failure_stops_an_earlier_one_at_once():
 
 @pytest.mark.slow
 def test_whatever_fails_without_a_scheduler_is_blamed_on_that(caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [caplog.handler])
+    loggers = "distributed.client", "distributed.batched"
+    for name in loggers:
+        monkeypatch.setattr(logging.getLogger(name), "handlers", [caplog.handler])
     loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
 
     def work(cluster):
         with connect_cluster(ClusterOptions(cluster.scheduler_address, wait=2)):
+            # As the client does if it sends before it has noticed the loss.
+            logging.getLogger(loggers[1]).warning("Closed", exc_info=CommClosedError())
             cluster.close()
             raise AttributeError
 
@@ -203,4 +208,4 @@ def test_whatever_fails_without_a_scheduler_is_blamed_on_that(caplog, monkeypatc
         pytest.raises(dbs.DbsError, match="scheduler was lost"),
     ):
         work(cluster)
-    assert not [record for record in caplog.records if record.name == "distributed.client"]
+    assert not [record for record in caplog.records if record.name in loggers]

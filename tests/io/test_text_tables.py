@@ -80,6 +80,7 @@ FORMS = {
     "ids like notes.csv": "Title\n"
     + lines([ROWS[0], *([f"Plot: {r[0]}", *r[1:]] for r in ROWS[1:])]),
     "savetxt.csv": "# " + lines(row[1:] for row in ROWS),
+    "savetxt.txt": "# " + lines((row[1:] for row in ROWS), " "),
     "joined.csv": lines([*ROWS[:2], ROWS[0], *ROWS[2:]]),
     "numbered columns.csv": lines(
         [["Pixel", "nm", "a", "b", "c"], *([at, *row] for at, row in enumerate(COLUMNS))]
