@@ -1,7 +1,5 @@
 """A score never comes from what chose the bands or trained the model."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +11,7 @@ import dbs
 from dbs.scene.grid import compose
 from dbs.selection.summary import omissions, scoring
 from dbs.statistics.faults import NOISY, SPIKES
-from tests.support import TRANSFORM, make_cube, write_geotiff
+from tests.support import CRS, TRANSFORM, make_cube, write_geotiff
 
 BANDS, SIDE, FIELD = 40, 24, 3
 FIELDS = np.arange(SIDE**2 // FIELD**2).reshape(SIDE // FIELD, -1).repeat(FIELD, 0).repeat(FIELD, 1)
@@ -114,42 +112,38 @@ def test_replicates_without_groups_are_warned_of(kind, verb):
 
 
 def test_groups_of_one_name_are_one_group_in_all_scenes():
-    cube, truth = by_chance(0, "values", "group image")
-    twice = {name: [image, image] for name, image in truth.items()}
-    again = cube + np.random.default_rng(1).normal(0, 0.05, cube.shape)
-    assert max(dbs.select_bands([cube, again], 3, **twice).guide["score"]) < 0.03
+    cube, truth = by_chance(0, "labels", "group image")
+    twice = {name: [image[:12], image[:12]] for name, image in truth.items()}
+    scenes = [cube[:12, :, :8], cube[:12, :, :8] + 0.01]
+    assert dbs.select_bands(scenes, 3, method="max-info", **twice).guide["score"][-1] < 70
 
 
 @pytest.mark.slow_but_first
 @pytest.mark.parametrize("form", ["one image", "an image per tile", "polygons", "a table"])
 def test_what_several_scenes_show_is_held_out_in_all(tmp_path, form):
-    cube, truth = by_chance(0, "values", "regions")
-    scenes, values = (
-        [cube, cube + np.random.default_rng(1).normal(0, 0.05, cube.shape)],
-        truth["values"],
-    )
+    cube, truth = by_chance(0, "labels", "regions")
+    cube, labels = cube[:, :, :8], np.nan_to_num(truth["labels"]).astype("u1")
+    scenes = [cube, cube + np.random.default_rng(1).normal(0, 0.05, cube.shape)]
     if form == "an image per tile":
         shifted = compose(TRANSFORM, Affine.translation(3, 0))
         parts = [(slice(None), TRANSFORM), (slice(3, None), shifted)]
-        values = [values[:, part] for part, _ in parts]
+        labels = [labels[:, part] for part, _ in parts]
         scenes = [
             dbs.open_scene(write_geotiff(tmp_path / f"{at}.tif", each[:, part], transform=place))
             for at, (each, (part, place)) in enumerate(zip(scenes, parts, strict=True))
         ]
-    elif form == "polygons":
-        scenes = [np.where(np.indices(cube.shape)[1] % 3 == at, np.nan, cube) for at in (1, 2)]
-        found = shapes(np.nan_to_num(values).astype("f4"), np.isfinite(values))
+    elif form == "polygons":  # The two scenes have no pixel in common.
+        found = shapes(labels, labels > 0, transform=TRANSFORM)
         features = [{"type": "Feature", "geometry": g, "properties": {"n": n}} for g, n in found]
-        values = {"type": "FeatureCollection", "features": features}
+        labels = {"type": "FeatureCollection", "features": features}
+        labels["crs"] = {"properties": {"name": str(CRS)}}
+        scene = dbs.open_scene(write_geotiff(tmp_path / "a.tif", cube))
+        is_odd = np.indices(FIELDS.shape)[1] % 2 == 1
+        scenes = [scene.assign_coords(valid=(("y", "x"), mask)) for mask in (is_odd, ~is_odd)]
     elif form == "a table":
-        scenes, values = (
-            [each[1::3, 1::3].reshape(64, -1) for each in scenes],
-            values[1::3, 1::3].ravel(),
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The scene is not georeferenced")
-        guide = dbs.select_bands(scenes, 3, values=values, screen=False).guide
-    assert max(guide["score"]) < 0.15
+        scenes, labels = [s[1::3, 1::3].reshape(64, -1) for s in scenes], labels[1::3, 1::3].ravel()
+    guide = dbs.select_bands(scenes, 3, labels=labels, screen=False, method="max-info").guide
+    assert guide["score"][-1] < 70
 
 
 @pytest.mark.parametrize("kind", ["values", "labels"])
