@@ -33,7 +33,8 @@ from dbs.storage.gdal import open_dataset
 from dbs.storage.location import Location
 from dbs.storage.text import decode
 
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median", "max"}
+_SUMMARIES |= {"sd", "std", "stdev", "std dev", "standard deviation"}
 
 #: The (row, band) values, their bands, and a `Table`'s columns and places.
 _Parts = tuple[NDArray, BandTable, pd.DataFrame, tuple[int, ...]]
@@ -130,7 +131,7 @@ def _of_rows(sheet: Sheet) -> _Parts:
         texts.append([cells[position] for position in others])
     if not spectra:
         raise InputError(f"{sheet.name} has headings, but no spectra under them.")
-    if labels := [text for text in texts[-1] if text.strip(" :").lower() in _SUMMARIES]:
+    if labels := [text for text in texts[-1] if text.strip(" :.").lower() in _SUMMARIES]:
         warn(
             f"The last row of {sheet.name}, {labels[0]!r}, counts as a spectrum; delete it if not."
         )

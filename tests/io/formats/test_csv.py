@@ -98,9 +98,10 @@ def test_a_guessed_code_page_is_told(tmp_path):
     assert scene.table_columns["id"].tolist() == ["007", "é"]
 
 
-def test_a_row_of_totals_is_told(tmp_path):
-    with pytest.warns(DbsWarning, match="last row .*'Total'"):
-        dbs.open_scene(saved(tmp_path, TEXT + "Total,1,2,3,\n"))
+@pytest.mark.parametrize("label", ["Total", "SD"])
+def test_a_row_of_totals_is_told(tmp_path, label):
+    with pytest.warns(DbsWarning, match=f"last row .*'{label}'"):
+        dbs.open_scene(saved(tmp_path, f"{TEXT}{label},1,2,3,\n"))
 
 
 def test_frames_and_arrays_keep_their_kind(frame, tmp_path):
