@@ -53,6 +53,7 @@ def test_wavelength_lists_as_people_save_them(tmp_path, content):
 def test_a_wavelength_list_needs_few_rows_to_show_its_delimiter(text, wavelengths):
     assert parse_wavelengths(text, len(wavelengths), "list").wavelength.tolist() == wavelengths
 
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -61,9 +61,17 @@ def _measurements(table: pd.DataFrame, names: list[str], decimal: str) -> list[s
     return [name for name in names if not texts[name]]
 
 
+def factorized(cells: Any) -> tuple[NDArray, NDArray]:
+    """As by pandas; but cells that it cannot compare, such as lists, go by their text."""
+    try:
+        return pd.factorize(np.asarray(cells, object))
+    except TypeError:
+        return pd.factorize(np.array(list(map(str, cells)), object))
+
+
 def texts_of(cells: Any) -> tuple[NDArray, list[str]]:
     """Each cell's position among the distinct cells, and those as text. The last is empty."""
-    codes, distinct = pd.factorize(np.asarray(cells, object))
+    codes, distinct = factorized(cells)
     texts = [(c.decode(errors="replace") if isinstance(c, bytes) else str(c)) for c in distinct]
     return codes, [*map(plain_name, texts), ""]
 

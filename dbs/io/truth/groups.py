@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dbs.errors import InputError, some_of, warn
-from dbs.io.truth.answers import marks_among, texts_of
+from dbs.io.truth.answers import factorized, marks_among, texts_of
 from dbs.io.truth.samples import GROUPS, Samples, choose_columns, joined
 from dbs.scene.scene import Scene
 from dbs.storage.location import Location
@@ -47,7 +47,7 @@ def replicates_in(table: pd.DataFrame, answers: NDArray, classes: int) -> NDArra
     # With hardly more ids than classes, a column may be the classes in other words.
     least = max(_LEAST_REPEATED_IDS, 2 * classes)
     for heading, cells in table.items():
-        if 3 * cells.nunique() > 2 * len(cells):
+        if 3 * len(factorized(cells)[1]) > 2 * len(cells):
             continue
         names = names_of(cells)
         rows = pd.DataFrame({"id": names, "answer": answers})[is_known & (names != "")]

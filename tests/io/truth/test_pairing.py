@@ -113,6 +113,11 @@ def test_ids_that_cannot_join_the_rows_are_named(ours, theirs):
         assert fat_by_row(SPECTRA.assign(**ours), truth, column="fat") == FAT.to_dict()
 
 
+def test_a_column_may_hold_lists():
+    spectra = SPECTRA.assign(tags=[["dry", at % 2] for at in range(12)])
+    assert fat_by_row(spectra, FAT) == fat_by_row(spectra.assign(fat=FAT), "fat") == FAT.to_dict()
+
+
 def test_a_column_that_is_passed_over_for_a_remark_is_named():
     truth = FAT.to_frame().assign(ash=["<0.05", *FAT[1:]])
     with pytest.warns(DbsWarning, match="'ash' holds text such as '<0.05'"):
