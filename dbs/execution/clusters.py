@@ -25,6 +25,7 @@ from dbs.errors import DbsError, InputError, check_integer, check_number
 from dbs.execution.blas import one_blas_thread, one_blas_thread_on_workers
 from dbs.execution.dask_internals import expects_workers
 from dbs.execution.executors import ClusterExecutor, Executor, LocalExecutor, current_executor
+from dbs.execution.scratch import scratch_folder
 from dbs.execution.slurm import start_slurm
 from dbs.execution.stopping import (
     LOST_SCHEDULER,
@@ -211,7 +212,7 @@ def _start_workers(stack: ExitStack, options: ClusterOptions) -> None:
 def _start_local(stack: ExitStack, **layout: Any) -> Any:
     from distributed import LocalCluster
 
-    folder = dask.config.get("temporary-directory") or tempfile.gettempdir()
+    folder = scratch_folder()
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
         spill = tempfile.TemporaryDirectory(prefix="dbs-", dir=folder)

@@ -26,6 +26,7 @@ from hypothesis import strategies as st
 import dbs
 from dbs.execution import progress
 from dbs.execution.executors import LocalExecutor
+from dbs.execution.scratch import Scratch
 from dbs.io.formats.containers import ContainerSource
 from dbs.io.formats.envi import RawSource
 from dbs.io.formats.gdal import GdalSource
@@ -36,7 +37,6 @@ from dbs.io.staging.rioxarray_arrays import by_stored_blocks
 from dbs.scene import tiles
 from dbs.scene.scene import Scene
 from dbs.scene.source import reads_of
-from dbs.storage.scratch import Scratch
 from tests.storage.serving import serving
 from tests.support import make_cube, write_envi, write_geotiff
 

@@ -96,7 +96,7 @@ class ArchivedSource(WrappedSource):
         key = repr((self.unpacked.folder, self.location.url, self.hints))
         with _COPYING, collecting_warnings([]):
             if key not in _own_copies:
-                _own_copies[key] = read(self.location, self.hints, _scratch_folder())
+                _own_copies[key] = read(self.location, self.hints, _worker_folder())
         source = getattr(_own_copies[key], self.part)
         assert isinstance(source, ArchivedSource)
         return reduce(with_nodata, self.given_nodata, source.stored).read(bands, rows, columns)
@@ -153,7 +153,7 @@ def _member(folder: Location, name: str) -> Location:
     return folder.child(name)
 
 
-def _scratch_folder() -> str | None:
+def _worker_folder() -> str | None:
     """A worker's own folder, which dask clears even after the worker was killed."""
     with suppress(KeyError, ValueError):
         return str(sys.modules["distributed"].get_worker().local_directory)

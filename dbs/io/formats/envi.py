@@ -10,11 +10,11 @@ GDAL applies, and as ``reflectance scale factor``, which most other programs do.
 import gzip
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +57,8 @@ from dbs.storage.remote import retrying
 
 #: Lists the names of a spectral library's spectra, which are the scene's rows.
 SPECTRA_NAMES = "spectra_names"
+
+T = TypeVar("T")
 
 
 # GDAL silently drops a header line of over 10,000 characters, and every key after it.
@@ -195,29 +197,29 @@ def read(location: Location, hints: Hints) -> StoredScene:
     return _with_aux_file(stored) if hints.is_layer else with_alpha(stored, alpha_positions(names))
 
 
+def _from_aux_file(location: Location, get: Callable[[Any], T]) -> T | None:
+    """What `get` takes from GDAL's dataset, if there is an .aux.xml and GDAL opens the file."""
+    if location.sibling(f"{location.name}.aux.xml").is_file():
+        with suppress(RasterioIOError), open_dataset(location) as dataset:
+            return get(dataset)
+    return None
+
+
 def _with_aux_file(layer: StoredScene) -> StoredScene:
     """A GIS keeps there the nodata that a user sets."""
-    location = layer.files[0]
-    if layer.nodata is None and location.sibling(f"{location.name}.aux.xml").is_file():
-        with suppress(RasterioIOError), open_dataset(location) as dataset:
-            return replace(layer, nodata=dataset.nodata)
-    return layer
+    if layer.nodata is not None:
+        return layer
+    return replace(layer, nodata=_from_aux_file(layer.files[0], lambda dataset: dataset.nodata))
 
 
 def _metadata_of_aux_file(location: Location) -> list[BandMetadata]:
     """Wavelengths only, and only where the header has none: an .aux.xml is often stale."""
-    if location.sibling(f"{location.name}.aux.xml").is_file():
-        with suppress(RasterioIOError), open_dataset(location) as dataset:
-            return [
-                BandMetadata(
-                    wavelength=c.wavelength,
-                    fwhm=c.fwhm,
-                    unit=c.unit,
-                    origin=f"{location.name}.aux.xml",
-                )
-                for c in metadata_of_dataset(dataset, location)
-            ]
-    return []
+    found = _from_aux_file(location, lambda dataset: metadata_of_dataset(dataset, location))
+    origin = f"{location.name}.aux.xml"
+    return [
+        BandMetadata(wavelength=each.wavelength, fwhm=each.fwhm, unit=each.unit, origin=origin)
+        for each in found or []
+    ]
 
 
 def files(target: Location) -> list[Location]:

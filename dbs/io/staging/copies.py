@@ -21,13 +21,13 @@ from numpy.typing import NDArray
 from dbs.errors import InputError, warn
 from dbs.execution.executors import ClusterExecutor, Executor
 from dbs.execution.graph import Graph
+from dbs.execution.scratch import HOW_TO_MOVE, Scratch, free_bytes, scratch_folder
 from dbs.io.staging.local_copy import LocalCopy
 from dbs.io.staging.plan import Plan, Reading, plan_copy
 from dbs.io.staging.rioxarray_arrays import by_stored_blocks
 from dbs.scene.scene import Scene
 from dbs.scene.source import Origin, given_of, lazy_array, reads_of, take_bands
 from dbs.scene.tiles import Window, halved_to, spans, tile_pixels
-from dbs.storage.scratch import HOW_TO_MOVE, Scratch, free_bytes, scratch_folder
 
 _STAGE = "Tiling"
 # Of all the copies that a call keeps; any more go to the scratch file.

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from dbs.errors import InputError
 from dbs.execution.executors import Executor
 from dbs.execution.graph import Graph
+from dbs.execution.scratch import Scratch
 from dbs.scene.tiles import Window, cells_meeting, spans_of
-from dbs.storage.scratch import Scratch
 
 _in_this_process: "weakref.WeakValueDictionary[str, LocalCopy]" = weakref.WeakValueDictionary()
 
