@@ -1,7 +1,7 @@
 """The labelled pixels of several scenes as one set, in which what they share is one group.
 
-Scenes may overlap, or show one place on several dates. They then share a group through its name,
-through a polygon or row of one truth, or through samples of one answer at one place.
+Scenes may abut, overlap, or show one place on several dates. They then share a group through its
+name, through a polygon or row of one truth, or through samples of one answer at or near one place.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from dbs.errors import InputError
 from dbs.guides.labelled import LabelledSpectra
@@ -17,8 +18,11 @@ from dbs.io.truth.samples import Samples, components, numbered_rows
 from dbs.scene.grid import mapped, reprojected
 from dbs.scene.scene import Scene
 
-# Moved this many rows apart, the pixels of two scenes are never neighbours.
-_APART = np.array([2**32, 0])
+# Moved this many pixels apart, samples are never neighbours.
+_APART = 2**32
+# Where every pixel is drawn, the parts of a region touch. In a thinner draw they may be further
+# apart, by this many times the mean gap between samples.
+_TOUCHING, _GAPS = 1.5, 4.5
 
 
 def pool(
@@ -33,18 +37,45 @@ def pool(
         return parts[0]
     starts = np.cumsum([0, *(each.groups.max() + 1 for each in samples)])
     groups = np.concatenate([at + each.groups for at, each in zip(starts, samples, strict=False)])
-    keys = [_names(samples), _places_and_answers(samples, scenes, is_one_truth=is_one_truth)]
+    pixels = np.vstack(
+        [
+            _in_pixels_of(scenes[0], scene, each.places, is_one_truth=is_one_truth)
+            for scene, each in zip(scenes, samples, strict=True)
+        ]
+    )
+    answers = numbered_rows(np.concatenate([each.answers for each in samples]))
+    is_placed = np.isfinite(pixels).all(axis=1)
+    sites = np.where(is_placed, numbered_rows(np.column_stack([np.floor(pixels), answers])), np.nan)
+    links = [_sharing(_names(samples)), _sharing(sites)]
     if is_one_truth and all(each.origins is not None for each in samples):
-        keys.append(np.concatenate([np.asarray(each.origins) for each in samples]))
-    # Each sample's group is linked to that of the first with its key. NaN is no key.
-    firsts = [pd.Series(groups).groupby(key).transform("first").fillna(-1) for key in keys]
-    own, linked = np.tile(groups, len(keys)), np.concatenate(firsts).astype(int)
-    whole = components(own[linked >= 0], linked[linked >= 0], starts[-1])
+        links.append(_sharing(np.concatenate([np.asarray(each.origins) for each in samples])))
+    elif all(each.group_names is None for each in samples):
+        at = np.flatnonzero(is_placed & ~pd.Series(sites).duplicated())
+        near = at[_near(pixels[at], answers[at], groups[at])]
+        first, second = np.searchsorted(starts, groups[near], "right")
+        links.append(near[:, first != second])  # Within a scene, the groups are known.
+    own, linked = groups[np.hstack(links)]
+    whole = components(own, linked, starts[-1])
     renumbered = [
         part._replace(groups=whole[start + part.groups], places=part.places + at * _APART)
         for at, (start, part) in enumerate(zip(starts, parts, strict=False))
     ]
     return LabelledSpectra(*map(np.concatenate, zip(*renumbered, strict=True)))
+
+
+def _sharing(keys: NDArray) -> NDArray:
+    """As (2, pair): each sample, and the first with its key. NaN is no key."""
+    firsts = pd.Series(np.arange(len(keys))).groupby(keys).transform("first").dropna()
+    return np.array([firsts.index, firsts], int)
+
+
+def _near(pixels: NDArray, answers: NDArray, groups: NDArray) -> NDArray:
+    """As (2, pair): samples of one answer that lie about as close as those within a group do."""
+    by_group, by_answer = (KDTree(np.c_[pixels, _APART * each]) for each in (groups, answers))
+    distances, _ = by_group.query(by_group.data, [2])
+    gaps = (distances[distances < _APART] - 1).clip(0)
+    reach = _TOUCHING + _GAPS * gaps.sum() / max(1, len(gaps))
+    return by_answer.query_pairs(reach, output_type="ndarray").T
 
 
 def _names(samples: Sequence[Samples]) -> NDArray:
@@ -54,20 +85,6 @@ def _names(samples: Sequence[Samples]) -> NDArray:
         return np.array(each.group_names, object)[each.groups]
 
     return np.concatenate(list(map(of, samples)))
-
-
-def _places_and_answers(
-    samples: Sequence[Samples], scenes: Sequence[Scene], *, is_one_truth: bool
-) -> NDArray:
-    pixels = np.vstack(
-        [
-            _in_pixels_of(scenes[0], scene, each.places, is_one_truth=is_one_truth)
-            for scene, each in zip(scenes, samples, strict=True)
-        ]
-    )
-    answers = np.concatenate([each.answers for each in samples])
-    keys = numbered_rows(np.column_stack([np.floor(pixels), answers]))
-    return np.where(np.isfinite(pixels).all(axis=1), keys, np.nan)
 
 
 def _in_pixels_of(first: Scene, scene: Scene, places: NDArray, *, is_one_truth: bool) -> NDArray:

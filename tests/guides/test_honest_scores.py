@@ -146,6 +146,28 @@ def test_what_several_scenes_show_is_held_out_in_all(tmp_path, form):
     assert guide["score"][-1] < 70
 
 
+@pytest.mark.slow_but_first
+@pytest.mark.parametrize("form", ["one image", "an image per tile", "a thin draw"])
+def test_a_field_that_the_edges_of_tiles_cut_is_held_out_whole(tmp_path, form):
+    cube, truth = by_chance(0, "labels", "regions")
+    zoom = 8 if form == "a thin draw" else 1
+    cube, labels = (
+        each.repeat(zoom, 0).repeat(zoom, 1)
+        for each in (cube[:, :, :8], np.nan_to_num(truth["labels"]).astype("u1"))
+    )
+    scene = dbs.open_scene(write_geotiff(tmp_path / "scene.tif", cube))
+    strips = np.split(np.arange(zoom * SIDE), zoom * np.arange(2, SIDE, FIELD))
+    labels = (
+        write_geotiff(tmp_path / "labels.tif", labels[:, :, None])
+        if form == "one image"
+        else [labels[:, strip] for strip in strips]
+    )
+    scenes = [scene[:, :, strip[0] : strip[-1] + 1] for strip in strips]
+    guide = dbs.select_bands(scenes, 3, labels=labels, screen=False, method="max-info").guide
+    assert guide["held_out"] == "regions"
+    assert guide["score"][-1] < 70
+
+
 @pytest.mark.parametrize("kind", ["values", "labels"])
 def test_a_column_that_marks_replicates_gives_the_groups(kind):
     table, truth = by_chance(0, kind, "replicates")
