@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dbs.errors import InputError, warn
+from dbs.errors import InputError, some_of, warn
 from dbs.scene.bands import BandTable
 from dbs.scene.cells import any_number
 from dbs.scene.wavelengths import guess_unit, to_nanometres
@@ -36,6 +36,7 @@ _LONGEST_SILICON_NM = 1100
 _LONGEST_USUAL_NM, _MOST_MID_INFRARED = 2700, 4500
 # Where two detectors overlap, wavelengths step back; more often than this, they are data.
 _MOST_STEPS_BACK = 4
+_FEW_STRAYS = 0.1
 #: One list of wavelengths spans less than this factor.
 WIDEST_RATIO = 200
 
@@ -70,6 +71,7 @@ def find_bands(headings: Sequence[Any], name: str) -> tuple[list[int], BandTable
             break
     if not words and not unit:
         _check_order(numbers, name)
+        _warn_of_strays(numbers, names, name)
     wavelength = _wavelengths(numbers, unit, name)
     return positions, BandTable.numbered(len(names), wavelength=wavelength, band_name=names)
 
@@ -160,6 +162,19 @@ def _check_order(numbers: NDArray, name: str) -> None:
             f"The first row of {name} rises and falls like a spectrum, not like wavelengths. "
             "Add a row of headings, or give the wavelengths their unit, as in 454 nm."
         )
+
+
+def _warn_of_strays(numbers: NDArray, headings: list[str], name: str) -> None:
+    """A few that lie further from the rest than those span, as years or depths may."""
+    order = np.argsort(numbers)
+    if len(gaps := np.diff(numbers[order])) and 2 * gaps.max() > gaps.sum():
+        strays = min(np.split(order, [gaps.argmax() + 1]), key=len)
+        if len(strays) <= _FEW_STRAYS * len(numbers):
+            warn(
+                f"These columns of {name} were taken as bands, though far from the others: "
+                f"{some_of([headings[at] for at in strays])}. If they are none, add a word to "
+                "their headings; if they are, give all bands their unit, as in 454 nm."
+            )
 
 
 def _wavelengths(numbers: NDArray, unit: str, name: str) -> NDArray | None:

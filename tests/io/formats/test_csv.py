@@ -67,6 +67,20 @@ def test_a_guessed_unit_is_told(tmp_path, headings, guess, nm):
     assert scene["band_name"].values.tolist() == headings.split(",")
 
 
+@pytest.mark.parametrize("strays", [["2020", "2021"], ["2021"]])
+def test_numbers_far_from_the_other_headings_are_named(tmp_path, strays):
+    def opened(headings):
+        return dbs.open_scene(
+            saved(tmp_path, f"{','.join(headings)}\n{'1,' * (len(headings) - 1)}2")
+        )
+
+    bands = [str(nm) for nm in range(400, 1000, 20)]
+    with pytest.warns(DbsWarning, match=f"far from the others: {', '.join(strays)}\\."):
+        opened(strays + bands)
+    assert len(opened([f"yield {each}" for each in strays] + bands)) == len(bands)
+    assert len(opened([f"{each} nm" for each in bands + strays])) == len(bands + strays)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
