@@ -13,9 +13,7 @@ from dbs.errors import InputError, collecting_warnings, some_of
 from dbs.evaluation.scoring import Scorer
 from dbs.evaluation.tasks import EvaluationTask, TaskBuilder
 from dbs.guides.guide import TARGET, Guide, TrainingData, learn, sample_blocks
-from dbs.guides.labelled import (
-    LabelledSpectra,
-)
+from dbs.guides.labelled import LabelledSpectra
 from dbs.guides.splits import Split
 from dbs.io.truth.answers import plain_name
 from dbs.io.truth.drawing import draw_truth

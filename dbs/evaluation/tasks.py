@@ -13,13 +13,8 @@ from dbs.evaluation.protocol import Protocol
 from dbs.evaluation.scoring import Scorer, classify, regress
 from dbs.execution.executors import Executor
 from dbs.guides.guide import Guide, TrainingData
-from dbs.guides.labelled import (
-    LabelledSpectra,
-    check_labelled,
-    choose_holdout,
-    leak_in,
-    read_labelled,
-)
+from dbs.guides.holdout import choose_holdout, leak_in
+from dbs.guides.labelled import LabelledSpectra, check_labelled, read_labelled
 from dbs.guides.splits import Split
 from dbs.io.truth.samples import LABELS, REGIONS, VALUES, Samples
 from dbs.scene.bands import format_bands

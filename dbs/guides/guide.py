@@ -12,14 +12,8 @@ from dbs.errors import InputError, warn
 from dbs.execution.executors import Executor
 from dbs.guides.base import AllowedBands, Search
 from dbs.guides.classes import ClassSearch
-from dbs.guides.labelled import (
-    Holdout,
-    LabelledSpectra,
-    check_labelled,
-    choose_holdout,
-    leak_in,
-    read_labelled,
-)
+from dbs.guides.holdout import Holdout, choose_holdout, leak_in
+from dbs.guides.labelled import LabelledSpectra, check_labelled, read_labelled
 from dbs.guides.pooling import pool
 from dbs.guides.targets import TargetSearch
 from dbs.guides.values import ValueSearch

@@ -15,14 +15,7 @@ from dbs.io.staging.copies import keeping_copies
 from dbs.io.writing import write_scenes
 from dbs.jobs.index import write_page, write_pages
 from dbs.jobs.job import Job
-from dbs.jobs.manifest import (
-    DONE,
-    FAILED,
-    REMOVED,
-    RUNNING,
-    SHARED_NAME,
-    Outcome,
-)
+from dbs.jobs.manifest import DONE, FAILED, REMOVED, RUNNING, SHARED_NAME, Outcome
 from dbs.jobs.plan import Fingerprints, JobScene, document_of
 from dbs.jobs.scenes import find_scenes
 from dbs.jobs.survey import Survey
