@@ -185,16 +185,18 @@ def _has_words(cells: list[str], numeric: list[int], least: int = 2) -> bool:
     return not any(is_number(cells[at]) or is_missing(cells[at]) for at in numeric)
 
 
-def _filled(cells: list[str]) -> int:
+def filled_width(cells: list[str]) -> int:
     """How many there are, up to the last that holds anything."""
     return next((at for at in range(len(cells), 0, -1) if cells[at - 1].strip()), 0)
 
 
 def _after_titles(rows: list[Row], block: int, width: int) -> int:
     """The first row that is no comment, no note, and no lone cell in a wider table."""
-    used = _filled(rows[block].cells)
-    for place, (_, cells) in enumerate(rows):
-        is_lone = _filled(cells) == 1 and (width > 2 or len(cells) < width)
+    used = filled_width(rows[block].cells)
+    for place, (line, cells) in enumerate(rows):
+        # Over two columns, it may be the only heading; but not if others follow a blank line.
+        is_apart = width == 2 and place + 1 < block and rows[place + 1].line > line + 1
+        is_lone = filled_width(cells) == 1 and (width > 2 or len(cells) < width or is_apart)
         is_pair = place < block and len(cells) == 2 < used - 1
         is_note = _is_note(cells) and len(cells) != width and (place < block or is_comment(cells))
         if not (is_lone or is_pair or is_note):
@@ -206,9 +208,11 @@ def _after_pairs(rows: list[Row], first: int, block: int, numeric: list[int]) ->
     """Past rows of ``key,value``, if the headings are longer or a blank line sets them apart."""
     for place in range(first + 1, block):
         above, row = rows[place - 1], rows[place]
-        if _filled(above.cells) > 2:
+        if filled_width(above.cells) > 2:
             break
-        is_apart = _filled(row.cells) > 2 or row.line > above.line + 1 or is_comment(above.cells)
+        is_apart = (
+            filled_width(row.cells) > 2 or row.line > above.line + 1 or is_comment(above.cells)
+        )
         if is_apart and _has_words(row.cells, numeric):
             return place
     return first
@@ -240,7 +244,7 @@ def _as_wide_as(headings: list[str], rows: list[list[str]]) -> list[str]:
         is_named = not any(map(is_number, names)) and all(is_number(cells[1]) for cells in rows)
         if is_named and len(set(names)) == len(names):
             return ["", *headings]
-    return headings[: max(width, _filled(headings))]
+    return headings[: max(width, filled_width(headings))]
 
 
 def _orange_rows(rows: list[list[str]]) -> int:
@@ -269,7 +273,7 @@ def _unit_rows(top: list[Row], numeric: list[int]) -> int:
 def _notes(rows: list[Row], delimiter: str) -> dict[str, str]:
     notes = {}
     for _, cells in rows:
-        line = delimiter.join(cells[: _filled(cells)])
+        line = delimiter.join(cells[: filled_width(cells)])
         key, value = (
             note.groups() if (note := _NOTE.match(line)) else line.partition(delimiter)[::2]
         )

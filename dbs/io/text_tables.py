@@ -12,7 +12,15 @@ import pandas as pd
 
 from dbs.errors import InputError
 from dbs.io.table_files import DELIMITED, PLAIN, WORKBOOKS, read_table_text, table_suffix
-from dbs.io.table_layout import SPACES, Row, find_delimiter, find_layout, is_comment, split_rows
+from dbs.io.table_layout import (
+    SPACES,
+    Row,
+    filled_width,
+    find_delimiter,
+    find_layout,
+    is_comment,
+    split_rows,
+)
 from dbs.scene.cells import decimal_of
 from dbs.storage.location import Location
 
@@ -91,7 +99,9 @@ def read_spreadsheet(location: Location, counts: Container[int] = ()) -> pd.Data
     if len(headings) == 1:
         spaced = _with_blank_lines(sheet)
         rows = rows if len(rows) in counts and len(spaced) not in counts else spaced
-    frame = pd.DataFrame(rows, columns=headings, dtype=object)
+    # Delimiters at the end of every line make no columns.
+    width = max(1, *map(filled_width, [headings, *rows]))
+    frame = pd.DataFrame([cells[:width] for cells in rows], columns=headings[:width], dtype=object)
     frame.attrs["decimal"] = sheet.decimal
     return frame
 

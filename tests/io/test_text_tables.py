@@ -202,6 +202,9 @@ def test_a_txt_beside_a_header_is_its_data_unless_it_has_another(tmp_path):
         ("id,x,y\na,,\nb,1,2\n", {"id": ["a", "b"], "x": ["", "1"], "y": ["", "2"]}),
         ("Site,north\n\nx,y\nm,m\n1,2\n3,4\n", {"x": ["1", "3"], "y": ["2", "4"]}),
         ("id,fat\n,%\na,2\nb,3\n", {"id": ["a", "b"], "fat": ["2", "3"]}),
+        ("Report,\n,\nid,fat\na,2\nb,3\n", {"id": ["a", "b"], "fat": ["2", "3"]}),
+        ("id,\n\na,2\nb,3\n", {"id": ["a", "b"], "": ["2", "3"]}),
+        ("id,fat,,\na,2,,\nb,3,,\n", {"id": ["a", "b"], "fat": ["2", "3"]}),
         ("Date: 1 May\nx  y\n1  2\n3  4\n", {"x": ["1", "3"], "y": ["2", "4"]}),
     ],
 )
