@@ -5,6 +5,7 @@ group, so that dissolved classes can be split; the parts of a measured plot stay
 scene without a grid, coordinates are pixels, and rows count down as y or, as in QGIS, as −y.
 """
 
+import threading
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,6 +46,8 @@ _SNAP = 2.0**-16
 _SMALL = 3
 # A polygon that was drawn on an image may reach this share of its size beyond the edge.
 _OVERSHOOT = 0.1
+# rasterio swaps the warning filters as it burns. Two threads at once can leave all warnings off.
+_BURNING = threading.Lock()
 
 
 class Geometry(NamedTuple):
@@ -195,9 +198,10 @@ def _burn(polygons: list[tuple[int, list[NDArray]]], corner: NDArray, size: NDAr
         ({"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]}, part + 1)
         for part, rings in polygons
     ]
-    return rasterize(
-        shapes, tuple(size[::-1]), transform=Affine.translation(*corner), dtype="int32"
-    )
+    with _BURNING:
+        return rasterize(
+            shapes, tuple(size[::-1]), transform=Affine.translation(*corner), dtype="int32"
+        )
 
 
 def _draw_in_tile(

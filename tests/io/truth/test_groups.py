@@ -1,5 +1,9 @@
 """What a draw of truth gives for honest scores: groups, keys, small classes and few blocks."""
 
+import time
+import warnings
+
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -7,6 +11,7 @@ import pytest
 from scipy import ndimage
 
 from dbs.errors import DbsWarning, InputError
+from dbs.io.truth import features
 from dbs.io.truth.blocks import BlockSample
 from dbs.io.truth.regions import find_regions, join_regions
 from dbs.io.truth.samples import LABELS, VALUES, Drawn, first_by_key
@@ -94,6 +99,23 @@ def test_a_dissolved_class_has_a_group_per_part_and_a_measurement_has_one():
 def test_a_class_under_a_later_polygon_is_named():
     with pytest.warns(DbsWarning, match="under later polygons"):
         assert len(draw(collection([box(3, 3), box(2, 2, 5)]), column="crop").names) == 1
+
+
+def test_polygons_on_several_threads_leave_the_warning_filters_alone(monkeypatch):
+    rasterize, seen = features.rasterize, []
+
+    def slowly(*arguments, **keywords):
+        seen.append(list(warnings.filters))
+        with warnings.catch_warnings(action="ignore"):  # As rasterio does, but for longer.
+            time.sleep(0.01)
+            return rasterize(*arguments, **keywords)
+
+    monkeypatch.setattr(features, "rasterize", slowly)
+    before = list(warnings.filters)
+    with dask.config.set(num_workers=4):
+        draw(collection([box(0, 0, max(SHAPE))]), column="crop")
+    assert len(seen) > 1
+    assert all(filters == before for filters in (*seen, warnings.filters))
 
 
 def test_groups_from_a_column_of_the_points():
